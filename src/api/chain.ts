@@ -1,0 +1,132 @@
+import { Rejection } from './reject.js'
+import type { Context, Outcome, StreamRecord } from './types.js'
+
+type AnyRecord = StreamRecord<unknown, unknown>
+type Errors = NonNullable<Outcome['errors']>
+type Stage = (records: AnyRecord[], context: Context, errors: Errors) => Promise<AnyRecord[]>
+
+/** What a chain calls for each record. */
+export type Each<Value, Result> = (value: Value, record: StreamRecord<Value>, context: Context) => Result
+
+/** A reusable part of a chain, for `transform`. */
+export type Part<From, To> = <In>(chain: Chain<In, From>) => Chain<In, To>
+
+const identityOf = (key: unknown): unknown =>
+  Buffer.isBuffer(key) ? key.toString('latin1') : typeof key === 'object' ? JSON.stringify(key) : key
+
+/** The records' indexes, in groups that must each run in order. */
+function groupsByKey(records: AnyRecord[]): number[][] {
+  const groups = new Map<unknown, number[]>()
+  for (const [index, { key }] of records.entries()) {
+    const identity = key === null ? Symbol() : identityOf(key)
+    const group = groups.get(identity)
+    if (group) group.push(index)
+    else groups.set(identity, [index])
+  }
+  return [...groups.values()]
+}
+
+/** Calls `each` on every record, and makes records of what it answers with `expand`, in input order. */
+function stage<Value, Answer>(
+  each: Each<Value, Answer | Promise<Answer>>,
+  expand: (answer: Answer, record: AnyRecord) => AnyRecord[],
+  concurrency = 1,
+): Stage {
+  if (!(concurrency >= 1)) throw new RangeError('concurrency must be at least 1')
+  return async (records, context, errors) => {
+    const expanded: AnyRecord[][] = records.map(() => [])
+    const groups = concurrency > 1 ? groupsByKey(records) : [[...records.keys()]]
+    const waiting = groups.values()
+    const thrown: unknown[] = []
+    const work = async (): Promise<void> => {
+      for (const group of waiting) {
+        for (const index of group) {
+          if (thrown.length > 0) return
+          const record = records[index]
+          try {
+            const answer = each(record.value as Value, record as StreamRecord<Value>, context)
+            expanded[index] = expand(answer instanceof Promise ? await answer : answer, record)
+          } catch (error) {
+            if (error instanceof Rejection) errors.push({ record, reason: error.reason })
+            else thrown.push(error)
+          }
+        }
+      }
+    }
+    // Calls in flight finish before an error is passed on, so that none of them overlaps the next attempt.
+    await Promise.all(Array.from({ length: Math.min(concurrency, groups.length) }, work))
+    if (thrown.length > 0) throw thrown[0]
+    return expanded.flat()
+  }
+}
+
+/** A transformer made of small typed functions. Each method gives a new chain. Any function may be async. */
+export class Chain<In, Out> {
+  /** Never set: it makes the input type count when chains are compared. */
+  declare protected readonly input: (value: In) => void
+
+  constructor(private readonly stages: Stage[]) {}
+
+  /** Replaces each value. Up to `concurrency` calls run at once, but never two for the same key. */
+  map<Next>(each: Each<Out, Next | Promise<Next>>, options: { concurrency?: number } = {}): Chain<In, Next> {
+    return this.with(stage(each, (value, record) => [{ ...record, value }], options.concurrency))
+  }
+
+  /** Drops the records for which the test fails. */
+  filter<Kept extends Out>(test: (value: Out, record: StreamRecord<Out>) => value is Kept): Chain<In, Kept>
+  filter(test: Each<Out, unknown>): Chain<In, Out>
+  filter(test: Each<Out, unknown>): Chain<In, Out> {
+    return this.with(stage(test, (keep, record) => (keep ? [record] : [])))
+  }
+
+  /** Replaces each value with any number of values, which keep its key and headers. */
+  flatMap<Next>(each: Each<Out, readonly Next[] | Promise<readonly Next[]>>): Chain<In, Next> {
+    return this.with(stage(each, (values, record) => values.map(value => ({ ...record, value }))))
+  }
+
+  /** Gives each record a new key. */
+  keyBy(each: Each<Out, string | Buffer | null>): Chain<In, Out> {
+    return this.with(stage(each, (key, record) => [{ ...record, key }]))
+  }
+
+  /**
+   * Folds the values that share a key into one, within each batch. The results are partial, since batch boundaries are
+   * arbitrary: running totals belong in a table.
+   */
+  reduceByKey(
+    keyOf: (value: Out, record: StreamRecord<Out>) => string | number,
+    reduce: (total: Out, value: Out) => Out,
+  ): Chain<In, Out> {
+    return this.with(async (records, context, errors) => {
+      const totals = new Map<string, AnyRecord>()
+      const fold: Each<Out, void> = (value, record) => {
+        const key = String(keyOf(value, record))
+        const total = totals.get(key)
+        const folded = total ? reduce(total.value as Out, value) : value
+        totals.set(key, { key, value: folded, headers: [], timestamp: record.timestamp } as unknown as AnyRecord)
+      }
+      await stage(fold, () => [])(records, context, errors)
+      return [...totals.values()]
+    })
+  }
+
+  /** Adds a reusable part. */
+  transform<Next>(part: (chain: Chain<In, Out>) => Chain<In, Next>): Chain<In, Next> {
+    return part(this)
+  }
+
+  /** Runs the chain over a batch, as a transformer's `transform` does. */
+  async run(records: StreamRecord<In>[], context: Context): Promise<Outcome<Out>> {
+    const errors: Errors = []
+    let results: AnyRecord[] = records
+    for (const next of this.stages) results = await next(results, context, errors)
+    return { results: results as StreamRecord<Out>[], errors }
+  }
+
+  private with<Next>(next: Stage): Chain<In, Next> {
+    return new Chain([...this.stages, next])
+  }
+}
+
+/** Starts a chain over values of a type. A module's default export may be a chain. */
+export const chain = <In = unknown>(): Chain<In, In> => new Chain([])

@@ -1,0 +1,90 @@
+import { formatPath } from '../api/fields.js'
+import { compile } from '../compile/plan.js'
+import { checkTypes } from '../compile/type-check.js'
+import { isWorkflow } from '../config/workflow.js'
+import { shortPath, YamlFile } from '../config/yaml-file.js'
+import { tombstoneRefusal } from '../engine/intake.js'
+import { acceptsTimeouts } from '../kafka/probes.js'
+import { checkAll, Invalid, Outage } from '../model/errors.js'
+import type { JsonPath, Plan } from '../model/plan.js'
+import { unlessAborted } from '../model/waiting.js'
+import { createLogger } from '../observability/log.js'
+import { Monitor } from '../observability/monitor.js'
+import { groupOf } from '../run/names.js'
+import { withRange } from '../run/range.js'
+import { checkRegistry } from '../run/registry-check.js'
+import { clusterOf, inspectCluster, inspectFiles } from '../run/inspect.js'
+import { planWorkflow } from '../run/workflow.js'
+import { Trial } from '../trial/trial.js'
+import { EXIT, print } from './exit.js'
+
+interface Flags {
+  offline?: boolean
+  types: boolean
+}
+
+function guaranteeOf({ settings: { source, deadLetter }, sinks }: Plan): string {
+  const mixed = [...sinks, deadLetter].some(output => !output.topic !== !source.topics)
+  if (!mixed) return 'exactly once'
+  return `at least once to ${source.topics ? 'directories' : 'topics'}, since topics and files cannot share a commit`
+}
+
+const describePath = (path: JsonPath): string =>
+  path.kind === 'general'
+    ? `general, because ${path.why}`
+    : `only the fields in use: ${[...new Set(path.uses.map(use => formatPath(use.path)))].join(', ') || 'none'}`
+
+async function checkLive(plan: Plan, monitor: Monitor, signal: AbortSignal): Promise<void> {
+  const cluster = clusterOf(plan)
+  const asProblem = (error: unknown): Promise<never> =>
+    Promise.reject(
+      error instanceof Outage ? new Invalid(`${error.message}. To check without it, add --offline.`) : error,
+    )
+  const checks = [
+    checkRegistry(plan),
+    ...(cluster ? [inspectCluster(cluster, plan, monitor, signal, true), acceptsTimeouts(cluster, groupOf(plan))] : []),
+  ]
+  await unlessAborted(checkAll(checks.map(each => each.catch(asProblem))), signal).finally(() => cluster?.close())
+}
+
+async function checkPipeline(
+  file: YamlFile,
+  { offline = false, types }: Flags,
+  signal: AbortSignal,
+  isNode = false,
+): Promise<void> {
+  const { plan: compiled, modules } = await compile(file)
+  const plan = withRange(compiled, {})
+  const logger = createLogger(undefined, true, 'warn')
+  const compiles = file.problems.length === 0
+  const starting = compiles
+    ? Trial.with(plan, { logger, signal, offline: true }, async trial => trial.jsonPath)
+    : undefined
+  await checkAll([
+    Promise.resolve().then(() => file.throwProblems()),
+    ...(types
+      ? [checkTypes(file.path, modules).then(problems => problems.length > 0 && Promise.reject(new Invalid(problems)))]
+      : []),
+    ...(starting ? [starting] : []),
+    // An earlier node may be what makes this one's directory.
+    ...(isNode ? [] : [inspectFiles(plan)]),
+    ...(offline || !compiles ? [] : [checkLive(plan, new Monitor(plan, logger), signal)]),
+  ])
+  const refusal = plan.settings.source.topics && tombstoneRefusal(plan)
+  print(`${shortPath(file.path)} is fine${offline ? ', as far as can be told offline' : ''}`)
+  print(`  delivery: ${guaranteeOf(plan)}`)
+  print(`  path: ${describePath((await starting) as JsonPath)}`)
+  if (refusal) print(`  note: ${refusal}`)
+}
+
+export async function check(path: string, flags: Flags, stopping: AbortSignal): Promise<number> {
+  const file = new YamlFile(path)
+  if (!isWorkflow(file)) await checkPipeline(file, flags, stopping)
+  else {
+    const nodes = await planWorkflow(file, {})
+    await checkAll(
+      nodes.map(node => checkPipeline(new YamlFile(node.pipeline), flags, stopping, node.after.length > 0)),
+    )
+  }
+  return EXIT.ok
+}

@@ -1,0 +1,20 @@
+import { Fatal, formatProblem, Invalid, Outage } from '../model/errors.js'
+
+export const EXIT = { ok: 0, failed: 1, invalid: 2, braked: 3 } as const
+
+export const print = (text: string): void => void process.stdout.write(`${text}\n`)
+
+/** Tells the user what went wrong, and gives the exit code. Only a bug of ours gets a stack trace. */
+export function explain(error: unknown, say = (text: string): unknown => process.stderr.write(`${text}\n`)): number {
+  if (error instanceof Invalid) {
+    const count = error.problems.length > 1 ? `\n${error.problems.length} problems` : ''
+    process.stderr.write(`${error.problems.map(formatProblem).join('\n')}${count}\n`)
+    return EXIT.invalid
+  }
+  say(
+    error instanceof Fatal || error instanceof Outage
+      ? error.message
+      : `this is a bug in Millrace: ${error instanceof Error ? error.stack : error}`,
+  )
+  return EXIT.failed
+}

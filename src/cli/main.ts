@@ -1,0 +1,29 @@
+#!/usr/bin/env node
+import { CommanderError } from 'commander'
+import { codeOf, Fatal } from '../model/errors.js'
+import { EXIT, explain } from './exit.js'
+import { createProgram } from './program.js'
+
+/** A terminal signals the whole process group, and npm passes the same signal on, so two at once are one. */
+const SECOND_SIGNAL_MS = 500
+
+const stopping = new AbortController()
+let signalledAt: number | undefined
+for (const signal of ['SIGINT', 'SIGTERM']) {
+  process.on(signal, () => {
+    signalledAt ??= performance.now()
+    if (performance.now() - signalledAt > SECOND_SIGNAL_MS) process.exit(EXIT.failed)
+    stopping.abort(new Fatal('interrupted'))
+  })
+}
+process.stdout.on('error', error => process.exit(codeOf(error) === 'EPIPE' ? EXIT.ok : explain(error)))
+
+let exitCode: number = EXIT.ok
+try {
+  await createProgram(stopping.signal, code => (exitCode = code)).parseAsync()
+} catch (error) {
+  if (error instanceof CommanderError) exitCode = error.exitCode === 0 ? EXIT.ok : EXIT.invalid
+  else exitCode = explain(stopping.signal.aborted ? stopping.signal.reason : error)
+}
+// A step may have left a timer or a socket behind, so the process does not wait to run out of work.
+process.stdout.write('', () => process.stderr.write('', () => process.exit(exitCode)))

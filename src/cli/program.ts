@@ -1,0 +1,95 @@
+import { readFileSync } from 'node:fs'
+import { Command, InvalidArgumentError, Option } from 'commander'
+import { packagePath } from '../model/package-root.js'
+import { FAILURE_CODES } from '../model/piece.js'
+
+function positive(text: string): number {
+  if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError('It must be a whole number above 0.')
+  return Number(text)
+}
+
+function duration(text: string): number {
+  const [, amount, unit = 's'] = /^(\d+(?:\.\d+)?)(ms|s|m)?$/.exec(text) ?? []
+  const ms = Math.ceil(Number(amount) * (unit === 'ms' ? 1 : unit === 's' ? 1000 : 60_000))
+  if (!(ms > 0 && ms < 2 ** 31)) throw new InvalidArgumentError('It must be a time such as 10s or 500ms.')
+  return ms
+}
+
+const withFilters = (command: Command): Command =>
+  command
+    .addOption(new Option('--code <code>', 'only letters with this code').choices(FAILURE_CODES))
+    .option('--step <name>', 'only letters from this step')
+    .option('--since <time>', 'only letters written at or after this ISO time')
+    .option('--until <time>', 'only letters written before this ISO time')
+
+/** The commands and their flags. Each command's code is loaded only when it runs, and gives the exit code to `done`. */
+export function createProgram(stopping: AbortSignal, done: (exitCode: number) => void): Command {
+  const { version, description } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8'))
+  const program = new Command('millrace')
+    .description(description)
+    .version(version)
+    .exitOverride()
+    .showHelpAfterError('(--help shows the usage)')
+  program.addHelpText('after', '\nExample:\n  millrace init hello && millrace run hello/pipeline.yaml')
+  const command = (parent: Command, usage: string, summary: string, example: string): Command =>
+    parent.command(usage).description(summary).addHelpText('after', `\nExample:\n  millrace ${example}`)
+
+  command(program, 'run <file>', 'run a pipeline or a workflow', 'run pipeline.yaml --from 2024-01-01 --to 2024-02-01')
+    .option('--from <time>', 'backfill from this ISO time, in a group of its own')
+    .option('--to <time>', 'backfill up to this ISO time (exclusive)')
+    .action(async (file, flags) => done(await (await import('./run.js')).run(file, flags, stopping)))
+
+  command(
+    program,
+    'preview <file>',
+    'show what each step does to the first records, and write nothing',
+    'preview pipeline.yaml --records 20 --against old.yaml',
+  )
+    .option('--records <count>', 'how many records', positive, 10)
+    .addOption(
+      new Option('--timeout <time>', 'how long to wait for a topic’s records')
+        .argParser(duration)
+        .default(10_000, '10s'),
+    )
+    .option('--input <file>', 'take the records from this file, not from the source')
+    .option('--against <file>', 'show only the records on which this older pipeline differs')
+    .option('--json', 'print JSON')
+    .action(async (file, flags) => done(await (await import('./preview.js')).preview(file, flags, stopping)))
+
+  command(program, 'check <file>', 'find what would stop a run', 'check pipeline.yaml --offline')
+    .option('--offline', 'do not reach Kafka or the registry')
+    .option('--no-types', 'do not check the types of modules and inline code')
+    .action(async (file, flags) => done(await (await import('./check.js')).check(file, flags, stopping)))
+
+  command(program, 'test [path]', 'run the cases files at a path, with no broker', 'test pipelines/').action(
+    async path => done(await (await import('./test.js')).test(path ?? '.', stopping)),
+  )
+
+  const dlq = command(program, 'dlq', 'look at dead letters, and replay them', 'dlq list pipeline.yaml')
+  withFilters(
+    command(
+      dlq,
+      'list <file>',
+      'show the dead letters that have not been replayed',
+      'dlq list pipeline.yaml --code transform_threw',
+    ),
+  )
+    .option('--limit <count>', 'show at most this many letters (default: 50, or all with --json)', positive)
+    .option('--json', 'print one JSON object a line')
+    .action(async (file, flags) => done(await (await import('./dlq.js')).list(file, flags, stopping)))
+  withFilters(
+    command(
+      dlq,
+      'replay <file>',
+      'send dead letters through the pipeline as it now is',
+      'dlq replay pipeline.yaml --step card-type --dry-run',
+    ),
+  )
+    .option('--dry-run', 'say what would come of them, and write nothing')
+    .action(async (file, flags) => done(await (await import('./dlq.js')).replay(file, flags, stopping)))
+
+  command(program, 'init <directory>', 'make a small working pipeline to start from', 'init hello').action(
+    async directory => done((await import('./init.js')).init(directory)),
+  )
+  return program
+}

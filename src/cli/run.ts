@@ -1,0 +1,70 @@
+import { loadPlan } from '../compile/plan.js'
+import { isWorkflow } from '../config/workflow.js'
+import { YamlFile } from '../config/yaml-file.js'
+import { isBounded, type Plan } from '../model/plan.js'
+import { grouped } from '../observability/ledger.js'
+import { CLEAR_LINE, createLogger, logsAreReadable } from '../observability/log.js'
+import type { Monitor } from '../observability/monitor.js'
+import { type RangeFlags, withRange } from '../run/range.js'
+import { Run, type RunOptions } from '../run/run.js'
+import { planWorkflow, runWorkflow } from '../run/workflow.js'
+import { terminalWidth, truncate } from '../text/table.js'
+import { EXIT, explain, print } from './exit.js'
+
+const PROGRESS_MS = 250
+
+/** Keeps one line up to date on a terminal. Gives the function that removes it. */
+function showProgress({ ledger, lags, plan }: Monitor): () => void {
+  if (!process.stderr.isTTY || !logsAreReadable()) return () => {}
+  const started = performance.now()
+  const timer = setInterval(() => {
+    const left = [...lags.values()].reduce((sum, lag) => sum + lag, 0)
+    const rate = grouped(Math.round((1000 * ledger.totals.in) / (performance.now() - started)))
+    const line = `${ledger.line()} · ${rate}/s${plan.settings.source.topics ? ` · ${grouped(left)} to go` : ''}`
+    process.stderr.write(CLEAR_LINE + truncate(line, (process.stderr.columns || terminalWidth()) - 1))
+  }, PROGRESS_MS)
+  return () => {
+    clearInterval(timer)
+    process.stderr.write(CLEAR_LINE)
+  }
+}
+
+/** Runs a plan to its end, reports on it, and gives the exit code. */
+export async function runPlan(plan: Plan, stopping: AbortSignal, options?: RunOptions): Promise<number> {
+  const logger = createLogger(plan.settings.name)
+  const run = new Run(plan, logger, stopping, options)
+  const { ledger } = run.monitor
+  const bounded = options?.bounded ?? isBounded(plan)
+  const hideProgress = bounded ? showProgress(run.monitor) : undefined
+  try {
+    const outcome = await run.execute().finally(hideProgress)
+    logger[outcome === 'braked' ? 'error' : 'info'](
+      logsAreReadable() ? {} : ledger.totals,
+      outcome === 'braked' ? 'stopped by deadLetter.stopAfter' : outcome,
+    )
+    if (bounded) print(ledger.table())
+    return outcome === 'braked' ? EXIT.braked : EXIT.ok
+  } catch (error) {
+    if (bounded && ledger.totals.in > 0) print(ledger.table())
+    return explain(error, text => logger.error(text))
+  }
+}
+
+export async function run(path: string, flags: RangeFlags, stopping: AbortSignal): Promise<number> {
+  try {
+    const file = new YamlFile(path)
+    if (!isWorkflow(file)) return await runPlan(withRange(await loadPlan(file), flags), stopping)
+    const runNode = async (plan: Plan): Promise<number> => {
+      if (stopping.aborted) return EXIT.ok
+      print(`\n${plan.workflow?.node}`)
+      return runPlan(plan, stopping)
+    }
+    return await runWorkflow(await planWorkflow(file, flags), runNode, (node, blocker) =>
+      print(`\n${node}\nnot run, because ${blocker} did not finish`),
+    )
+  } catch (error) {
+    // Ctrl-C reaches the bundler's process too.
+    if (stopping.aborted) return EXIT.ok
+    throw error
+  }
+}

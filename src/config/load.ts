@@ -1,0 +1,29 @@
+import { getField, hasFields, setField } from '../api/fields.js'
+import { substitute } from './environment.js'
+import { checkRules } from './rules.js'
+import { pipelineSchema, type Settings } from './schema.js'
+import { validate } from './validate.js'
+import type { KeyPath, YamlFile } from './yaml-file.js'
+
+/** Keys that hold a path, and keys that may hold `{ file: path }`. */
+const PATH_KEY =
+  /^((source|sink|deadLetter|sinks\/[^/]+)\/directory|source\/checkpoint|resources\/stateDirectory|(kafka|schemaRegistry|services|datasets)\/(.+\/)?file)$/
+
+function resolvePaths(file: YamlFile, settings: Settings, path: string[] = []): void {
+  const value = getField(settings, path)
+  const isData = path[0] === 'steps' || (path.length > 2 && ['schema', 'csv'].includes(path[2]))
+  if (isData) return
+  if (hasFields(value)) for (const key of Object.keys(value)) resolvePaths(file, settings, [...path, key])
+  else if (typeof value === 'string' && PATH_KEY.test(path.join('/')) && path.at(-2) !== 'headers') {
+    setField(settings, path, file.resolve(value))
+  }
+}
+
+/** A pipeline file's settings, with defaults and absolute paths. Problems that leave the rest usable stay in the file. */
+export function loadSettings(file: YamlFile): Settings {
+  const replaced: KeyPath[] = []
+  const settings = validate(file, pipelineSchema, substitute(file, replaced), replaced)
+  resolvePaths(file, settings)
+  checkRules(file, settings)
+  return settings
+}

@@ -1,0 +1,120 @@
+/** What a pipeline file must satisfy beyond the types of its keys. */
+
+import { resolve } from 'node:path'
+import iconv from 'iconv-lite'
+import { DEFAULT_SINK } from '../model/piece.js'
+import type { KafkaSettings } from './connections.js'
+import type { ReadingSettings, Settings } from './schema.js'
+import type { KeyPath, YamlFile } from './yaml-file.js'
+
+/** Reports unless exactly one of the keys is set. A key that was written but found wrong is not reported again. */
+export function oneOf(file: YamlFile, path: KeyPath, settings: object, keys: readonly string[]): void {
+  const given = keys.filter(key => key in settings)
+  if (given.length > 1) file.report([...path, given[1]], `give only one of ${given.join(' and ')}`)
+  if (given.length === 0 && !keys.some(key => file.has([...path, key])))
+    file.report(path, `needs one of: ${keys.join(', ')}`)
+}
+
+function onlyFor(file: YamlFile, path: KeyPath, keys: string[], kind: string): void {
+  for (const key of keys) if (file.has([...path, key])) file.report([...path, key], `applies only to ${kind}`)
+}
+
+function checkKafka(file: YamlFile, path: KeyPath, { sasl, ssl }: KafkaSettings): void {
+  const needed = sasl?.tokenUrl
+    ? (['clientId', 'clientSecret'] as const)
+    : sasl?.mechanism === 'oauthbearer'
+      ? []
+      : (['username', 'password'] as const)
+  if (sasl?.mechanism === 'oauthbearer') oneOf(file, [...path, 'sasl'], sasl, ['token', 'tokenUrl'])
+  for (const key of needed)
+    if (sasl && sasl[key] === undefined) file.report([...path, 'sasl', key], 'this key is required')
+  if (typeof ssl === 'object' && !ssl.cert !== !ssl.key)
+    file.report([...path, 'ssl'], 'mutual TLS needs both cert and key')
+}
+
+function checkReading(
+  file: YamlFile,
+  path: KeyPath,
+  { format, encoding, csv }: Partial<ReadingSettings>,
+  onTopic: boolean,
+): void {
+  if (encoding !== undefined && !iconv.encodingExists(encoding)) {
+    file.report(
+      [...path, 'encoding'],
+      `unknown encoding "${encoding}". Common ones: windows-1252, iso-8859-1, shift_jis.`,
+    )
+  }
+  if (onTopic && (format === 'csv' || format === 'tsv') && !csv?.columns) {
+    file.report([...path, 'format'], 'CSV on a topic has no header, so it needs csv.columns')
+  }
+}
+
+function checkSource(file: YamlFile, { source, tables, batch }: Settings): void {
+  oneOf(file, ['source'], source, ['topics', 'directory'])
+  checkReading(file, ['source'], source, source.topics !== undefined)
+  if (source.topics) {
+    onlyFor(file, ['source'], ['pattern', 'watch', 'settleMs', 'checkpoint', 'encoding', 'jsonLayout'], 'a directory')
+    if (new Set(source.topics).size < source.topics.length) file.report(['source', 'topics'], 'a topic is listed twice')
+    for (const [name, table] of Object.entries(tables)) {
+      if (!table?.topic) file.report(['tables', name], 'needs a topic, for its changelog')
+    }
+  } else if (source.directory) onlyFor(file, ['source'], ['start', 'end', 'group', 'onMissingOffset'], 'topics')
+  if (Date.parse(source.start) >= Date.parse(source.end ?? ''))
+    file.report(['source', 'end'], 'must be after the start')
+  if (batch.spread && Object.keys(tables).length > 0) {
+    file.report(['batch', 'spread'], 'cannot be on with tables, whose batches must run in order')
+  }
+}
+
+function checkOutputs(file: YamlFile, settings: Settings): void {
+  const { source, sink, sinks, deadLetter, tables } = settings
+  if (DEFAULT_SINK in sinks) file.report(['sinks', DEFAULT_SINK], `"${DEFAULT_SINK}" is the name of the main sink`)
+  const named = Object.entries(sinks).map(([name, each]) => ({ path: ['sinks', name], ...each }))
+  const results = [{ path: ['sink'], ...sink }, ...named]
+  const changelogs = Object.entries(source.topics ? tables : {}).map(([name, table]) => ({
+    path: ['tables', name],
+    ...table,
+  }))
+  const outputs: { path: KeyPath; topic?: string; directory?: string }[] = [
+    ...results,
+    { path: ['deadLetter'], ...deadLetter },
+  ]
+  for (const output of outputs) oneOf(file, output.path, output, ['topic', 'directory'])
+  const all: typeof outputs = [...outputs, ...changelogs]
+  for (const [index, { path, topic, directory }] of all.entries()) {
+    const at = [...path, topic ? 'topic' : 'directory']
+    const same = (other?: string): boolean => !!directory && !!other && resolve(other) === resolve(directory)
+    if ((topic && source.topics?.includes(topic)) || same(source.directory)) {
+      file.report(at, 'is also the source, so the pipeline would read its own output')
+    }
+    const twin = all.slice(0, index).find(other => (topic && other.topic === topic) || same(other.directory))
+    // Two sinks may share a topic. Nothing else may share anything, since readers could not tell the records apart.
+    if (twin && (directory || index >= results.length)) file.report(at, `is already used by ${twin.path.join('.')}`)
+  }
+  for (const { path, directory, compression, format } of results) {
+    if (directory && compression !== 'none' && (format !== 'avro' || compression === 'lz4')) {
+      file.report([...path, 'compression'], 'in a directory only Avro files are compressed, with gzip, snappy or zstd')
+    }
+  }
+}
+
+export function checkRules(file: YamlFile, settings: Settings): void {
+  checkKafka(file, ['kafka'], settings.kafka)
+  checkSource(file, settings)
+  checkOutputs(file, settings)
+  for (const [name, dataset] of Object.entries(settings.datasets)) {
+    const path = ['datasets', name]
+    oneOf(file, path, dataset, ['file', 'topic'])
+    checkReading(file, path, dataset, dataset.topic !== undefined)
+    if (dataset.kafka) checkKafka(file, [...path, 'kafka'], dataset.kafka)
+    if (dataset.file && !dataset.key && !file.has([...path, 'key']))
+      file.report(path, 'needs a key, such as "key: /id"')
+    if (dataset.topic) onlyFor(file, path, ['key'], 'a file. A topic’s records have keys of their own')
+    if (name.toLowerCase() === 'input') file.report(path, '"input" is the name of the batch in SQL')
+  }
+  for (const [name, service] of Object.entries(settings.services))
+    oneOf(file, ['services', name], service, ['url', 'urls', 'srv'])
+  if (settings.commitIntervalMs * 2 > settings.kafka.transactionTimeoutMs) {
+    file.report(['commitIntervalMs'], 'must be at most half of kafka.transactionTimeoutMs')
+  }
+}

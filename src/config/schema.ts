@@ -1,0 +1,233 @@
+/** The one definition of the pipeline file. Validation, types, the JSON Schema and the reference all come from it. */
+
+import { z } from 'zod'
+import { fieldPath } from '../api/define.js'
+import { FIELD_TYPES } from '../formats/cast.js'
+import { kafka, schemaRegistry, service, whole } from './connections.js'
+
+export const name = z.string().regex(/^[\w.-]{1,200}$/, 'use letters, digits, ".", "_" and "-" only')
+const path = z.string().min(1)
+const avroSchema = z.union([z.string(), z.array(z.unknown()), z.record(z.string(), z.unknown())])
+const keyFormat = z.enum(['bytes', 'text', 'json', 'avro'])
+const expression = z.string().min(1)
+
+const ISO_TIME = /^\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d))?$/
+export const isTime = (text: string): boolean =>
+  ISO_TIME.test(text) &&
+  Date.parse(text) >= 0 &&
+  new Date(text.slice(0, 10)).toISOString().startsWith(text.slice(0, 10))
+export const TIME_EXAMPLE = 'an ISO time with a zone, such as 2024-01-31T08:00:00Z'
+const timeOr = (...words: string[]) =>
+  z.string().refine(text => words.includes(text) || isTime(text), `expected ${words.join(', ')} or ${TIME_EXAMPLE}`)
+
+const delimiter = z.string().regex(/^[\t -!#-~]$/, 'expected one ASCII character, such as ";" or "\\t"')
+
+const reading = {
+  encoding: z.string().optional().describe('The files’ code page, such as `windows-1252`. Unicode is detected.'),
+  schema: avroSchema.optional().describe('An Avro reader schema, or the types of CSV columns. In place, or a path.'),
+  csv: z
+    .strictObject({
+      delimiter: delimiter.optional().describe('Default: detected in files, and a comma on topics.'),
+      columns: z.array(z.string()).min(1).optional().describe('Column names, for topics and files with no header.'),
+      headerLine: whole(1).optional().describe('The header’s line. Default: detected. `columns` then renames it.'),
+      types: z.record(z.string(), z.enum(FIELD_TYPES)).default({}).describe('Types by column. Other cells stay text.'),
+      decimalMark: z.enum(['.', ',']).default('.').describe('In typed numbers.'),
+    })
+    .prefault({})
+    .describe('How to read CSV and TSV.'),
+  jsonLayout: z
+    .enum(['lines', 'array', 'documents'])
+    .optional()
+    .describe('How JSON files hold records. Default: detected.'),
+}
+
+const source = z.strictObject({
+  topics: z.array(name).min(1).optional().describe('The topics to read.'),
+  directory: path.optional().describe('The directory to read.'),
+  pattern: z.string().default('*').describe('A glob for its files. `**` goes into subdirectories.'),
+  watch: z.boolean().default(false).describe('Keep reading new and growing files.'),
+  settleMs: whole(0)
+    .default(2000)
+    .describe('Under `watch`, how long a file must be still for its end to count as one.'),
+  checkpoint: path.optional().describe('The checkpoint file. Default: hidden in the sink’s directory.'),
+  format: z.string().default('json').describe('`json`, `avro`, `csv`, `tsv`, `text`, `bytes`, or a module’s path.'),
+  keyFormat: keyFormat.default('bytes').describe('How keys are decoded.'),
+  start: timeOr('earliest', 'latest')
+    .default('earliest')
+    .describe('Or `latest`, or an ISO time. Used where the group has no offset.'),
+  end: timeOr('latest').optional().describe('`latest`, or an ISO time (exclusive). The run then finishes.'),
+  group: name.optional().describe('The consumer group. Default: the pipeline’s name.'),
+  tombstones: z
+    .enum(['pass', 'drop', 'transform'])
+    .optional()
+    .describe('Default: `pass` where that is right, or else rejected.'),
+  onMissingOffset: z
+    .enum(['fail', 'earliest'])
+    .default('fail')
+    .describe('What to do when retention has removed the next record.'),
+  ...reading,
+})
+
+const rolling = {
+  rollBytes: whole(1)
+    .default(128 * 1024 * 1024)
+    .describe('A file is finished at about this size.'),
+  rollMs: whole(0).default(5000).describe('A file is finished at about this age.'),
+}
+
+const sink = z.strictObject({
+  topic: name.optional().describe('The topic to write.'),
+  directory: path.optional().describe('The directory to write.'),
+  format: z.string().optional().describe('As `source.format`. Default: the source’s; JSON Lines in a directory.'),
+  keyFormat: keyFormat.optional().describe('Default: the source’s.'),
+  compression: z.enum(['none', 'gzip', 'snappy', 'lz4', 'zstd']).default('none').describe('For topics and Avro files.'),
+  schema: avroSchema
+    .optional()
+    .describe('The Avro schema that results must fit. Default: the last `outputSchema`, or the input’s.'),
+  keySchema: avroSchema.optional().describe('For Avro keys. Default: the input key’s.'),
+  subject: z.string().optional().describe('The registry subject for values. Default: `TOPIC-value`.'),
+  register: z.boolean().default(true).describe('`false` uses only schemas that the subject already has.'),
+  csv: z
+    .strictObject({
+      delimiter: delimiter.optional().describe('Default: a comma, or a tab for `tsv`.'),
+      columns: z.array(z.string()).min(1).optional().describe('Default: the schema’s fields, or the results’ own.'),
+      escapeFormulas: z.boolean().default(true).describe('Put an apostrophe before text that a spreadsheet would run.'),
+    })
+    .prefault({})
+    .describe('How to write CSV and TSV.'),
+  ...rolling,
+})
+
+const deadLetter = z.strictObject({
+  topic: name.optional().describe('The topic for dead letters. It must not be compacted.'),
+  directory: path.optional().describe('The directory for dead letters.'),
+  stopAfter: whole(1)
+    .default(1000)
+    .describe('Stop a partition after this many failures in a row in one step or encoder.'),
+  countDecodeFailures: z.boolean().default(false).describe('Apply `stopAfter` to records that do not decode, too.'),
+  ...rolling,
+})
+
+export const STEP_KINDS = ['transformer', 'code', 'sql', 'route', 'filter', 'set', 'compute', 'remove', 'to'] as const
+
+const plainStep = z.strictObject({
+  name: z
+    .string()
+    .regex(/^[^\p{Cc}]{1,100}$/u, 'use one line of up to 100 characters')
+    .optional()
+    .describe('For metrics and dead letters. Default: its module or kind.'),
+  transformer: path.optional().describe('Runs a module: a path, a package, or a built-in’s name.'),
+  code: z.string().optional().describe('Runs a module whose TypeScript is written in place.'),
+  params: z.unknown().optional().describe('Given to the module’s `init`.'),
+  sql: z.string().optional().describe('A DuckDB query over the table `input` and the datasets.'),
+  filter: expression.optional().describe('Keeps the records for which an expression holds.'),
+  set: z.record(fieldPath, z.unknown()).optional().describe('Sets fields to constants.'),
+  compute: z.record(fieldPath, expression).optional().describe('Sets fields to expressions, in order.'),
+  remove: z
+    .union([fieldPath, z.array(fieldPath)])
+    .optional()
+    .describe('Removes fields.'),
+  to: z.string().optional().describe('Names the sink for the records that reach it.'),
+  outputSchema: avroSchema.optional().describe('An Avro schema that the step’s results must fit. In place, or a path.'),
+})
+
+export interface StepSettings extends z.infer<typeof plainStep> {
+  route?: { when?: string; steps: StepSettings[] }[]
+}
+
+const step: z.ZodType<StepSettings> = plainStep.extend({
+  get route() {
+    const branch = z.strictObject({
+      when: expression.optional().describe('The branch’s condition. Without one it takes the rest.'),
+      steps: z.array(step).default([]).describe('The branch’s steps.'),
+    })
+    return z.array(branch).min(1).optional().describe('Sends each record down the first branch whose `when` holds.')
+  },
+})
+
+const dataset = z.strictObject({
+  file: path.optional().describe('A file, read once at the start.'),
+  key: fieldPath.optional().describe('The field that keys a file’s rows.'),
+  topic: name.optional().describe('A compacted topic with UTF-8 keys, loaded and then followed.'),
+  kafka: kafka.optional().describe('The topic’s cluster, if not the pipeline’s.'),
+  format: z.string().optional().describe('As `source.format`. Default: the file’s extension, or `json`.'),
+  ...reading,
+})
+
+export const pipelineSchema = z.strictObject({
+  name: name.describe('The default group id. It labels metrics and logs.'),
+  description: z.string().optional().describe('Shown on the status page.'),
+  kafka: kafka.prefault({}).describe('The cluster.'),
+  schemaRegistry: schemaRegistry.optional().describe('Needed for Avro on topics.'),
+  source: source.describe('The input: `topics` or a `directory`.'),
+  steps: z.array(step).default([]).describe('Run in order. Each has exactly one kind.'),
+  sink: sink.describe('The default output: a `topic` or a `directory`.'),
+  sinks: z.record(name, sink).default({}).describe('More outputs, by name.'),
+  deadLetter: deadLetter.describe('Where failed records go: a `topic` or a `directory`.'),
+  dependencies: z.array(path).default([]).describe('Modules that code can import by base name. Wildcards work.'),
+  datasets: z.record(name, dataset).default({}).describe('Read-only look-ups, by name.'),
+  tables: z
+    .record(
+      name,
+      z
+        .strictObject({ topic: name.optional().describe('Its compacted changelog. Not used with a directory source.') })
+        .nullable(),
+    )
+    .default({})
+    .describe('State that commits with the results, by name.'),
+  services: z.record(name, service).default({}).describe('HTTP services, by name.'),
+  workers: whole(1, 256).optional().describe('Worker threads. Default: the cores that the process may use.'),
+  resources: z
+    .strictObject({
+      workerMemoryMb: whole(32)
+        .optional()
+        .describe('Each worker’s heap limit. Default: 512, or less to fit a container.'),
+      fetchBudgetMb: whole(1)
+        .optional()
+        .describe('Input and output that may wait in memory. Default: 8 a worker, at least 16.'),
+      stateDirectory: path
+        .optional()
+        .describe('Scratch space for tables and datasets. Default: the temporary directory.'),
+    })
+    .prefault({})
+    .describe('Memory and disk.'),
+  batch: z
+    .strictObject({
+      maxRecords: whole(1).default(1000).describe('The most records that a step sees at once.'),
+      timeoutMs: whole(1).default(30_000).describe('How long one batch may take.'),
+      spread: z
+        .boolean()
+        .optional()
+        .describe('Give one partition’s batches to any worker. Default: on for a directory with no tables.'),
+    })
+    .prefault({})
+    .describe('Micro-batches.'),
+  commitIntervalMs: whole(0).default(100).describe('The longest that a transaction gathers results.'),
+  http: z
+    .strictObject({
+      port: whole(0, 65_535).optional().describe('0 picks a free port. Default: 9464, or a free one if that is taken.'),
+      host: z.string().optional().describe('The address to listen on. Default: all.'),
+    })
+    .prefault({})
+    .describe('Metrics, probes and the status page.'),
+})
+
+export const workflowSchema = z.strictObject({
+  name: name.describe('Seen as `context.workflow.name`.'),
+  description: z.string().optional().describe('For readers of the file.'),
+  workflow: z
+    .array(
+      z.strictObject({
+        name: name.describe('The node’s name.'),
+        pipeline: path.describe('A bounded pipeline’s file.'),
+        after: z.array(z.string()).default([]).describe('The nodes that must finish first.'),
+      }),
+    )
+    .min(1)
+    .describe('The nodes.'),
+})
+
+export type Settings = z.infer<typeof pipelineSchema>
+export type SinkSettings = Settings['sink']
+export type DatasetSettings = z.infer<typeof dataset>
+export type ReadingSettings = Pick<Settings['source'], keyof typeof reading | 'format'>

@@ -1,0 +1,136 @@
+import { readFileSync } from 'node:fs'
+import { dirname, isAbsolute, relative, resolve } from 'node:path'
+import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml'
+import { exactNumber } from '../formats/json/parse.js'
+import { codeOf, Invalid, messageOf, type Problem } from '../model/errors.js'
+import { decodeText } from '../text/encoding.js'
+
+export type KeyPath = readonly PropertyKey[]
+
+export const formatKeyPath = (path: KeyPath): string =>
+  path.map((key, depth) => (typeof key === 'number' ? `[${key}]` : `${depth > 0 ? '.' : ''}${String(key)}`)).join('')
+
+/** A path as the user would type it. */
+export function shortPath(path: string): string {
+  const near = relative(process.cwd(), path)
+  return near === '' || near.startsWith('..') || isAbsolute(near) ? path : near
+}
+
+export function readText(path: string): string {
+  let bytes: Buffer
+  try {
+    bytes = readFileSync(path)
+  } catch (error) {
+    const causes: Record<string, string> = { ENOENT: 'there is no such file', EISDIR: 'it is a directory' }
+    throw new Invalid(`cannot read ${shortPath(path)}: ${causes[codeOf(error) ?? ''] ?? messageOf(error)}`)
+  }
+  const text = decodeText(bytes)
+  if (text === undefined) throw new Invalid(`${shortPath(path)} is not UTF-8 or UTF-16. Save it as UTF-8.`)
+  return text.replace(/\r\n?/g, '\n')
+}
+
+/** A parsed YAML file that can say where each of its keys stands, and gathers the problems found in it. */
+export class YamlFile {
+  readonly path: string
+  readonly problems: Problem[] = []
+  readonly data: unknown
+  private readonly text: string
+  private readonly document: Document
+  private readonly lines = new LineCounter()
+
+  constructor(
+    path: string,
+    text = readText(path),
+    readonly env: NodeJS.ProcessEnv = process.env,
+  ) {
+    this.path = resolve(path)
+    this.text = text
+    this.document = parseDocument(text, { lineCounter: this.lines, merge: true, prettyErrors: false })
+    for (const { pos, message } of this.document.errors) this.problems.push({ where: this.placeOf(pos[0]), message })
+    const lookalike = /^[ ]*[\u00a0\u2000-\u200b]|:[\u00a0]/m.exec(text)
+    if (lookalike && (this.problems.length > 0 || this.hasOddKey())) {
+      const message = 'this line has a non-breaking space, as text copied from a page may. Use plain spaces.'
+      throw new Invalid([{ where: this.placeOf(lookalike.index), message }])
+    }
+    this.throwProblems()
+    visit(this.document, {
+      Scalar(key, node) {
+        const rounded =
+          key !== 'key' && typeof node.value === 'number' && /^-?[1-9][\d.]{15}|^-?0\.\d{15}/.test(node.source ?? '')
+        if (rounded) node.value = exactNumber(node.source as string)
+      },
+    })
+    try {
+      this.data = this.document.toJS()
+    } catch (error) {
+      throw new Invalid([{ where: this.placeOf(0), message: messageOf(error) }])
+    }
+  }
+
+  /** Paths in a file are relative to it. */
+  resolve(path: string): string {
+    return resolve(dirname(this.path), path)
+  }
+
+  has(path: KeyPath): boolean {
+    return this.find(path).depth === path.length
+  }
+
+  where(path: KeyPath): string {
+    return `${this.placeOf(this.find(path).keyAt)}  ${formatKeyPath(path)}`.trimEnd()
+  }
+
+  report(path: KeyPath, message: string): void {
+    this.problems.push({ where: this.where(path), message })
+  }
+
+  throwProblems(): void {
+    if (this.problems.length > 0) throw new Invalid(this.problems)
+  }
+
+  /** Pads a text value with line breaks and spaces, so that a place in it is the same place in the file. */
+  inPlace(path: KeyPath, value: string): string {
+    const { node } = this.find(path)
+    const start = (isNode(node) && node.range?.[0]) || 0
+    const { line, col } = this.lines.linePos(start)
+    if (!/[|>]/.test(this.text[start])) return '\n'.repeat(line - 1) + ' '.repeat(col - 1) + value
+    // Indenting would change the text of a template literal that spans lines, so such code keeps only its lines.
+    const spansLines = value.split('\n').some(each => each.split('`').length % 2 === 0)
+    const indent = spansLines ? '' : (/\n( *)\S/.exec(this.text.slice(start))?.[1] ?? '')
+    return '\n'.repeat(line) + value.replace(/^(?=.)/gm, indent)
+  }
+
+  private hasOddKey(): boolean {
+    let found = false
+    visit(this.document, {
+      Scalar(key, { value }) {
+        found ||= /:\u00a0/.test(String(value)) || (key === 'key' && /^[\u00a0\u2000-\u200b]/.test(String(value)))
+      },
+    })
+    return found
+  }
+
+  private placeOf(offset: number): string {
+    const { line, col } = this.lines.linePos(offset)
+    return `${shortPath(this.path)}:${line || 1}:${col || 1}`
+  }
+
+  /** The deepest node along a path. */
+  private find(path: KeyPath): { node: unknown; keyAt: number; depth: number } {
+    let node: unknown = this.document.contents
+    let keyAt = 0
+    let depth = 0
+    for (const key of path) {
+      if (isAlias(node)) node = node.resolve(this.document)
+      const pair = isMap(node)
+        ? node.items.find(item => isScalar(item.key) && String(item.key.value) === key)
+        : undefined
+      const marker = isSeq(node) ? node.items[Number(key)] : pair?.key
+      if (!isNode(marker)) break
+      keyAt = marker.range?.[0] ?? keyAt
+      node = pair ? pair.value : marker
+      depth++
+    }
+    return { node, keyAt, depth }
+  }
+}

@@ -1,0 +1,86 @@
+/** A dead letter on a topic: the input's own key, value and headers, and the rest in more headers. */
+
+import { readExactHeaders, type WritableHeader } from '../kafka/records/headers.js'
+import { keyOf, payloadOf, type RawRecord } from '../model/chunk.js'
+import type { Letter } from './letter.js'
+
+const PREFIX = 'millrace.'
+
+export const isOwnHeader = ({ key }: Letter['headers'][number]): boolean =>
+  key.toString('latin1', 0, PREFIX.length) !== PREFIX
+
+export function headersOf(letter: Letter): WritableHeader[] {
+  const { source } = letter
+  const place =
+    'file' in source
+      ? {
+          'source.file': source.file,
+          'source.line': letter.place,
+          'source.columns': JSON.stringify(source.columns),
+          'source.delimiter': source.delimiter,
+          'source.schema': source.schema,
+        }
+      : { 'source.topic': source.topic, 'source.partition': source.partition, 'source.offset': letter.place }
+  const fields = {
+    'error.code': letter.code,
+    'error.reason': letter.reason,
+    'error.step': letter.step,
+    'error.stack': letter.stack || undefined,
+    ...place,
+    'source.last': letter.lastPlace,
+    'source.timestamp': letter.timestamp,
+    pipeline: letter.pipeline,
+    attempts: letter.attempts,
+    'payload.omitted': letter.omitted || undefined,
+    replayable: letter.replayable && undefined,
+    version: letter.version,
+  }
+  const ours = Object.entries(fields).flatMap(([name, value]) =>
+    value === undefined ? [] : [{ key: PREFIX + name, value: String(value) }],
+  )
+  return [...letter.headers, ...ours]
+}
+
+function listOf(json: string | undefined): string[] | undefined {
+  try {
+    return json === undefined ? undefined : [...JSON.parse(json)].map(String)
+  } catch {
+    return undefined
+  }
+}
+
+/** Undefined for a record that is no dead letter. */
+export function fromRecord(raw: RawRecord): Letter | undefined {
+  const headers = readExactHeaders(raw)
+  const text = (name: string): string | undefined =>
+    headers.findLast(header => header.key.toString() === PREFIX + name)?.value?.toString()
+  const [pipeline, code, file, last] = ['pipeline', 'error.code', 'source.file', 'source.last'].map(text)
+  if (pipeline === undefined || code === undefined) return undefined
+  return {
+    version: Number(text('version') ?? 1),
+    pipeline,
+    code,
+    reason: text('error.reason') ?? '',
+    step: text('error.step') ?? '',
+    stack: text('error.stack'),
+    time: raw.timestamp,
+    source:
+      file === undefined
+        ? { topic: text('source.topic') ?? '', partition: Number(text('source.partition')) || 0 }
+        : {
+            file,
+            columns: listOf(text('source.columns')),
+            delimiter: text('source.delimiter'),
+            schema: text('source.schema'),
+          },
+    place: Number(text(file === undefined ? 'source.offset' : 'source.line')) || 0,
+    lastPlace: last === undefined ? undefined : Number(last),
+    timestamp: Number(text('source.timestamp') ?? raw.timestamp),
+    key: keyOf(raw),
+    value: payloadOf(raw),
+    headers: headers.filter(isOwnHeader),
+    attempts: Number(text('attempts')) || 1,
+    omitted: text('payload.omitted') === 'true',
+    replayable: text('replayable') !== 'false',
+  }
+}

@@ -1,0 +1,117 @@
+import type { Registry } from '../formats/avro/registry.js'
+import type { Decoder } from '../formats/codec.js'
+import { createDecoder } from '../formats/formats.js'
+import { decodeJson } from '../formats/json/parse.js'
+import { Projection } from '../formats/json/projection.js'
+import { copyOf, readHeaders } from '../kafka/records/headers.js'
+import { layoutOf, type RawRecord } from '../model/chunk.js'
+import { BadData, messageOf } from '../model/errors.js'
+import { MAX_RECORD_BYTES, RECORD_TOO_LARGE } from '../model/limits.js'
+import { allSteps, type JsonPath, type Plan } from '../model/plan.js'
+import { type Input, Row, type Step } from '../steps/row.js'
+
+/** Whether records can be read as just the fields in use, and written as changes to their own bytes. */
+export function chooseJsonPath({ reading, sinks }: Plan, uses: Step['uses']): JsonPath {
+  const general = (why: string): JsonPath => ({ kind: 'general', why })
+  if (reading.format !== 'json') return general('the source is not JSON')
+  if (reading.schema) return general('the source has a schema')
+  for (const { name, format, schema } of sinks) {
+    if (format !== 'json') return general(`the sink "${name}" is not JSON`)
+    if (schema) return general(`the sink "${name}" has a schema`)
+  }
+  if (typeof uses === 'string') return general(uses)
+  // Such names would be matched against bytes that cannot spell them.
+  if (uses.some(use => use.path.some(name => !name.isWellFormed() || name.includes('\ufffd'))))
+    return general('a field’s name is not valid Unicode')
+  return { kind: 'fields', uses }
+}
+
+/** Why a tombstone cannot simply go around the steps to the default sink, if it cannot. */
+export function tombstoneRefusal({ settings, steps, sinks }: Plan): string | undefined {
+  if (settings.source.tombstones !== undefined) return undefined
+  const setsKey = allSteps(steps).some(step => 'module' in step && step.module.builtIn === 'set-key')
+  const why = setsKey
+    ? 'set-key changes keys'
+    : sinks.length > 1
+      ? 'there are several sinks'
+      : sinks[0].directory && 'the sink is a directory'
+  return why
+    ? `a tombstone cannot pass as it is, because ${why}. Set source.tombstones to pass, drop or transform.`
+    : undefined
+}
+
+/** Turns raw records into rows. */
+export class Intake {
+  readonly projection: Projection | undefined
+
+  private constructor(
+    private readonly values: Decoder,
+    readonly keys: Decoder | undefined,
+    plan: Plan,
+    path: JsonPath,
+  ) {
+    this.projection =
+      path.kind === 'fields'
+        ? new Projection(
+            path.uses,
+            plan.sinks.some(sink => sink.directory),
+          )
+        : undefined
+  }
+
+  static async create(plan: Plan, path: JsonPath, registry: Registry | undefined): Promise<Intake> {
+    const format = plan.settings.source.keyFormat
+    const keys =
+      format === 'bytes'
+        ? undefined
+        : await createDecoder({ ...plan.reading, format, schema: undefined, module: undefined }, registry)
+    return new Intake(await createDecoder(plan.reading, registry), keys, plan, path)
+  }
+
+  /** Looks up the schemas that some records need. */
+  async prepare(raws: RawRecord[]): Promise<void> {
+    if (!this.values.prepare && !this.keys?.prepare) return
+    for (const { bytes, keyStart, keyEnd, valueStart, valueEnd, replay } of raws) {
+      if (replay === 'kept') continue
+      const key = keyStart < 0 ? undefined : this.keys?.prepare?.(bytes, keyStart, keyEnd)
+      if (key) await key
+      const value = valueStart < 0 ? undefined : this.values.prepare?.(bytes, valueStart, valueEnd)
+      if (value) await value
+    }
+  }
+
+  /** Throws if the record does not decode. */
+  rowOf(input: Input): Row {
+    const { raw } = input
+    const { bytes, keyStart, keyEnd, valueStart, valueEnd } = raw
+    if (raw.broken !== undefined) throw new BadData(raw.broken, raw.broken)
+    if (valueEnd - valueStart > MAX_RECORD_BYTES || keyEnd - keyStart > MAX_RECORD_BYTES)
+      throw new BadData(RECORD_TOO_LARGE, RECORD_TOO_LARGE)
+    const layout = layoutOf(raw)
+    let value: unknown = valueStart < 0 ? null : this.projection?.read(bytes, valueStart, valueEnd)
+    if (value) input.spans = this.projection?.spans
+    else if (value === undefined) {
+      value = raw.source.json
+        ? decodeJson(bytes, valueStart, valueEnd)
+        : this.values.decode(bytes, valueStart, valueEnd, layout)
+      input.wasNull = value === null
+    }
+    const row = new Row(input, keyStart < 0 ? null : this.keyOf(input), value, readHeaders(raw), raw.timestamp)
+    row.partial = input.spans !== undefined
+    if (valueStart >= 0 && !raw.source.json) row.schema = this.values.schemaOf?.(bytes, valueStart, layout)
+    return row
+  }
+
+  private keyOf(input: Input): unknown {
+    const { bytes, keyStart, keyEnd } = input.raw
+    if (!this.keys) return copyOf(bytes, keyStart, keyEnd)
+    if (input.raw.source.json) return decodeJson(bytes, keyStart, keyEnd)
+    try {
+      const key = this.keys.decode(bytes, keyStart, keyEnd, undefined)
+      input.keySchema = this.keys.schemaOf?.(bytes, keyStart, undefined)
+      return key
+    } catch (error) {
+      throw new BadData(`the key does not decode: ${messageOf(error)}`, 'a key does not decode as source.keyFormat')
+    }
+  }
+}

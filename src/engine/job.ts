@@ -1,0 +1,55 @@
+import type { Chunk } from '../model/chunk.js'
+import { type Destinations, type Failure, SOURCE_STAGE, sinkStage } from '../model/piece.js'
+import { allSteps, type Plan } from '../model/plan.js'
+import type { ShareView } from '../state/tables.js'
+
+/** Some input for a worker, with all that it needs to turn it into pieces. */
+export interface Job extends Pick<Chunk, 'framing' | 'from' | 'to'> {
+  /** Its memory is the worker's to keep, and carries the last piece back. */
+  bytes: Uint8Array
+  /** Keyless results go to this partition, modulo the topic's count. */
+  home: number
+  /** Table writes go to this partition of their changelogs. */
+  shareNumber: number
+  maxRecords: number
+  /** Offsets to run singly, since a worker was lost while it ran them. */
+  suspects?: { first: number; last: number }
+  /** Records, by offset, that cost a worker when they ran alone. */
+  condemned?: Map<number, Failure>
+  share?: ShareView
+  /** Given when they differ from the job before. */
+  destinations?: Destinations
+}
+
+export const stagesOf = (plan: Plan): string[] => [
+  SOURCE_STAGE,
+  ...allSteps(plan.steps).map(step => step.name),
+  ...plan.sinks.map(sink => sinkStage(sink.name)),
+]
+
+const FIELDS = { attempt: 0, timed: 1, first: 2, last: 3, stage: 4, serviceCalls: 5, cancelled: 6, batches: 7 } as const
+
+/** What a worker is doing, in memory that the main thread can read even when the worker is stuck or dead. */
+export class Progress {
+  private readonly cells: Float64Array
+
+  constructor(readonly memory = new SharedArrayBuffer(8 * Object.keys(FIELDS).length)) {
+    this.cells = new Float64Array(memory)
+  }
+
+  /**
+   * `batches` counts this worker's attempts, and `attempt` each restart of the clock; `timed` is 1 while the batch's time limit runs; `first` and `last` are the
+   * batch's offsets; `stage` indexes `stagesOf`. The main thread writes only `cancelled`.
+   */
+  get(field: keyof typeof FIELDS): number {
+    return this.cells[FIELDS[field]]
+  }
+
+  set(field: keyof typeof FIELDS, value: number): void {
+    this.cells[FIELDS[field]] = value
+  }
+
+  add(field: keyof typeof FIELDS, by: number): void {
+    this.cells[FIELDS[field]] += by
+  }
+}

@@ -1,0 +1,77 @@
+import { partitionOf } from '../kafka/records/partitioner.js'
+import { BadData, TooLarge } from '../model/errors.js'
+import type { Compression, Destinations, TopicLimits } from '../model/piece.js'
+import type { Outbox, TopicTarget } from './outbox.js'
+
+/** For a trial, which has no cluster to ask. */
+const ANYTHING: TopicLimits = {
+  partitions: 1,
+  maxBatchBytes: 2 ** 30,
+  compacted: false,
+  maxPastMs: Number.POSITIVE_INFINITY,
+  maxFutureMs: Number.POSITIVE_INFINITY,
+}
+
+/** One topic as a worker writes to it. It lets through only records that the topic accepts. */
+export class TopicOutlet {
+  readonly limits: TopicLimits
+  private readonly targets: TopicTarget[]
+
+  constructor(
+    private readonly topic: string,
+    codec: Compression,
+    destinations: Destinations,
+  ) {
+    this.limits = destinations.get(topic) ?? ANYTHING
+    this.targets = Array.from({ length: this.limits.partitions }, (_, partition) => ({
+      topic,
+      partition,
+      codec,
+      maxBytes: this.limits.maxBatchBytes,
+    }))
+  }
+
+  target(home: number): TopicTarget {
+    return this.targets[home % this.targets.length]
+  }
+
+  targetForKey(bytes: Uint8Array, start: number, end: number): TopicTarget {
+    return this.targets[partitionOf(bytes, start, end, this.targets.length)]
+  }
+
+  keylessTarget(home: number): TopicTarget {
+    if (this.limits.compacted)
+      throw this.refusal(`the topic "${this.topic}" is compacted, and takes no record without a key`)
+    return this.target(home)
+  }
+
+  /** A record with no timestamp, which Kafka gives as -1, is stamped with the present. */
+  checkedTimestamp(timestamp: number, now: number): number {
+    if (timestamp === -1) return now
+    if (
+      timestamp < 0 ||
+      timestamp > 2 ** 51 ||
+      timestamp - now > this.limits.maxFutureMs ||
+      now - timestamp > this.limits.maxPastMs
+    ) {
+      throw this.refusal(
+        `the timestamp is outside the range that the topic "${this.topic}" accepts (message.timestamp.before.max.ms and .after.max.ms)`,
+      )
+    }
+    return Math.floor(timestamp)
+  }
+
+  /** Throws unless the record that is being written fits. */
+  checkSize(outbox: Outbox, what: string): void {
+    if (outbox.fits(this.targets[0])) return
+    const limit = `the limit of the topic "${this.topic}" (max.message.bytes, ${this.limits.maxBatchBytes})`
+    throw new TooLarge(
+      `${what} has ${outbox.arena.at - outbox.start} bytes, which is over ${limit}`,
+      `${what} is over ${limit}`,
+    )
+  }
+
+  private refusal(reason: string): BadData {
+    return new BadData(reason, reason)
+  }
+}

@@ -1,0 +1,226 @@
+import { type FileHandle, open } from 'node:fs/promises'
+import type { Reading } from '../formats/formats.js'
+import type { Chunk, Lane } from '../model/chunk.js'
+import { codeOf, Invalid, Outage } from '../model/errors.js'
+import type { TableWrite } from '../model/piece.js'
+import type { Feed, Position, Reporter, Session, Source } from '../model/ports.js'
+import { sleep } from '../model/waiting.js'
+import type { Checkpoint, FileEntry } from './checkpoint.js'
+import { type ListedFile, listFiles } from './listing.js'
+import { describeFault, FileReader, type FileRows, startsWith } from './reading/file-reader.js'
+import { UnreadableFile } from './reading/splitter.js'
+import type { TableLog } from './table-log.js'
+
+const LANE: Lane = { id: 'the directory', partition: 0 }
+const POLL_MS = 250
+/** A file that has been gone this long is forgotten, so that the checkpoint does not grow for ever. */
+const FORGET_MS = 7 * 24 * 3_600_000
+
+export interface FileSourceParts {
+  directory: string
+  pattern: string
+  /** The pipeline's own output directories. */
+  excluded: string[]
+  /** Undefined unless the directory is watched. */
+  settleMs: number | undefined
+  reading: Reading
+  checkpoint: Checkpoint
+  ledger: 'files' | 'replayed'
+  /** Entries that count if the checkpoint's own are behind them. */
+  inherited?: Map<string, FileEntry>
+  tables: TableLog | undefined
+  reporter: Reporter
+}
+
+/** A directory's files, in the order of their names. Offsets just count the rows of one session. */
+export class FileSource implements Source {
+  constructor(private readonly parts: FileSourceParts) {}
+
+  async open(feed: Feed, signal: AbortSignal): Promise<Session> {
+    const { checkpoint, ledger, tables, inherited = [] } = this.parts
+    const entries = checkpoint.draft[ledger]
+    for (const [name, entry] of inherited)
+      if (entry.records > (entries.get(name)?.records ?? -1)) entries.set(name, entry)
+    await tables?.restore()
+    feed.open({ lane: LANE, next: 0, streaks: ledger === 'files' ? checkpoint.draft.streaks : [] })
+    const session = new FileSession(this.parts, feed, signal)
+    session.read().catch(error => feed.end(error))
+    return session
+  }
+
+  async close(): Promise<void> {}
+}
+
+/** What a chunk adds to the checkpoint when it commits. */
+interface Claim {
+  from: number
+  to: number
+  name: string
+  entry: FileEntry
+}
+
+/** A file that has changed since it was last read to its end. */
+interface Followed {
+  stamp: string
+  since: number
+  /** Set while its end is still in doubt. */
+  reader?: FileReader
+  state: 'changed' | 'caught up' | 'refused'
+}
+
+class FileSession implements Session {
+  /** As the checkpoint will be once all that has been read has committed. */
+  private readonly entries: Map<string, FileEntry>
+  private readonly followed = new Map<string, Followed>()
+  private readonly faults: string[] = []
+  private claims: Claim[] = []
+  private offset = 0
+  private uncommitted = false
+  private allRead = false
+
+  constructor(
+    private readonly parts: FileSourceParts,
+    private readonly feed: Feed,
+    private readonly signal: AbortSignal,
+  ) {
+    this.entries = new Map(parts.checkpoint.draft[parts.ledger])
+  }
+
+  async read(): Promise<void> {
+    const { directory, pattern, excluded, settleMs, reporter, ledger } = this.parts
+    for (let isFirst = true; ; isFirst = false) {
+      const files = await listFiles(directory, pattern, excluded).catch(error =>
+        Promise.reject(settleMs === undefined ? error : new Outage(error.message)),
+      )
+      if (isFirst && files.length === 0 && ledger === 'files')
+        reporter.warn(`no file in the source directory matches "${pattern}"`)
+      this.noteMissing(new Set(files.map(file => file.name)))
+      for (const file of files) if (this.entries.get(file.name)?.stamp !== file.stamp) await this.visit(file)
+      if (settleMs === undefined) break
+      await sleep(POLL_MS + files.length / 2, this.signal)
+    }
+    this.allRead = true
+    this.finishIfDone()
+  }
+
+  async stage([{ next, streaks }]: Position[], writes: TableWrite[]): Promise<void> {
+    const { checkpoint, ledger, tables } = this.parts
+    for (const { from, to, name, entry } of this.claims) {
+      if (to <= next) checkpoint.draft[ledger].set(name, entry)
+      else if (from < next)
+        checkpoint.draft[ledger].set(name, {
+          records: entry.records - (to - next),
+          bytes: entry.bytes,
+          hash: entry.hash,
+        })
+    }
+    this.claims = this.claims.filter(claim => claim.to > next)
+    this.uncommitted = true
+    if (ledger === 'files') checkpoint.draft.streaks = streaks
+    checkpoint.changed = true
+    await tables?.append(writes)
+  }
+
+  async committed([{ next }]: Position[]): Promise<void> {
+    await this.parts.tables?.compact()
+    this.parts.reporter.lag(LANE, this.offset - next)
+    this.uncommitted = false
+    this.finishIfDone()
+  }
+
+  private finishIfDone(): void {
+    if (!this.allRead || this.uncommitted || this.claims.length > 0) return
+    this.feed.end(this.faults.length > 0 ? new Invalid(this.faults.map(message => ({ message }))) : 'finished')
+  }
+
+  private async visit(file: ListedFile): Promise<void> {
+    const { settleMs, reporter } = this.parts
+    const { name, stamp } = file
+    const before = this.followed.get(name)
+    const state: Followed =
+      before?.stamp === stamp ? before : { stamp, since: Date.now(), reader: before?.reader, state: 'changed' }
+    const settled = settleMs === undefined || Date.now() - Math.min(state.since, file.changedAt) >= settleMs
+    this.followed.set(name, state)
+    if (state.state === 'refused' || (state.state === 'caught up' && !settled)) return
+    let handle: FileHandle | undefined
+    try {
+      handle = await open(file.path)
+      // It may have grown since it was listed, and then its end is not one.
+      await this.readOn(
+        handle,
+        file,
+        state,
+        settled && (settleMs === undefined || (await handle.stat()).ctimeMs === file.changedAt),
+      )
+      if (before?.state === 'refused') reporter.recovered(name)
+    } catch (error) {
+      this.signal.throwIfAborted()
+      if (!(error instanceof UnreadableFile) && !codeOf(error)) throw error
+      Object.assign(state, { state: 'refused', reader: undefined })
+      if (codeOf(error) === 'ENOENT') reporter.warn(`${name} vanished before it could be read`)
+      else if (settleMs === undefined) this.faults.push(describeFault(name, error))
+      else reporter.trouble(name, `${describeFault(name, error)} It will be tried again when it changes.`)
+    } finally {
+      await handle?.close()
+    }
+  }
+
+  private async readOn(
+    handle: FileHandle,
+    { name, stamp }: ListedFile,
+    state: Followed,
+    final: boolean,
+  ): Promise<void> {
+    const { reading, reporter } = this.parts
+    if (!state.reader || !(await state.reader.continues(handle))) {
+      const entry = this.entries.get(name)
+      const done = entry && (await startsWith(handle, entry)) ? entry : undefined
+      if (entry && !done) reporter.info(`${name} has been replaced, and is read as a new file`)
+      if (done?.stamp !== undefined && done.bytes === (await handle.stat()).size)
+        return this.finishFile(name, { ...done, stamp })
+      state.reader = new FileReader(name, reading, done)
+    }
+    for await (const rows of state.reader.read(handle, final)) await this.push(name, rows)
+    if (state.reader.remark) reporter.warn(`${name}: ${state.reader.remark}`)
+    state.state = 'caught up'
+    if (final) await this.finishFile(name, { ...state.reader.mark, stamp })
+  }
+
+  private async finishFile(name: string, entry: FileEntry): Promise<void> {
+    this.followed.delete(name)
+    const framing = { kind: 'file' as const, source: { file: name }, rows: new Float64Array(0), broken: new Map() }
+    await this.push(name, { bytes: Buffer.alloc(0), framing, from: 0, to: 0, mark: entry })
+  }
+
+  private async push(name: string, { bytes, framing, from, to, mark }: FileRows): Promise<void> {
+    while (!this.signal.aborted && !this.feed.wants(LANE)) await this.feed.changed()
+    this.signal.throwIfAborted()
+    const chunk: Chunk = {
+      lane: LANE,
+      bytes,
+      framing,
+      from: this.offset,
+      to: this.offset + to - from,
+      share: 0,
+      behind: true,
+    }
+    this.offset = chunk.to
+    this.entries.set(name, mark)
+    this.claims.push({ from: chunk.from, to: chunk.to, name, entry: mark })
+    this.feed.push(chunk)
+  }
+
+  private noteMissing(present: Set<string>): void {
+    const stored = this.parts.checkpoint.draft[this.parts.ledger]
+    for (const [name, entry] of stored) {
+      entry.missingSince = present.has(name) ? undefined : (entry.missingSince ?? Date.now())
+      if (Date.now() - (entry.missingSince ?? Date.now()) > FORGET_MS && stored.delete(name)) this.entries.delete(name)
+    }
+    for (const [name, { state }] of this.followed) {
+      if (present.has(name)) continue
+      this.followed.delete(name)
+      if (state === 'refused') this.parts.reporter.recovered(name)
+      else this.parts.reporter.warn(`${name} vanished before it had settled; an unfinished last row was not read`)
+    }
+  }
+}

@@ -1,0 +1,62 @@
+import { createReadStream } from 'node:fs'
+import { rm, stat } from 'node:fs/promises'
+import { createInterface } from 'node:readline'
+import { shortPath } from '../config/yaml-file.js'
+import { Invalid } from '../model/errors.js'
+import { MIB } from '../model/limits.js'
+import type { TableWrite } from '../model/piece.js'
+import type { TableShares } from '../model/ports.js'
+import type { Checkpoint } from './checkpoint.js'
+import { withFile, writing } from './disk.js'
+
+/** A directory has one share. */
+const SHARE = 0
+const LEAST_BYTES_TO_COMPACT = 8 * MIB
+
+/** The tables of a directory source: lines of writes beside the checkpoint, which says how many bytes of them count. */
+export class TableLog {
+  constructor(
+    private readonly checkpoint: Checkpoint,
+    private readonly shares: TableShares,
+  ) {}
+
+  async restore(): Promise<void> {
+    const { generation, bytes } = this.checkpoint.draft.tables
+    const path = this.pathOf(generation)
+    const size = (await stat(path).catch(() => undefined))?.size ?? 0
+    if (size < bytes)
+      throw new Invalid(
+        `${shortPath(path)} is missing or shorter than its checkpoint says, so the tables cannot be restored`,
+      )
+    await writing(path, () => withFile(path, 'a', handle => handle.truncate(bytes)))
+    for (const other of [generation - 1, generation + 1]) await rm(this.pathOf(other), { force: true })
+    this.shares.drop(SHARE)
+    for await (const line of createInterface({ input: createReadStream(path) }))
+      await this.shares.load(SHARE, JSON.parse(line))
+  }
+
+  async append(writes: TableWrite[]): Promise<void> {
+    if (writes.length === 0) return
+    const { tables } = this.checkpoint.draft
+    const path = this.pathOf(tables.generation)
+    const line = Buffer.from(`${JSON.stringify(writes)}\n`)
+    await writing(path, () => withFile(path, 'a', handle => handle.writeFile(line).then(() => handle.sync())))
+    tables.bytes += line.length
+  }
+
+  /** Right after a commit, when the store holds just what the log does: starts a new log from a snapshot, if it has doubled. */
+  async compact(): Promise<void> {
+    const { generation, bytes, snapshotBytes } = this.checkpoint.draft.tables
+    if (bytes < 2 * snapshotBytes + LEAST_BYTES_TO_COMPACT) return
+    const path = this.pathOf(generation + 1)
+    await this.shares.dump(SHARE, path)
+    const { size } = await stat(path)
+    this.checkpoint.draft.tables = { generation: generation + 1, bytes: size, snapshotBytes: size }
+    await this.checkpoint.save()
+    await rm(this.pathOf(generation))
+  }
+
+  private pathOf(generation: number): string {
+    return `${this.checkpoint.path}.tables-${generation}`
+  }
+}

@@ -1,0 +1,68 @@
+/** Avro on topics, in Confluent's framing: a zero byte, the schema's id as an i32, and the value. */
+
+import { BadData } from '../../model/errors.js'
+import type { Decoder, Encoder } from '../codec.js'
+import type { Registry } from './registry.js'
+import type { AvroSchema } from './schema.js'
+
+const PREFIX_BYTES = 5
+/** An id that was unknown may be registered later. */
+const MISS_LIFE_MS = 10_000
+const MAX_CACHED_IDS = 10_000
+
+export const NO_SCHEMA = 'Avro output needs a schema, and this result has none. Set the sink’s "schema".'
+
+export function framedDecoder(registry: Registry | undefined, reader: AvroSchema | undefined): Decoder {
+  const writers = new Map<number, { found: AvroSchema | BadData; staleAt?: number }>()
+  const isFramed = (bytes: Buffer, start: number, end: number): boolean =>
+    end - start >= PREFIX_BYTES && bytes[start] === 0
+  const writerOf = (bytes: Buffer, start: number): AvroSchema => {
+    const found =
+      writers.get(bytes.readInt32BE(start + 1))?.found ?? new BadData('the schema registry is not in use here')
+    if (found instanceof BadData) throw found
+    return found
+  }
+  return {
+    prepare(bytes, start, end) {
+      if (!registry || !isFramed(bytes, start, end)) return undefined
+      const id = bytes.readInt32BE(start + 1)
+      const known = writers.get(id)
+      if (known && (known.staleAt === undefined || known.staleAt > Date.now())) return undefined
+      return registry.schema(id).then(found => {
+        if (writers.size >= MAX_CACHED_IDS) {
+          for (const [other, { staleAt }] of writers)
+            if (staleAt !== undefined && staleAt < Date.now() - MISS_LIFE_MS) writers.delete(other)
+        }
+        writers.set(id, found instanceof BadData ? { found, staleAt: Date.now() + MISS_LIFE_MS } : { found })
+      })
+    },
+    decode(bytes, start, end) {
+      if (!isFramed(bytes, start, end)) {
+        const reason = 'not Avro in Confluent’s framing, which starts with a zero byte and a schema id'
+        throw new BadData(reason, reason)
+      }
+      const writer = writerOf(bytes, start)
+      return (reader ?? writer).decode(bytes, start + PREFIX_BYTES, end, writer)
+    },
+    schemaOf: (bytes, start) => reader ?? writerOf(bytes, start),
+  }
+}
+
+/** With no registry, as in a trial, nothing is registered and every id is 0. */
+export function framedEncoder(registry: Registry | undefined, subject: string, register: boolean): Encoder {
+  const ids = new WeakMap<AvroSchema, number>()
+  return {
+    prepare(schema) {
+      if (!registry || !schema || ids.has(schema)) return undefined
+      return registry.idOf(subject, schema, register).then(id => void ids.set(schema, id))
+    },
+    encode(value, schema, out) {
+      if (!schema) throw new BadData(NO_SCHEMA, NO_SCHEMA)
+      out.reserve(PREFIX_BYTES)
+      out.byte(0)
+      out.at = out.bytes.writeInt32BE(ids.get(schema) ?? 0, out.at)
+      schema.encode(value, out)
+      return undefined
+    },
+  }
+}

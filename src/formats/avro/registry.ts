@@ -1,0 +1,161 @@
+import { Agent } from 'node:https'
+import { SchemaRegistry } from '@kafkajs/confluent-schema-registry'
+import type { RegistrySettings } from '../../config/connections.js'
+import { reveal } from '../../config/secrets.js'
+import { BadData, codeOf, Invalid, messageOf, Outage } from '../../model/errors.js'
+import { parseJson } from '../json/parse.js'
+import { stringifyJson } from '../json/stringify.js'
+import { inlineReferences } from './references.js'
+import { AvroSchema, type Registration } from './schema.js'
+
+const SUBJECT_NOT_FOUND = 40401
+const VERSION_NOT_FOUND = 40402
+const SCHEMA_NOT_FOUND = 40403
+
+interface HttpReply {
+  status(): number
+  data(): unknown
+  error(): Error | null
+}
+
+type Call = (params: object) => Promise<HttpReply>
+
+/**
+ * The client's own HTTP layer. Its public methods are not used: they drop the registry's error code, which alone tells
+ * an unknown id from a wrong URL, and they change a subject's compatibility setting.
+ */
+interface Api {
+  _manifest: { middleware: unknown[] }
+  Schema: { find: Call }
+  Subject: Record<'version' | 'register' | 'registered' | 'compatible', Call>
+}
+
+interface Reply extends Partial<Registration> {
+  status: number
+  id?: number
+  schemaType?: string
+  error_code?: number
+  message?: string
+  is_compatible?: boolean
+}
+
+/** Whatever is not a clear answer from a registry is an Outage, and so never makes a dead letter. */
+export class Registry {
+  private readonly api: Api
+  private readonly name: string
+
+  constructor(private readonly settings: RegistrySettings) {
+    const url = new URL(settings.url)
+    const host = url.origin + url.pathname.replace(/\/+$/, '')
+    const agent = settings.ca && url.protocol === 'https:' ? new Agent({ ca: reveal(settings.ca) }) : undefined
+    this.name = `the schema registry at ${host}`
+    this.api = (new SchemaRegistry({ host, agent }) as unknown as { api: Api }).api
+    // As the innermost middleware, this hands every reply back whole, and keeps the client from retrying.
+    this.api._manifest.middleware.unshift(() => ({
+      response: (next: () => Promise<HttpReply>) => next().catch((reply: unknown) => reply),
+    }))
+  }
+
+  /** Throws Invalid if the URL or the credentials are wrong. */
+  async probe(): Promise<void> {
+    const reply = await this.call(this.api.Schema.find, { id: 2 ** 31 - 1 })
+    if (reply.error_code === SCHEMA_NOT_FOUND || reply.schema !== undefined) return
+    const outage = this.unexpected(reply)
+    throw reply.status >= 500 || reply.status === 429 || reply.status === 408 ? outage : new Invalid(outage.message)
+  }
+
+  /** Gives BadData if the registry confirms that the id names no Avro schema. */
+  async schema(id: number): Promise<AvroSchema | BadData> {
+    const refuse = (reason: string): BadData => new BadData(reason, reason)
+    const reply = id < 0 ? undefined : await this.call(this.api.Schema.find, { id })
+    if (!reply || reply.error_code === SCHEMA_NOT_FOUND) return refuse(`the registry has no schema with the id ${id}`)
+    const { schema, references, schemaType } = reply
+    if (schema === undefined) throw this.unexpected(reply)
+    if (schemaType && schemaType !== 'AVRO') return refuse(`schema ${id} is ${schemaType}, not Avro`)
+    const referenced = [...(await this.gather(references, new Map())).values()]
+    try {
+      const text =
+        referenced.length > 0 ? stringifyJson(inlineReferences(parseJson(schema), referenced.map(parseJson))) : schema
+      return new AvroSchema(text, references?.length ? { schema, references } : { schema })
+    } catch (error) {
+      return refuse(`schema ${id} is not valid Avro: ${messageOf(error)}`)
+    }
+  }
+
+  /** The schema's id under a subject. Throws Invalid if the subject will not have it. */
+  async idOf(subject: string, schema: AvroSchema, register: boolean): Promise<number> {
+    const request = { subject, body: schema.registration }
+    // Looking first means that a pipeline whose schemas are all registered needs no right to write.
+    const known = await this.call(this.api.Subject.registered, request)
+    if (known.id !== undefined) return known.id
+    if (known.status === 422) throw this.refused(subject, known)
+    if (known.error_code !== SUBJECT_NOT_FOUND && known.error_code !== SCHEMA_NOT_FOUND) throw this.unexpected(known)
+    if (!register)
+      throw new Invalid(`the subject "${subject}" does not have the output schema, and the sink’s "register" is false`)
+    const reply = await this.call(this.api.Subject.register, request)
+    if (reply.id !== undefined) return reply.id
+    throw reply.status === 409 || reply.status === 422 ? this.refused(subject, reply) : this.unexpected(reply)
+  }
+
+  /** Throws as `idOf` would, but registers nothing. */
+  async checkCompatible(subject: string, schema: AvroSchema, register: boolean): Promise<void> {
+    if (!register) return void (await this.idOf(subject, schema, false))
+    const request = { subject, body: schema.registration }
+    if ((await this.call(this.api.Subject.registered, request)).id !== undefined) return
+    const reply = await this.call(this.api.Subject.compatible, request)
+    if (reply.is_compatible || reply.error_code === SUBJECT_NOT_FOUND || reply.error_code === VERSION_NOT_FOUND) return
+    throw reply.is_compatible === false || reply.status === 422 ? this.refused(subject, reply) : this.unexpected(reply)
+  }
+
+  private async gather(
+    references: Registration['references'],
+    found: Map<string, string>,
+  ): Promise<Map<string, string>> {
+    for (const { subject, version } of references ?? []) {
+      const key = `${version} ${subject}`
+      if (found.has(key)) continue
+      const reply = await this.call(this.api.Subject.version, { subject, version, deleted: true })
+      if (reply.schema === undefined) throw this.unexpected(reply)
+      found.set(key, reply.schema)
+      await this.gather(reply.references, found)
+    }
+    return found
+  }
+
+  private async call(method: Call, params: object): Promise<Reply> {
+    const reply = await method({ ...params, headers: this.credentials(), timeout: this.settings.timeoutMs })
+    const failure = reply instanceof Error ? reply : reply.error()
+    if (failure)
+      throw new Outage(
+        `${this.name} does not answer (${codeOf(failure) ?? failure.message}). Check schemaRegistry.url and .ca.`,
+      )
+    const body = reply.data()
+    return { ...(typeof body === 'object' ? body : {}), status: reply.status() }
+  }
+
+  private credentials(): Record<string, string> {
+    const url = new URL(this.settings.url)
+    const {
+      token,
+      username = decodeURIComponent(url.username),
+      password = decodeURIComponent(url.password),
+    } = this.settings
+    if (token) return { authorization: `Bearer ${reveal(token)}` }
+    return username
+      ? { authorization: `Basic ${Buffer.from(`${reveal(username)}:${reveal(password)}`).toString('base64')}` }
+      : {}
+  }
+
+  private refused(subject: string, { status, message }: Reply): Invalid {
+    const fault = status === 422 ? 'is refused by' : 'is incompatible with'
+    return new Invalid(`the output schema ${fault} the subject "${subject}"${message ? `: ${message}` : ''}`)
+  }
+
+  private unexpected({ status }: Reply): Outage {
+    if (status === 401 || status === 403)
+      return new Outage(`${this.name} refuses us (HTTP ${status}). Check the credentials in schemaRegistry.`)
+    return new Outage(
+      `${this.name} answered HTTP ${status}${status < 500 ? '. Check schemaRegistry.url, with its path.' : ''}`,
+    )
+  }
+}

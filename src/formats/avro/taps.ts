@@ -1,0 +1,183 @@
+import type { ByteWriter } from '../../model/byte-writer.js'
+import { BadData } from '../../model/errors.js'
+import { readUtf8 } from '../utf8.js'
+
+/**
+ * avsc reads and writes through a "tap". These stand in for its own, which trusts lengths (five bad bytes can exhaust
+ * the heap), reads past the end, and gets longs beyond 2^52 wrong.
+ */
+
+/** Items such as nulls take no bytes, so a count may exceed the bytes that are left, by this much in one value. */
+const MAX_EMPTY_ITEMS = 100_000
+
+export const narrow = (value: bigint): number | bigint => (Number.isSafeInteger(Number(value)) ? Number(value) : value)
+
+export class CutOff extends BadData {
+  constructor() {
+    super('the Avro payload is cut off, or gives an impossible length')
+  }
+}
+
+export class ReadTap {
+  private spareItems: number
+
+  constructor(
+    readonly buf: Buffer,
+    public pos: number,
+    readonly end: number,
+  ) {
+    this.spareItems = MAX_EMPTY_ITEMS + 2 * (end - pos)
+  }
+
+  readExactLong(): number | bigint {
+    const { buf, pos: start } = this
+    let value = 0
+    for (let scale = 1; this.pos - start < 7; scale *= 128) {
+      const byte = buf[this.take(1)]
+      value += (byte & 127) * scale
+      if (byte < 128) return value % 2 === 0 ? value / 2 : -(value + 1) / 2
+    }
+    let large = BigInt(value)
+    for (let shift = 49n; shift < 70n; shift += 7n) {
+      const byte = buf[this.take(1)]
+      large |= BigInt(byte & 127) << shift
+      if (byte < 128 && large < 2n ** 64n) return narrow((large >> 1n) ^ -(large & 1n))
+    }
+    throw new BadData('the Avro payload has a number beyond 64 bits')
+  }
+
+  /** avsc calls this for block counts, and for union and enum indexes. */
+  readLong(): number {
+    const count = Number(this.readExactLong())
+    if (Math.abs(count) > 64) this.spareItems -= Math.abs(count)
+    if (this.spareItems < 0) throw new CutOff()
+    return count
+  }
+
+  readInt(): number {
+    const value = Number(this.readExactLong())
+    if (value !== (value | 0)) throw new BadData('the Avro payload has an int beyond 32 bits')
+    return value
+  }
+
+  readBoolean(): boolean {
+    const byte = this.buf[this.take(1)]
+    if (byte > 1) throw new BadData('the Avro payload has a boolean that is neither 0 nor 1')
+    return byte === 1
+  }
+
+  readFloat(): number {
+    return this.buf.readFloatLE(this.take(4))
+  }
+
+  readDouble(): number {
+    return this.buf.readDoubleLE(this.take(8))
+  }
+
+  readFixed(length: number): Buffer {
+    return Buffer.from(this.buf.subarray(this.take(length), this.pos))
+  }
+
+  readBytes(): Buffer {
+    return this.readFixed(Number(this.readExactLong()))
+  }
+
+  readString(): string {
+    return readUtf8(this.buf, this.take(Number(this.readExactLong())), this.pos)
+  }
+
+  skipBoolean(): void {
+    this.take(1)
+  }
+
+  skipInt(): void {
+    this.readExactLong()
+  }
+
+  skipLong(): void {
+    this.readExactLong()
+  }
+
+  skipFloat(): void {
+    this.take(4)
+  }
+
+  skipDouble(): void {
+    this.take(8)
+  }
+
+  skipFixed(length: number): void {
+    this.take(length)
+  }
+
+  skipBytes(): void {
+    this.take(Number(this.readExactLong()))
+  }
+
+  skipString(): void {
+    this.skipBytes()
+  }
+
+  /** Moves past some bytes, and gives the position of the first. */
+  private take(count: number): number {
+    const start = this.pos
+    if (count < 0 || start + count > this.end) throw new CutOff()
+    this.pos += count
+    return start
+  }
+}
+
+export class WriteTap {
+  constructor(private readonly out: ByteWriter) {}
+
+  writeLong(value: number | bigint): void {
+    if (typeof value === 'number' && Math.abs(value) < 2 ** 52) {
+      this.out.varint(value)
+      return
+    }
+    let rest = (BigInt(value) << 1n) ^ (BigInt(value) >> 63n)
+    for (; rest > 127n; rest >>= 7n) this.out.byte(Number(rest & 127n) | 128)
+    this.out.byte(Number(rest))
+  }
+
+  writeInt(value: number): void {
+    this.out.varint(value)
+  }
+
+  writeBoolean(value: boolean): void {
+    this.out.byte(value ? 1 : 0)
+  }
+
+  writeFloat(value: number): void {
+    this.out.reserve(4)
+    this.out.at = this.out.bytes.writeFloatLE(value, this.out.at)
+  }
+
+  writeDouble(value: number): void {
+    this.out.reserve(8)
+    this.out.at = this.out.bytes.writeDoubleLE(value, this.out.at)
+  }
+
+  writeFixed(value: Buffer): void {
+    this.out.copy(value)
+  }
+
+  writeBytes(value: Buffer): void {
+    this.out.varint(value.length)
+    this.out.copy(value)
+  }
+
+  writeString(value: string): void {
+    const { out } = this
+    const start = out.at
+    out.varint(value.length)
+    const textStart = out.at
+    out.text(value)
+    if (out.at - textStart === value.length) return
+    // It was not ASCII, so its length in bytes is another.
+    const length = out.at - textStart
+    out.at = start
+    out.varint(length)
+    out.text(value)
+  }
+}

@@ -1,0 +1,244 @@
+/** Converts between avsc's wire values and the plain values that transformers see. */
+
+import { Decimal } from '../../api/decimal.js'
+import { type Fields, formatPath, hasFields } from '../../api/fields.js'
+import { asBuffer } from '../../model/buffer-pool.js'
+import { BadData } from '../../model/errors.js'
+import { MAX_DEPTH } from '../../model/limits.js'
+import { logicalOf } from './logical.js'
+import { type AvroType, baseName } from './types.js'
+
+type Convert = (value: unknown, depth: number) => unknown
+
+export interface Converter {
+  /** The sort of JavaScript value that it gives. Two of one kind in a union need tags. */
+  kind: string
+  toPlain: Convert
+  /** Throws a Mismatch. */
+  toWire: Convert
+}
+
+/** Not an Error, since a union tries its branches in turn. */
+export class Mismatch {
+  readonly path: (string | number)[] = []
+
+  constructor(readonly complaint: string) {}
+
+  toString(): string {
+    return `${formatPath(this.path) || 'the value'} ${this.complaint}`
+  }
+}
+
+function kindOf(value: unknown): string {
+  if (value === null) return 'null'
+  if (value instanceof Decimal) return 'decimal'
+  if (value instanceof Uint8Array) return 'bytes'
+  if (value instanceof Date) return 'string'
+  return Array.isArray(value) ? 'list' : typeof value === 'bigint' ? 'number' : typeof value
+}
+
+function refuse(expected: string, value: unknown): never {
+  throw new Mismatch(value === undefined ? 'is missing' : `must be ${expected}, but is of type ${kindOf(value)}`)
+}
+
+function within(key: string | number, convert: Convert, value: unknown, depth: number): unknown {
+  if (depth >= MAX_DEPTH) throw new BadData(`the value nests deeper than the limit of ${MAX_DEPTH} levels`)
+  try {
+    return convert(value, depth + 1)
+  } catch (error) {
+    if (error instanceof Mismatch) error.path.unshift(key)
+    throw error
+  }
+}
+
+const same: Convert = value => value
+
+/** `accept` gives the wire value, or undefined. */
+const scalar = (kind: string, expected: string, accept: (value: unknown) => unknown): Converter => ({
+  kind,
+  toPlain: same,
+  toWire: value => accept(value) ?? refuse(expected, value),
+})
+
+function wholeNumber(value: unknown, bits: number): number | bigint | undefined {
+  if (typeof value === 'bigint')
+    return BigInt.asIntN(bits, value) !== value ? undefined : bits === 32 ? Number(value) : value
+  if (!Number.isSafeInteger(value)) return undefined
+  return bits === 64 || value === ((value as number) | 0) ? (value as number) : undefined
+}
+
+const floating = (value: unknown): number | undefined =>
+  ['number', 'decimal'].includes(kindOf(value)) ? Number(value) : undefined
+
+/** Bytes are base64 in JSON, so that is taken too. */
+function bytesOf(value: unknown): Buffer | undefined {
+  if (value instanceof Uint8Array) return asBuffer(value)
+  const decoded = typeof value === 'string' ? Buffer.from(value, 'base64') : undefined
+  return decoded?.toString('base64') === value ? decoded : undefined
+}
+
+function record(type: AvroType, converterOf: (type: AvroType) => Converter): Converter {
+  const names = new Set(type.fields.map(field => field.name))
+  const blank: Fields = JSON.parse(JSON.stringify(Object.fromEntries([...names].map(name => [name, null]))))
+  const fields = type.fields.map(field => ({
+    name: field.name,
+    converter: converterOf(field.type),
+    fallback: field.defaultValue(),
+    inherited: field.name in Object.prototype,
+  }))
+  return {
+    kind: 'object',
+    toPlain(wire, depth) {
+      const plain = { ...blank }
+      for (const { name, converter } of fields) {
+        const field = (wire as Fields)[name]
+        plain[name] = converter.toPlain === same ? field : within(name, converter.toPlain, field, depth)
+      }
+      return plain
+    },
+    toWire(plain, depth) {
+      if (!hasFields(plain)) return refuse(`a ${type.name} record`, plain)
+      const wire = { ...blank }
+      for (const { name, converter, fallback, inherited } of fields) {
+        const field = inherited && !Object.hasOwn(plain, name) ? undefined : plain[name]
+        wire[name] =
+          field === undefined && fallback !== undefined ? fallback : within(name, converter.toWire, field, depth)
+      }
+      for (const name in plain) {
+        if (names.has(name) || plain[name] === undefined) continue
+        const mismatch = new Mismatch('is not in the schema')
+        mismatch.path.push(name)
+        throw mismatch
+      }
+      return wire
+    },
+  }
+}
+
+function union(type: AvroType, converterOf: (type: AvroType) => Converter): Converter {
+  const branches = type.types.map(branch => ({ tag: branch.branchName, converter: converterOf(branch) }))
+  const byTag = new Map(branches.map(branch => [branch.tag, branch.converter]))
+  const isAmbiguous = ({ kind }: Converter): boolean =>
+    branches.filter(other => other.converter.kind === kind).length > 1
+  const tagged = new Set(branches.filter(branch => isAmbiguous(branch.converter)).map(branch => branch.tag))
+  const expected = `one of ${[...byTag.keys()].join(', ')}`
+  return {
+    kind: 'union',
+    toPlain(wire, depth) {
+      if (wire === null) return null
+      const [tag] = Object.keys(wire as Fields)
+      const plain = (byTag.get(tag) as Converter).toPlain((wire as Fields)[tag], depth)
+      return tagged.has(tag) ? { [tag]: plain } : plain
+    },
+    toWire(plain, depth) {
+      if (plain === null || plain === undefined) return byTag.has('null') ? null : refuse(expected, plain)
+      const [tag, ...others] = tagged.size > 0 && hasFields(plain) ? Object.keys(plain) : []
+      if (others.length === 0 && tagged.has(tag)) {
+        return { [tag]: within(tag, (byTag.get(tag) as Converter).toWire, (plain as Fields)[tag], depth) }
+      }
+      const kind = kindOf(plain)
+      let nearest: Mismatch | undefined
+      // Branches of the value's own kind come first; then those that can convert it, as a decimal can a number.
+      for (const alike of [true, false]) {
+        for (const branch of branches) {
+          if ((branch.converter.kind === kind) !== alike) continue
+          try {
+            return { [branch.tag]: branch.converter.toWire(plain, depth) }
+          } catch (error) {
+            if (!(error instanceof Mismatch)) throw error
+            if (alike) nearest ??= error
+          }
+        }
+      }
+      if (nearest) throw nearest
+      return refuse(expected, plain)
+    },
+  }
+}
+
+const mapValues = (map: unknown, convert: Convert, depth: number): Fields =>
+  Object.fromEntries(Object.entries(map as Fields).map(([key, value]) => [key, within(key, convert, value, depth)]))
+
+const mapItems = (list: unknown, convert: Convert, depth: number): unknown[] =>
+  Array.from(list as unknown[], (item, index) => within(index, convert, item, depth))
+
+function build(type: AvroType, converterOf: (type: AvroType) => Converter): Converter {
+  switch (baseName(type)) {
+    case 'null':
+      return {
+        kind: 'null',
+        toPlain: same,
+        toWire: value => (value === null || value === undefined ? null : refuse('null', value)),
+      }
+    case 'boolean':
+      return scalar('boolean', 'true or false', value => (typeof value === 'boolean' ? value : undefined))
+    case 'int':
+      return scalar('number', 'a whole number of 32 bits', value => wholeNumber(value, 32))
+    case 'long':
+      return scalar('number', 'a whole number of 64 bits (a bigint, beyond 2^53)', value => wholeNumber(value, 64))
+    case 'float':
+    case 'double':
+      return scalar('number', 'a number', floating)
+    case 'string':
+      return {
+        kind: 'string',
+        toPlain: same,
+        toWire: value => (typeof value === 'string' ? value : refuse('a string', value)),
+      }
+    case 'enum':
+      return scalar('string', `one of the symbols ${type.symbols.join(', ')}`, value =>
+        type.symbols.find(symbol => symbol === value),
+      )
+    case 'bytes':
+      return scalar('bytes', 'bytes or base64', bytesOf)
+    case 'fixed':
+      return scalar('bytes', `${type.size} bytes`, value =>
+        bytesOf(value)?.length === type.size ? bytesOf(value) : undefined,
+      )
+    case 'array': {
+      const items = converterOf(type.itemsType)
+      return {
+        kind: 'list',
+        toPlain: (wire, depth) => mapItems(wire, items.toPlain, depth),
+        toWire: (plain, depth) =>
+          Array.isArray(plain) ? mapItems(plain, items.toWire, depth) : refuse('a list', plain),
+      }
+    }
+    case 'map': {
+      const values = converterOf(type.valuesType)
+      return {
+        kind: 'object',
+        toPlain: (wire, depth) => mapValues(wire, values.toPlain, depth),
+        toWire(plain, depth) {
+          if (!hasFields(plain)) return refuse('an object', plain)
+          return mapValues(plain instanceof Map ? Object.fromEntries(plain) : plain, values.toWire, depth)
+        },
+      }
+    }
+    case 'union':
+      return union(type, converterOf)
+    default:
+      return record(type, converterOf)
+  }
+}
+
+export function converterFor(root: AvroType): Converter {
+  const built = new Map<AvroType, Converter>()
+  const converterOf = (type: AvroType): Converter => {
+    let converter = built.get(type)
+    if (converter) return converter
+    // Only a record can contain itself. It finds this entry, which is filled in by the time that it is used.
+    converter = { kind: 'object', toPlain: () => undefined, toWire: () => undefined }
+    built.set(type, converter)
+    const base = build(type, converterOf)
+    const logical = logicalOf(type)
+    if (!logical) return Object.assign(converter, base)
+    const toWire: Convert = (plain, depth) => {
+      const wire = logical.toWire(plain)
+      if (wire === undefined) throw new Mismatch(plain === undefined ? 'is missing' : `must be ${logical.expected}`)
+      return base.toWire(wire, depth)
+    }
+    return Object.assign(converter, { kind: logical.kind, toPlain: logical.toPlain, toWire })
+  }
+  return converterOf(root)
+}

@@ -1,0 +1,68 @@
+import { Decimal } from '../api/decimal.js'
+import { BadData } from '../model/errors.js'
+import { exactNumber, parseJson } from './json/parse.js'
+import { stringifyJson } from './json/stringify.js'
+
+export const FIELD_TYPES = ['string', 'number', 'integer', 'decimal', 'boolean', 'date', 'timestamp', 'json'] as const
+export type FieldType = (typeof FIELD_TYPES)[number]
+
+const DATE = /^\d{4}-\d\d-\d\d$/
+const TIMESTAMP = /^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?$/
+
+const isRealDay = (text: string): boolean => {
+  const day = new Date(text.slice(0, 10))
+  return !Number.isNaN(day.getTime()) && day.toISOString().startsWith(text.slice(0, 10))
+}
+
+function decimalOf(text: string, mark: string): Decimal | undefined {
+  if (mark === ',' && text.includes('.')) return undefined
+  const plain = text.replace(mark, '.')
+  return /^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$/.test(plain) ? new Decimal(plain) : undefined
+}
+
+const numberOf = (text: string, mark: string): unknown => {
+  const decimal = decimalOf(text, mark)
+  return decimal && exactNumber(String(decimal))
+}
+
+function jsonOf(text: string): unknown {
+  try {
+    return parseJson(text)
+  } catch {
+    return undefined
+  }
+}
+
+const MARK_ADVICE = 'a number with no grouping marks (csv.decimalMark sets the decimal mark)'
+
+/** For each type, how a cell is read (undefined if it cannot be), and what was expected. Nothing is guessed. */
+const READERS: Record<Exclude<FieldType, 'string'>, [(text: string, mark: string) => unknown, string]> = {
+  number: [numberOf, MARK_ADVICE],
+  decimal: [decimalOf, MARK_ADVICE],
+  integer: [
+    text => (/^[+-]?\d+$/.test(text) ? numberOf(text, '.') : undefined),
+    'a whole number with no grouping marks',
+  ],
+  boolean: [text => (/^(true|1)$/i.test(text) ? true : /^(false|0)$/i.test(text) ? false : undefined), 'true or false'],
+  date: [text => (DATE.test(text) && isRealDay(text) ? text : undefined), 'a date such as 2024-01-31'],
+  timestamp: [
+    text =>
+      TIMESTAMP.test(text) && isRealDay(text) && !Number.isNaN(Date.parse(text)) ? text.replace(' ', 'T') : undefined,
+    'a time such as 2024-01-31T08:00:00Z',
+  ],
+  json: [jsonOf, 'JSON'],
+}
+
+/** A value as another type, by way of its text, or undefined if it does not convert exactly. Blank text becomes null. */
+export function castTo(type: FieldType, value: unknown, decimalMark = '.'): unknown {
+  const text = typeof value === 'string' ? value : stringifyJson(value)
+  if (type === 'string') return text
+  return text.trim() === '' ? null : READERS[type][0](text.trim(), decimalMark)
+}
+
+export function readCell(cell: string, column: string, type: FieldType, decimalMark: string): unknown {
+  const value = castTo(type, cell, decimalMark)
+  if (value !== undefined || type === 'string') return value
+  const advice = `column "${column}" must hold ${READERS[type][1]}`
+  throw new BadData(`${advice}, not ${JSON.stringify(cell.slice(0, 100))}`, advice)
+}

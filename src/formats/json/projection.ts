@@ -1,0 +1,254 @@
+import { isUtf8 } from 'node:buffer'
+import { type Fields, setOwn } from '../../api/fields.js'
+import type { ByteWriter } from '../../model/byte-writer.js'
+import { BadData } from '../../model/errors.js'
+import { MAX_DEPTH } from '../../model/limits.js'
+import { skipByteOrderMark } from '../utf8.js'
+import { parseJson } from './parse.js'
+import {
+  CLOSE_OBJECT,
+  COMMA,
+  ESCAPE,
+  isSpace,
+  LINE_BREAK,
+  NON_ASCII,
+  OPEN_OBJECT,
+  QUOTE,
+  seen,
+  skipColon,
+  skipSpace,
+  skipString,
+  skipValue,
+} from './scanner.js'
+import { stringifyJson } from './stringify.js'
+
+/** A field that some step uses. One that is only overwritten or removed need not be `read`. */
+export interface FieldUse {
+  path: readonly string[]
+  read: boolean
+}
+
+interface Node {
+  name: string
+  nameBytes: Buffer
+  /** `"name":` */
+  label: Buffer
+  /** Empty if the whole field is in use. */
+  children: Node[]
+  /** A bit for each child's name length, modulo 32, to pass over most keys without comparing them. */
+  lengths: number
+  read: boolean
+  /** Where its entries start in `Spans`. */
+  slot: number
+}
+
+/**
+ * Where one record's fields in use stand in its bytes. For each node: the start of its key (0 if it is absent), the
+ * start and end of its value, and the value as it was read, or DESCENDED if only some of its own fields were.
+ */
+export type Spans = unknown[]
+const SLOT_SIZE = 4
+const DESCENDED = Symbol('descended')
+/** Stands for a field that no step reads. */
+const UNREAD = Symbol('unread')
+const GIVE_UP = -1
+
+/** Reads only some fields of JSON records, and writes changes to them back into the original bytes. */
+export class Projection {
+  /** The spans of the record that `read` last accepted. */
+  spans: Spans = []
+  private readonly root: Node
+  private readonly blank: Spans = []
+
+  /** With `oneLine`, a record that has a line break is given up, since it could not be written as it is. */
+  constructor(
+    uses: FieldUse[],
+    private readonly oneLine: boolean,
+  ) {
+    this.root = this.build('', uses, 0)
+  }
+
+  /**
+   * An object with just the fields in use. Undefined leaves the record to the general path: it is not an object, is not
+   * valid, or repeats a key that is in use.
+   */
+  read(bytes: Buffer, from: number, end: number): Fields | undefined {
+    seen.flags = 0
+    seen.end = end
+    const start = skipSpace(bytes, skipByteOrderMark(bytes, from, end))
+    if (bytes[start] !== OPEN_OBJECT) return undefined
+    seen.flags = 0
+    const value: Fields = {}
+    const spans = this.blank.slice()
+    const after = readObject(this.root, value, spans, bytes, start, 0)
+    if (after < 0 || (this.oneLine && seen.flags & LINE_BREAK) || skipSpace(bytes, after) !== end) return undefined
+    if (seen.flags & NON_ASCII && !isUtf8(bytes.subarray(start, end))) return undefined
+    spans[1] = start
+    spans[2] = after
+    this.spans = spans
+    return value
+  }
+
+  /** Writes the record again, with whatever has changed in the value that `read` gave. */
+  write(value: Fields, spans: Spans, bytes: Buffer, out: ByteWriter): void {
+    copied = spans[1] as number
+    spliceObject(this.root, value, spans, bytes, out, 1)
+    out.copy(bytes, copied, spans[2] as number)
+  }
+
+  private build(name: string, uses: FieldUse[], depth: number): Node {
+    const slot = this.blank.push(0, 0, 0, undefined) - SLOT_SIZE
+    const whole = uses.some(use => use.path.length === depth)
+    const names = whole ? [] : [...new Set(uses.map(use => use.path[depth]))]
+    const children = names.map(each =>
+      this.build(
+        each,
+        uses.filter(use => use.path[depth] === each),
+        depth + 1,
+      ),
+    )
+    return {
+      name,
+      nameBytes: Buffer.from(name),
+      label: Buffer.from(`${JSON.stringify(name)}:`),
+      children,
+      lengths: children.reduce((bits, child) => bits | (1 << child.nameBytes.length), 0),
+      read: uses.some(use => use.read || use.path.length > depth),
+      slot,
+    }
+  }
+}
+
+/** The child that the key between `start` and `end`, quotes included, names. */
+function childAt(node: Node, bytes: Buffer, start: number, end: number): Node | undefined {
+  if (seen.flags & ESCAPE) {
+    const name = JSON.parse(bytes.toString('utf8', start, end))
+    return node.children.find(child => child.name === name)
+  }
+  const length = end - start - 2
+  for (const child of node.children) {
+    const { nameBytes } = child
+    if (nameBytes.length !== length) continue
+    let same = 0
+    while (same < length && nameBytes[same] === bytes[start + 1 + same]) same++
+    if (same === length) return child
+  }
+  return undefined
+}
+
+function readValue(bytes: Buffer, start: number, end: number): unknown {
+  if (bytes[start] !== QUOTE || seen.flags & ESCAPE) return parseJson(bytes.toString('utf8', start, end))
+  return bytes.toString(seen.flags & NON_ASCII ? 'utf8' : 'latin1', start + 1, end - 1)
+}
+
+function readObject(node: Node, into: Fields, spans: Spans, bytes: Buffer, start: number, depth: number): number {
+  let at = skipSpace(bytes, start + 1)
+  if (bytes[at] === CLOSE_OBJECT) return at + 1
+  for (;;) {
+    const keyStart = at
+    if (bytes[at] !== QUOTE) return GIVE_UP
+    seen.flags &= ~ESCAPE
+    at = skipString(bytes, at)
+    if (at < 0 || at > seen.end) return GIVE_UP
+    const candidate = (node.lengths >> (at - keyStart - 2)) & 1 || seen.flags & ESCAPE
+    const child = candidate ? childAt(node, bytes, keyStart, at) : undefined
+    const valueStart = skipColon(bytes, at)
+    if (valueStart < 0) return GIVE_UP
+    if (child === undefined)
+      at = bytes[valueStart] === QUOTE ? skipString(bytes, valueStart) : skipValue(bytes, valueStart, depth + 1)
+    else at = readMember(child, into, spans, bytes, keyStart, valueStart, depth + 1)
+    if (at < 0) return GIVE_UP
+    at = skipSpace(bytes, at)
+    if (bytes[at] !== COMMA) return bytes[at] === CLOSE_OBJECT ? at + 1 : GIVE_UP
+    at = skipSpace(bytes, at + 1)
+  }
+}
+
+function readMember(
+  node: Node,
+  into: Fields,
+  spans: Spans,
+  bytes: Buffer,
+  keyStart: number,
+  start: number,
+  depth: number,
+): number {
+  const { slot } = node
+  if (spans[slot] !== 0) return GIVE_UP
+  const inner = node.children.length > 0 && bytes[start] === OPEN_OBJECT ? {} : undefined
+  const end = inner ? readObject(node, inner, spans, bytes, start, depth) : skipValue(bytes, start, depth)
+  if (end < 0 || end > seen.end) return GIVE_UP
+  const value = inner ?? (node.read ? readValue(bytes, start, end) : UNREAD)
+  setOwn(into, node.name, value)
+  spans[slot] = keyStart
+  spans[slot + 1] = start
+  spans[slot + 2] = end
+  spans[slot + 3] = inner ? DESCENDED : value
+  return end
+}
+
+/** How far the original bytes have been copied out. Splicing is synchronous, so one serves all records. */
+let copied = 0
+
+function copyUpTo(bytes: Buffer, end: number, out: ByteWriter): void {
+  out.copy(bytes, copied, end)
+  copied = end
+}
+
+/** Takes any spaces off the end of what has been written, and gives the last byte. */
+function trimEnd(out: ByteWriter): number {
+  while (isSpace(out.bytes[out.at - 1])) out.at--
+  return out.bytes[out.at - 1]
+}
+
+function writeField(field: unknown, depth: number, out: ByteWriter): void {
+  const text = stringifyJson(field)
+  const start = out.at
+  out.text(text)
+  if (text.length <= 2 * (MAX_DEPTH - depth)) return
+  seen.end = out.at
+  if (skipValue(out.bytes, start, depth) < 0)
+    throw new BadData(`the value nests deeper than the limit of ${MAX_DEPTH} levels`)
+}
+
+const ownField = (value: Fields, name: string): unknown => (Object.hasOwn(value, name) ? value[name] : undefined)
+
+function spliceObject(node: Node, value: Fields, spans: Spans, bytes: Buffer, out: ByteWriter, depth: number): void {
+  const { children } = node
+  // The members in use are visited in the order in which they stand. They are few, so each turn just looks for the next.
+  for (let previous = 0; ; ) {
+    let next: Node | undefined
+    let keyStart = Number.MAX_SAFE_INTEGER
+    for (const child of children) {
+      const at = spans[child.slot] as number
+      if (at > previous && at < keyStart) {
+        next = child
+        keyStart = at
+      }
+    }
+    if (next === undefined) break
+    previous = keyStart
+    const field = ownField(value, next.name)
+    const original = spans[next.slot + 3]
+    const end = spans[next.slot + 2] as number
+    if (field === undefined) {
+      copyUpTo(bytes, keyStart, out)
+      for (copied = end; isSpace(bytes[copied]); ) copied++
+      if (bytes[copied] === COMMA) copied++
+      else if (trimEnd(out) === COMMA) out.at--
+    } else if (original === DESCENDED) spliceObject(next, field as Fields, spans, bytes, out, depth + 1)
+    else if (!Object.is(field, original) || (typeof field === 'object' && field !== null)) {
+      copyUpTo(bytes, spans[next.slot + 1] as number, out)
+      writeField(field, depth, out)
+      copied = end
+    }
+  }
+  for (const child of children) {
+    const field = spans[child.slot] === 0 ? ownField(value, child.name) : undefined
+    if (field === undefined) continue
+    copyUpTo(bytes, (spans[node.slot + 2] as number) - 1, out)
+    if (trimEnd(out) !== OPEN_OBJECT) out.byte(COMMA)
+    out.copy(child.label)
+    writeField(field, depth, out)
+  }
+}

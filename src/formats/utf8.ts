@@ -1,0 +1,19 @@
+import { isUtf8 } from 'node:buffer'
+import { BadData } from '../model/errors.js'
+
+const ADVICE = 'If it comes from a file in a legacy code page, set source.encoding, such as windows-1252.'
+
+/** Node's own decoding would put U+FFFD in place of invalid bytes, and say nothing. */
+export function readUtf8(bytes: Buffer, start: number, end: number): string {
+  const text = bytes.toString('utf8', start, end)
+  if (text.includes('\ufffd') && !isUtf8(bytes.subarray(start, end))) {
+    const reason = `it is not valid UTF-8. ${ADVICE}`
+    throw new BadData(reason, reason)
+  }
+  return text
+}
+
+export const skipByteOrderMark = (bytes: Buffer, start: number, end: number): number =>
+  bytes[start] === 0xef && end - start >= 3 && bytes[start + 1] === 0xbb && bytes[start + 2] === 0xbf
+    ? start + 3
+    : start

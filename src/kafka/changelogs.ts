@@ -1,0 +1,77 @@
+import { returnBuffer } from '../model/buffer-pool.js'
+import type { Reporter, TableShares } from '../model/ports.js'
+import type { Cluster } from './client/cluster.js'
+import { idOf } from './client/requests.js'
+import { scan } from './scan.js'
+import { offsetsAt } from './topics.js'
+
+/** Compaction forgets a deletion after `delete.retention.ms`, a day by default. A copy this old is not caught up but rebuilt. */
+const MAX_COPY_AGE_MS = 600_000
+const REPORT_MS = 2000
+
+/** Keeps the local shares of the tables equal to what their changelogs have committed. */
+export class Changelogs {
+  /** When each share was last known to be ours. */
+  private readonly held = new Map<number, number>()
+  /** The offset up to which each changelog partition is in the store. */
+  private readonly restored = new Map<string, number>()
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly tables: { name: string; topic: string }[],
+    private readonly shares: TableShares,
+    private readonly reporter: Reporter,
+  ) {}
+
+  /** Drops the shares that are no longer ours. */
+  keepOnly(shares: number[]): void {
+    for (const [share, seenAt] of this.held) {
+      if (shares.includes(share) && seenAt > Date.now() - MAX_COPY_AGE_MS) continue
+      this.shares.drop(share)
+      this.held.delete(share)
+      for (const { topic } of this.tables) this.restored.delete(idOf({ topic, partition: share }))
+    }
+    for (const share of shares) this.held.set(share, Date.now())
+  }
+
+  /** Our own committed writes are in the store already, and need not be read back. */
+  stored(committedEnds: Map<string, number>): void {
+    for (const share of this.held.keys()) this.held.set(share, Date.now())
+    for (const [id, end] of committedEnds) this.restored.set(id, end)
+  }
+
+  /**
+   * Reads a share's changelogs to their high watermarks, not just as far as is stable: an earlier owner's commit may
+   * have reached the offsets and not yet the changelog.
+   */
+  async restore(partition: number, signal: AbortSignal): Promise<void> {
+    for (const { name, topic } of this.tables) {
+      const id = idOf({ topic, partition })
+      const end = (await offsetsAt(this.cluster, [{ topic, partition }], 'latest')).get(id) as number
+      const from = this.restored.get(id) ?? 0
+      const started = performance.now()
+      const report = setInterval(
+        () =>
+          this.reporter.info(
+            `restoring the table "${name}" from ${id}: at offset ${this.restored.get(id) ?? 0} of ${end}`,
+          ),
+        REPORT_MS,
+      )
+      try {
+        for await (const chunk of scan(this.cluster, [{ topic, partition, from, end }], this.reporter, signal)) {
+          await this.shares.loadChangelog(name, chunk)
+          signal.throwIfAborted()
+          this.restored.set(id, chunk.to)
+          returnBuffer(chunk.bytes.buffer)
+        }
+      } finally {
+        clearInterval(report)
+      }
+      if (from === 0 && end > 0)
+        this.reporter.info(`restored the table "${name}" from ${id}`, {
+          offsets: end,
+          ms: Math.round(performance.now() - started),
+        })
+    }
+  }
+}

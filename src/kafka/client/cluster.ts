@@ -1,0 +1,167 @@
+import type { KafkaSettings } from '../../config/connections.js'
+import { Invalid, Outage } from '../../model/errors.js'
+import { sleep } from '../../model/waiting.js'
+import { BrokerError, check } from './errors.js'
+import { type Address, type Api, findCoordinator, metadata, type TopicMetadata } from './kafkajs.js'
+import { Link } from './link.js'
+import type { TopicPartition } from './requests.js'
+
+const REQUEST_TIMEOUT_MS = 15_000
+const METADATA_TIMEOUT_MS = 5000
+const PATIENCE_MS = 10_000
+
+/** A broker answers one request at a time on each socket, so whatever must not wait for something else has its own. */
+export type Channel = 'control' | 'group' | 'transaction' | 'produce' | `fetch ${string}`
+
+export interface Coordinator {
+  kind: 'group' | 'transactional id'
+  key: string
+}
+
+export const nameOf = ({ kind, key }: Coordinator): string => `the ${kind} "${key}"`
+
+function seedsOf({ brokers = process.env.KAFKA_BROKERS }: KafkaSettings): Address[] {
+  const names = [brokers ?? []]
+    .flat()
+    .flatMap(each => each.split(','))
+    .map(each => each.trim())
+    .filter(Boolean)
+  if (names.length === 0)
+    throw new Invalid('no Kafka brokers are named. Set kafka.brokers or KAFKA_BROKERS, such as localhost:9092.')
+  return names.map(name => {
+    const [, bracketed, plain, port = 9092] = /^(?:\w+:\/\/)?(?:\[(.+)\]|([\w.-]+))(?::(\d+))?$/.exec(name) ?? []
+    if (!(bracketed ?? plain) || Number(port) > 65_535)
+      throw new Invalid('kafka.brokers must list addresses as host:port')
+    return { host: bracketed ?? plain, port: Number(port) }
+  })
+}
+
+/** Where a cluster's brokers, leaders and coordinators are, and the connections to them. */
+export class Cluster {
+  private readonly seeds: Address[]
+  private brokers = new Map<number, Address>()
+  private readonly topics = new Map<string, TopicMetadata | undefined>()
+  private readonly coordinators = new Map<string, Address>()
+  private readonly links = new Map<string, Link>()
+  private lastAnswered: Address | undefined
+  private refreshing: Promise<void> | undefined
+  private closed = false
+
+  constructor(readonly settings: KafkaSettings) {
+    this.seeds = seedsOf(settings)
+  }
+
+  async send<Params, Reply>(
+    to: Address,
+    channel: Channel,
+    api: Api<Params, Reply>,
+    params: Params,
+    timeoutMs = REQUEST_TIMEOUT_MS,
+  ): Promise<Reply> {
+    if (this.closed) throw new Outage('the connection to Kafka is closed')
+    const key = `${channel}@${to.host}:${to.port}`
+    let link = this.links.get(key)
+    if (!link?.alive) {
+      link = new Link({ host: to.host, port: to.port }, this.settings, channel.startsWith('fetch'))
+      this.links.set(key, link)
+    }
+    return link.send(api, params, timeoutMs)
+  }
+
+  /** Fails whatever is in flight on a channel. */
+  hangUp(channel: Channel): void {
+    for (const [key, link] of this.links) {
+      if (!key.startsWith(`${channel}@`)) continue
+      link.close()
+      this.links.delete(key)
+    }
+  }
+
+  close(): void {
+    this.closed = true
+    for (const link of this.links.values()) link.close()
+  }
+
+  /** Asks again about every topic that has been named so far, and these. Topics are never created. */
+  async refresh(topics: string[] = []): Promise<void> {
+    const fresh = topics.filter(topic => !this.topics.has(topic))
+    for (const topic of fresh) this.topics.set(topic, undefined)
+    if (fresh.length > 0) await this.refreshing?.catch(() => {})
+    this.refreshing ??= this.askAny(metadata, { topics: [...this.topics.keys()], allowAutoTopicCreation: false })
+      .then(reply => {
+        if (reply.brokers.length > 0)
+          this.brokers = new Map(reply.brokers.map(({ nodeId, host, port }) => [nodeId, { host, port }]))
+        for (const topic of reply.topicMetadata) this.topics.set(topic.topic, topic)
+      })
+      .finally(() => (this.refreshing = undefined))
+    await this.refreshing
+  }
+
+  /** Throws unless the last refresh found the topic. */
+  partitionsOf(topic: string): TopicPartition[] {
+    const found = this.topics.get(topic)
+    check(found?.topicErrorCode ?? 5, 'Metadata', `the topic "${topic}"`)
+    return (found?.partitionMetadata ?? []).map((_, partition) => ({ topic, partition }))
+  }
+
+  /** The same object for the same broker, until the next refresh. */
+  leaderOf({ topic, partition }: TopicPartition): Address | undefined {
+    const all = this.topics.get(topic)?.partitionMetadata ?? []
+    const found =
+      all[partition]?.partitionId === partition ? all[partition] : all.find(each => each.partitionId === partition)
+    return found && this.brokers.get(found.leader)
+  }
+
+  /**
+   * Makes a call to a coordinator, and again for as long as the broker answers that it did nothing and may yet. A lost
+   * connection is never retried here: the request may still arrive, and only the caller knows whether that matters.
+   */
+  async atCoordinator<T>(
+    coordinator: Coordinator,
+    call: (address: Address) => Promise<T>,
+    signal?: AbortSignal,
+  ): Promise<T> {
+    const name = nameOf(coordinator)
+    const started = performance.now()
+    for (;;) {
+      try {
+        const address = this.coordinators.get(name) ?? (await this.find(coordinator))
+        this.coordinators.set(name, address)
+        return await call(address)
+      } catch (error) {
+        const remedy = error instanceof BrokerError ? error.remedy : undefined
+        if (remedy === undefined || remedy === 'relocate') this.coordinators.delete(name)
+        const waitedMs = performance.now() - started
+        if (remedy === undefined || remedy === 'recover' || waitedMs > PATIENCE_MS) throw error
+        // Markers take a few milliseconds, and an election some seconds.
+        await sleep(Math.min(200, Math.max(remedy === 'retry' ? 1 : 20, waitedMs / 4)), signal)
+      }
+    }
+  }
+
+  private async find(coordinator: Coordinator): Promise<Address> {
+    const reply = await this.askAny(findCoordinator, {
+      coordinatorKey: coordinator.key,
+      coordinatorType: coordinator.kind === 'group' ? 0 : 1,
+    })
+    check(reply.errorCode, 'FindCoordinator', nameOf(coordinator))
+    return reply.coordinator
+  }
+
+  async askAny<Params, Reply>(api: Api<Params, Reply>, params: Params): Promise<Reply> {
+    const candidates = [...(this.lastAnswered ? [this.lastAnswered] : []), ...this.brokers.values(), ...this.seeds]
+    let failure: unknown
+    for (const address of new Map(candidates.map(each => [`${each.host}:${each.port}`, each])).values()) {
+      try {
+        const reply = await this.send(address, 'control', api, params, METADATA_TIMEOUT_MS)
+        this.lastAnswered = address
+        return reply
+      } catch (error) {
+        if (!(error instanceof Outage)) throw error
+        failure = error
+      }
+    }
+    this.lastAnswered = undefined
+    throw failure
+  }
+}

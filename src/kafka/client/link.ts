@@ -1,0 +1,190 @@
+import { connect as connectTcp, isIP, type Socket } from 'node:net'
+import { connect as connectTls } from 'node:tls'
+import type { KafkaSettings } from '../../config/connections.js'
+import { codeOf, Invalid, messageOf, Outage } from '../../model/errors.js'
+import { unlessAborted } from '../../model/waiting.js'
+import { Frames } from './frames.js'
+import { type Address, type Api, apiVersions, Connection, type KafkaJsConnection } from './kafkajs.js'
+import { saslOptions, tlsOptions } from './security.js'
+import { WireWriter } from './wire.js'
+
+const CONNECT_TIMEOUT_MS = 10_000
+const CERTIFICATE_FAULT =
+  /CERT|UNABLE_TO_(VERIFY|GET_ISSUER)|ERR_SSL_.*ALERT_(?!INTERNAL)|ERR_OSSL|ERR_SSL_WRONG_VERSION/
+const SILENT = { namespace: () => SILENT, debug() {}, info() {}, warn() {}, error() {} }
+
+/**
+ * One socket to one broker. After any fault it is dead for good, so that no half-read reply or late event can touch a
+ * later request. Requests take turns, as they would at the broker anyway; that also keeps them out of a SASL exchange.
+ */
+export class Link {
+  private readonly connection: KafkaJsConnection
+  private readonly death = new AbortController()
+  private readonly name: string
+  private socket: Socket | undefined
+  private versions: Map<number, { minVersion: number; maxVersion: number }> | undefined
+  private turn: Promise<unknown> = Promise.resolve()
+
+  /** With `reuseBuffers`, a reply's bytes are good only until the next request. */
+  constructor(
+    private readonly address: Address,
+    private readonly settings: KafkaSettings,
+    private readonly reuseBuffers: boolean,
+  ) {
+    this.name = `the broker at ${address.host}:${address.port}`
+    this.connection = new Connection({
+      ...address,
+      clientId: settings.clientId,
+      sasl: saslOptions(settings),
+      logger: SILENT,
+      connectionTimeout: CONNECT_TIMEOUT_MS,
+      requestTimeout: CONNECT_TIMEOUT_MS,
+      enforceRequestTimeout: false,
+      socketFactory: ({ onConnect }) => this.openSocket(onConnect),
+    })
+    // Left alone, this re-arms a timer every millisecond for the life of the connection.
+    const queue = this.connection.requestQueue
+    const schedule = queue.scheduleCheckPendingRequests.bind(queue)
+    queue.scheduleCheckPendingRequests = () => queue.pending.length > 0 && schedule()
+  }
+
+  get alive(): boolean {
+    return !this.death.signal.aborted
+  }
+
+  send<Params, Reply>(api: Api<Params, Reply>, params: Params, timeoutMs: number): Promise<Reply> {
+    const sent = this.turn.then(async () => {
+      if (!this.versions) await this.within(CONNECT_TIMEOUT_MS, () => this.greet())
+      const { minVersion = 0, maxVersion = -1 } = this.versions?.get(api.key) ?? {}
+      if (api.version < minVersion || api.version > maxVersion) {
+        throw new Invalid(
+          `${this.name} does not speak ${api.name} version ${api.version}. Millrace needs Kafka 2.5 or later.`,
+        )
+      }
+      return this.within(timeoutMs, () => this.authenticate().then(() => this.exchange(api, params)))
+    })
+    this.turn = sent.catch(() => {})
+    return sent
+  }
+
+  close(reason: Error = new Outage(`the connection to ${this.name} was closed`)): void {
+    if (!this.alive) return
+    this.death.abort(reason)
+    this.connection.rejectRequests(reason)
+    this.connection.requestQueue.destroy()
+    this.socket?.destroy()
+  }
+
+  private async within<T>(timeoutMs: number, work: () => Promise<T>): Promise<T> {
+    this.death.signal.throwIfAborted()
+    const timer = setTimeout(() => this.close(new Outage(`${this.name} did not answer in ${timeoutMs} ms`)), timeoutMs)
+    try {
+      return await unlessAborted(work(), this.death.signal)
+    } catch (error) {
+      this.fail(error)
+      throw this.death.signal.reason
+    } finally {
+      clearTimeout(timer)
+    }
+  }
+
+  private fail(error: unknown): void {
+    if (error instanceof Invalid || error instanceof Outage) return this.close(error)
+    const code = codeOf(error) ?? codeOf((error as AggregateError).errors?.[0])
+    if (CERTIFICATE_FAULT.test(code ?? ''))
+      return this.close(new Invalid(`TLS with ${this.name} failed (${code}). Check kafka.ssl.`))
+    this.close(new Outage(`${this.versions ? 'lost' : 'cannot reach'} ${this.name} (${code ?? messageOf(error)})`))
+  }
+
+  private openSocket(onConnect: () => void): Socket {
+    const frames = new Frames(this.reuseBuffers, frame => {
+      this.connection.requestQueue.fulfillRequest({
+        correlationId: frame.readInt32BE(0),
+        payload: frame.subarray(4),
+        size: frame.length,
+      })
+    })
+    const callback = (count: number): boolean => {
+      try {
+        frames.advance(count)
+      } catch (error) {
+        this.fail(error)
+      }
+      return true
+    }
+    const options = { ...this.address, onread: { buffer: () => frames.target(), callback } }
+    try {
+      const tls = tlsOptions(this.settings)
+      this.socket = tls
+        ? connectTls({ ...options, servername: isIP(options.host) ? undefined : options.host, ...tls }, onConnect)
+        : connectTcp(options, onConnect)
+    } catch (error) {
+      this.fail(error)
+      throw error
+    }
+    const hangUp = (): void =>
+      this.fail(
+        new Error(
+          `it closed the connection${this.settings.sasl ? '' : '; if it always does, it may need kafka.ssl or kafka.sasl'}`,
+        ),
+      )
+    return this.socket
+      .setNoDelay(true)
+      .setKeepAlive(true, 60_000)
+      .on('error', error => this.fail(error))
+      .on('end', hangUp)
+      .on('close', hangUp)
+  }
+
+  private async greet(): Promise<void> {
+    await this.connection.connect()
+    const reply = await this.exchange(apiVersions, {})
+    this.versions = new Map(reply.apiVersions.map(each => [each.apiKey, each]))
+    this.connection.setVersions(Object.fromEntries(this.versions))
+    this.connection.setSupportAuthenticationProtocol(true)
+  }
+
+  /** Also renews a session that is about to expire. A fault that leaves the socket open is the broker's refusal. */
+  private async authenticate(): Promise<void> {
+    if (!this.settings.sasl) return
+    try {
+      await this.connection.authenticate()
+    } catch (error) {
+      if (!this.alive || error instanceof Outage || error instanceof Invalid) throw error
+      const cause = /mechanism|ILLEGAL_SASL|valid given the current/i.test(messageOf(error))
+        ? `does not offer SASL ${this.settings.sasl.mechanism}`
+        : 'refused the credentials'
+      throw new Invalid(`authentication failed: ${this.name} ${cause}. Check kafka.sasl.`)
+    }
+  }
+
+  /** Header: length i32, key i16, version i16, correlation i32, client id. The body's parts are written without a copy. */
+  private async exchange<Params, Reply>(api: Api<Params, Reply>, params: Params): Promise<Reply> {
+    const correlationId = this.connection.nextCorrelationId()
+    const [header] = new WireWriter()
+      .int(4, 0)
+      .int(2, api.key)
+      .int(2, api.version)
+      .int(4, correlationId)
+      .string(this.settings.clientId)
+      .finish()
+    const parts = [header, ...(await api.encode(params))]
+    ;(header as Buffer).writeInt32BE(parts.reduce((sum, part) => sum + part.length, -4))
+    this.death.signal.throwIfAborted()
+    const sendRequest = (): void => {
+      this.socket?.cork()
+      for (const part of parts) this.socket?.write(part)
+      this.socket?.uncork()
+    }
+    const { payload } = await new Promise<{ payload: Buffer }>((resolve, reject) => {
+      this.connection.requestQueue.push({
+        entry: { correlationId, resolve, reject },
+        expectResponse: true,
+        sendRequest,
+      })
+    })
+    const reply = await api.decode(payload)
+    this.connection.requestQueue.maybeThrottle((reply as { clientSideThrottleTime?: number }).clientSideThrottleTime)
+    return reply
+  }
+}

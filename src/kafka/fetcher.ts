@@ -1,0 +1,220 @@
+import { takeBuffer } from '../model/buffer-pool.js'
+import type { Chunk, Lane } from '../model/chunk.js'
+import { Outage } from '../model/errors.js'
+import { MIB } from '../model/limits.js'
+import type { Feed, Reporter } from '../model/ports.js'
+import { Backoff, Bell, sleep } from '../model/waiting.js'
+import type { Channel, Cluster } from './client/cluster.js'
+import { CODE, check } from './client/errors.js'
+import type { Address } from './client/kafkajs.js'
+import { type Fetched, fetch, groupBy, idOf, type TopicPartition } from './client/requests.js'
+import { selectCommitted } from './records/committed.js'
+
+const PARTITION_BYTES = MIB
+const REPLY_BYTES = 4 * MIB
+const LONG_WAIT_MS = 500
+/** While some of a broker's partitions are left out, a long wait for the others would keep them out. */
+const SHORT_WAIT_MS = 10
+/** A reader that has caught up lets a little gather, or it would pay for a round trip on every record. */
+const GATHER_MS = 2
+
+export type TopicLane = Lane & TopicPartition
+
+export const laneOf = ({ topic, partition }: TopicPartition): TopicLane => ({
+  id: idOf({ topic, partition }),
+  topic,
+  partition,
+})
+
+/** The next offset of one partition. A new object replaces it when it moves, which voids any fetch in flight. */
+interface Cursor {
+  lane: TopicLane
+  offset: number
+  end: number
+  backoff: Backoff
+  notBefore: number
+}
+
+export interface FetchListener extends Pick<Feed, 'wants' | 'roomBytes' | 'changed' | 'push'> {
+  /** Gives the offset to go on from, or throws. */
+  outOfRange(lane: TopicLane, offset: number): Promise<number>
+  /** `stable` is as far as can be read now, and `high` how far has been written. */
+  ends?(lane: TopicLane, stable: number, high: number): void
+  fail(error: Error): void
+}
+
+let fetchers = 0
+
+/** Reads committed batches from some partitions, one request at a time to each leader, until its signal aborts. */
+export class Fetcher {
+  /** In the order of their turn. */
+  private readonly cursors = new Map<string, Cursor>()
+  private readonly busyBrokers = new Set<string>()
+  private readonly busyCursors = new Set<Cursor>()
+  private readonly troubled = new Set<string>()
+  private readonly bell = new Bell()
+  private readonly channel: Channel = `fetch ${++fetchers}`
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly listener: FetchListener,
+    private readonly reporter: Pick<Reporter, 'trouble' | 'recovered'>,
+    private readonly signal: AbortSignal,
+  ) {
+    signal.addEventListener(
+      'abort',
+      () => {
+        cluster.hangUp(this.channel)
+        for (const subject of this.troubled) reporter.recovered(subject)
+        this.bell.ring()
+      },
+      { once: true },
+    )
+    void this.relay()
+    void this.schedule()
+  }
+
+  /** Reads a partition from an offset, up to `end` if there is one. */
+  read(lane: TopicLane, offset: number, end = Number.POSITIVE_INFINITY): void {
+    this.cursors.delete(lane.id)
+    if (offset < end) this.cursors.set(lane.id, { lane, offset, end, backoff: new Backoff(50, 1000), notBefore: 0 })
+    this.bell.ring()
+  }
+
+  forget(lane: Lane): void {
+    this.cursors.delete(lane.id)
+  }
+
+  private async relay(): Promise<void> {
+    while (!this.signal.aborted) {
+      await this.listener.changed()
+      this.bell.ring()
+    }
+  }
+
+  private async schedule(): Promise<void> {
+    while (!this.signal.aborted) {
+      const now = performance.now()
+      let wakeAt = Number.POSITIVE_INFINITY
+      const leaders = groupBy(this.cursors.values(), cursor => this.cluster.leaderOf(cursor.lane))
+      for (const [leader, all] of leaders) {
+        const broker = leader ? `${leader.host}:${leader.port}` : ''
+        if (this.busyBrokers.has(broker)) continue
+        for (const { notBefore } of all) if (notBefore > now) wakeAt = Math.min(wakeAt, notBefore)
+        const due = all.filter(
+          cursor => cursor.notBefore <= now && !this.busyCursors.has(cursor) && this.listener.wants(cursor.lane),
+        )
+        if (due.length === 0) continue
+        const maxBytes = Math.floor(
+          Math.max(PARTITION_BYTES, Math.min(REPLY_BYTES, this.listener.roomBytes() / leaders.size)),
+        )
+        this.busyBrokers.add(broker)
+        for (const cursor of due) this.busyCursors.add(cursor)
+        this.fetchFrom(leader, due, due.length < all.length ? SHORT_WAIT_MS : LONG_WAIT_MS, maxBytes)
+          .catch(error => this.signal.aborted || this.listener.fail(error))
+          .finally(() => {
+            this.busyBrokers.delete(broker)
+            for (const cursor of due) this.busyCursors.delete(cursor)
+            this.bell.ring()
+          })
+      }
+      await this.bell.wait(Number.isFinite(wakeAt) ? wakeAt - now : undefined)
+    }
+  }
+
+  private async fetchFrom(
+    leader: Address | undefined,
+    cursors: Cursor[],
+    waitMs: number,
+    maxBytes: number,
+  ): Promise<void> {
+    let faults = 0
+    let caughtUp = true
+    let received = false
+    const retry = (cursor: Cursor, error: unknown): void => {
+      if (!(error instanceof Outage)) {
+        this.forget(cursor.lane)
+        throw error
+      }
+      faults++
+      this.delay(cursor, error)
+    }
+    try {
+      if (!leader) throw new Outage('it has no leader')
+      const partitions = cursors.map(({ lane, offset }) => ({ topic: lane.topic, partition: lane.partition, offset }))
+      const reply = await this.cluster.send(leader, this.channel, fetch, {
+        waitMs,
+        maxBytes,
+        partitionBytes: PARTITION_BYTES,
+        partitions,
+      })
+      check(reply.errorCode, 'Fetch', 'a broker')
+      const asked = new Map(cursors.map(cursor => [cursor.lane.id, cursor]))
+      for (const answer of reply.partitions) {
+        const cursor = asked.get(idOf(answer))
+        if (!cursor || this.cursors.get(cursor.lane.id) !== cursor || this.signal.aborted) continue
+        try {
+          if (answer.errorCode === CODE.offsetOutOfRange) await this.skipAhead(cursor)
+          else this.accept(cursor, answer)
+        } catch (error) {
+          retry(cursor, error)
+        }
+        caughtUp &&= cursor.offset >= answer.stableOffset
+        received ||= answer.records.length > 0
+      }
+    } catch (error) {
+      for (const cursor of cursors) retry(cursor, error)
+    }
+    if (this.signal.aborted) return
+    // If this fails too, the next fetch will say so.
+    if (faults > 0) await this.cluster.refresh().catch(() => {})
+    else if (caughtUp && received) await sleep(GATHER_MS)
+  }
+
+  private async skipAhead(cursor: Cursor): Promise<void> {
+    const to = Math.min(cursor.end, await this.listener.outOfRange(cursor.lane, cursor.offset))
+    if (this.cursors.get(cursor.lane.id) === cursor) this.advance(cursor, Buffer.alloc(0), to, true)
+  }
+
+  private accept(cursor: Cursor, { errorCode, records, aborted, stableOffset, highWatermark }: Fetched): void {
+    check(errorCode, 'Fetch', `the topic "${cursor.lane.topic}"`)
+    this.listener.ends?.(cursor.lane, stableOffset, highWatermark)
+    const { runs, next, damaged } = selectCommitted(records, cursor.offset, aborted)
+    if (next > cursor.offset) {
+      const bytes = takeBuffer(runs.reduce((sum, [start, end]) => sum + end - start, 0))
+      let at = 0
+      for (const [start, end] of runs) at += records.copy(bytes, at, start, end)
+      this.advance(cursor, bytes, Math.min(next, cursor.end), next < Math.min(stableOffset, cursor.end))
+    }
+    if (damaged && cursor.offset < cursor.end) throw new Outage(`the batch at offset ${next} fails its checksum`)
+    cursor.backoff.reset()
+    if (this.troubled.size > 0 && this.troubled.delete(`reading ${cursor.lane.id}`))
+      this.reporter.recovered(`reading ${cursor.lane.id}`)
+  }
+
+  private advance(cursor: Cursor, bytes: Buffer, to: number, behind: boolean): void {
+    const { lane, offset: from } = cursor
+    cursor.offset = to
+    this.cursors.delete(lane.id)
+    if (to < cursor.end) this.cursors.set(lane.id, cursor)
+    const chunk: Chunk = {
+      lane,
+      bytes,
+      framing: { kind: 'topic', topic: lane.topic, partition: lane.partition },
+      from,
+      to,
+      share: lane.partition,
+      behind,
+    }
+    this.listener.push(chunk)
+  }
+
+  private delay(cursor: Cursor, outage: Outage): void {
+    const delayMs = cursor.backoff.nextMs()
+    cursor.notBefore = performance.now() + delayMs
+    // A leader's move is over in a moment, and is not worth a word.
+    if (delayMs < 500 || this.signal.aborted) return
+    this.troubled.add(`reading ${cursor.lane.id}`)
+    this.reporter.trouble(`reading ${cursor.lane.id}`, outage.message)
+  }
+}

@@ -1,0 +1,200 @@
+/** What can be found wrong with a cluster before anything is read. */
+
+import { formatKeyPath, type KeyPath } from '../config/yaml-file.js'
+import { Invalid, type Problem } from '../model/errors.js'
+import { DEFAULT_SINK } from '../model/piece.js'
+import type { Plan } from '../model/plan.js'
+import type { Reporter } from '../model/ports.js'
+import { sleep } from '../model/waiting.js'
+import type { Cluster } from './client/cluster.js'
+import { peekOffsets } from './offsets.js'
+import { mayJoin, mayRead, mayTransact } from './probes.js'
+import { rangesOf, scan } from './scan.js'
+import { countPartitions, isCompacted, settingsOf, type TopicSettings } from './topics.js'
+
+/** The headers of a dead letter with no payload must fit. */
+const LEAST_DEAD_LETTER_BYTES = 1024
+const DEFAULT_OFFSET_LIFE_MS = 7 * 24 * 3_600_000
+
+interface Use {
+  role: 'source' | 'sink' | 'dead letters' | 'changelog'
+  topic: string
+  where: string | undefined
+}
+
+export function topicUses({ settings, sinks, tables, places }: Plan): Use[] {
+  const use = (role: Use['role'], topic: string | undefined, at: KeyPath): Use[] =>
+    topic ? [{ role, topic, where: places.get(formatKeyPath(at)) }] : []
+  return [
+    ...(settings.source.topics ?? []).flatMap((topic, index) => use('source', topic, ['source', 'topics', index])),
+    ...sinks.flatMap(({ name, topic }) =>
+      use('sink', topic, [...(name === DEFAULT_SINK ? ['sink'] : ['sinks', name]), 'topic']),
+    ),
+    ...use('dead letters', settings.deadLetter.topic, ['deadLetter', 'topic']),
+    ...tables.flatMap(({ name, topic }) => use('changelog', topic, ['tables', name, 'topic'])),
+  ]
+}
+
+function faultsOf({ role, topic }: Use, settings: TopicSettings, count: number, shares: number | undefined): string[] {
+  const name = `the topic "${topic}"`
+  const faults: (string | false)[] = []
+  if (role === 'dead letters') {
+    faults.push(
+      isCompacted(settings) && `${name} is compacted, which would lose dead letters. Set its cleanup.policy to delete.`,
+    )
+    faults.push(
+      Number(settings.get('max.message.bytes')) < LEAST_DEAD_LETTER_BYTES &&
+        `${name} needs a max.message.bytes of at least ${LEAST_DEAD_LETTER_BYTES}`,
+    )
+  }
+  if (role === 'changelog') {
+    faults.push(
+      settings.get('cleanup.policy') !== 'compact' &&
+        `${name} must have the cleanup.policy compact, and no other, or the table would lose keys`,
+    )
+    faults.push(
+      shares !== undefined &&
+        count !== shares &&
+        `${name} has ${count} partitions, but must have ${shares}, as the source has`,
+    )
+  }
+  return faults.filter(fault => fault !== false)
+}
+
+export class Inspection {
+  private readonly problems: Problem[] = []
+  private readonly counts = new Map<string, number>()
+  private readonly settings = new Map<string, TopicSettings>()
+  private readonly uses: Use[]
+  private denied = false
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly plan: Plan,
+    private readonly reporter: Reporter,
+    private readonly signal: AbortSignal,
+  ) {
+    this.uses = topicUses(plan)
+  }
+
+  /** Throws Invalid with every problem. `groupId` is for the source; `lasting` asks for a warning about its offsets' life. */
+  async run(groupId: string, transactionalId: string, lasting: boolean): Promise<void> {
+    await this.findTopics()
+    const sources = this.uses.filter(use => use.role === 'source' && this.counts.has(use.topic))
+    const shareCounts = new Set(sources.map(use => this.counts.get(use.topic)))
+    if (this.plan.tables.length > 0 && shareCounts.size > 1)
+      this.problems.push({
+        where: sources[0].where,
+        message: 'with tables, all source topics must have the same number of partitions',
+      })
+    for (const use of this.uses) {
+      const count = this.counts.get(use.topic)
+      if (count === undefined) continue
+      await this.attempt(use.where, async () => {
+        // A source's settings serve only for warnings, so the right to see them is not needed.
+        const found = await settingsOf(this.cluster, [use.topic]).catch(error =>
+          use.role === 'source' && error instanceof Invalid ? undefined : Promise.reject(error),
+        )
+        const settings = found?.get(use.topic) ?? new Map()
+        this.settings.set(use.topic, settings)
+        for (const message of faultsOf(use, settings, count, shareCounts.size === 1 ? [...shareCounts][0] : undefined))
+          this.problems.push({ where: use.where, message })
+      })
+    }
+    await this.checkRights(groupId, transactionalId)
+    if (sources.length > 0 && !this.denied) await this.attempt(undefined, () => this.checkGroup(groupId, sources))
+    if (this.problems.length > 0) throw new Invalid(this.problems)
+    this.warn(sources, lasting)
+  }
+
+  private async findTopics(): Promise<void> {
+    const missing = new Map<Use, string>()
+    // A topic that was created a moment ago may not have reached this broker yet.
+    for (let tries = 0; tries === 0 || (tries < 3 && missing.size > 0); tries++) {
+      await sleep(tries * 150, this.signal)
+      await this.cluster.refresh(this.uses.map(use => use.topic))
+      missing.clear()
+      for (const use of this.uses) {
+        const count = countPartitions(this.cluster, use.topic)
+        if (typeof count === 'string') missing.set(use, count)
+        else this.counts.set(use.topic, count)
+      }
+    }
+    for (const [{ where }, message] of missing) this.problems.push({ where, message })
+  }
+
+  private async checkRights(groupId: string, transactionalId: string): Promise<void> {
+    const { cluster } = this
+    const before = this.problems.length
+    await this.attempt(undefined, () => mayTransact(cluster, transactionalId))
+    const transacts = this.problems.length === before
+    if (this.plan.settings.source.topics) await this.attempt(undefined, () => mayJoin(cluster, groupId))
+    for (const { role, topic, where } of this.uses.filter(use => this.counts.has(use.topic))) {
+      if (role === 'source' || role === 'changelog') await this.attempt(where, () => mayRead(cluster, topic))
+      if (role !== 'source' && transacts) await this.attempt(where, () => mayTransact(cluster, transactionalId, topic))
+    }
+    this.denied = this.problems.length > before
+  }
+
+  /** The changelogs come first: another replica may be starting too, and it commits offsets no later than its writes. */
+  private async checkGroup(groupId: string, sources: Use[]): Promise<void> {
+    const filled: Use[] = []
+    for (const use of this.uses)
+      if (use.role === 'changelog' && this.counts.has(use.topic) && (await this.holdsRecords(use.topic)))
+        filled.push(use)
+    const { stored, pending } = await peekOffsets(
+      this.cluster,
+      groupId,
+      sources.flatMap(use => this.cluster.partitionsOf(use.topic)),
+      this.signal,
+    )
+    for (const { topic, where } of stored.size + pending === 0 ? filled : []) {
+      const advice = 'Restore the group’s offsets, or start with an empty changelog.'
+      this.problems.push({
+        where,
+        message: `the changelog "${topic}" is not empty, but the group "${groupId}" has no offsets, so input would be counted twice. ${advice}`,
+      })
+    }
+  }
+
+  private async holdsRecords(topic: string): Promise<boolean> {
+    for await (const chunk of scan(
+      this.cluster,
+      await rangesOf(this.cluster, [topic], 'earliest', 'stable'),
+      this.reporter,
+      this.signal,
+    )) {
+      if (chunk.bytes.length > 0) return true
+    }
+    return false
+  }
+
+  private warn(sources: Use[], lasting: boolean): void {
+    for (const [topic, settings] of this.settings) {
+      if (settings.get('unclean.leader.election.enable') === 'true')
+        this.reporter.warn(`the topic "${topic}" allows unclean leader elections, which can lose committed records`)
+    }
+    for (const { topic } of lasting ? sources : []) warnIfOutlived(topic, this.settings.get(topic), this.reporter)
+  }
+
+  private async attempt(where: string | undefined, check: () => Promise<void>): Promise<void> {
+    try {
+      await check()
+    } catch (error) {
+      if (!(error instanceof Invalid)) throw error
+      this.problems.push(...error.problems.map(problem => ({ where, ...problem })))
+    }
+  }
+}
+
+export function warnIfOutlived(topic: string, settings: TopicSettings | undefined, reporter: Reporter): void {
+  const retentionMs = Number(settings?.get('retention.ms'))
+  if (
+    !settings ||
+    !(retentionMs < 0 || retentionMs > DEFAULT_OFFSET_LIFE_MS || settings.get('cleanup.policy') === 'compact')
+  )
+    return
+  reporter.warn(
+    `the topic "${topic}" keeps records longer than brokers keep an idle group’s offsets (offsets.retention.minutes, 7 days by default). A run after that would read them again.`,
+  )
+}

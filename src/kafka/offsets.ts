@@ -1,0 +1,87 @@
+/** A group's committed offsets, and what Millrace stores beside each. */
+
+import { Fatal, Outage } from '../model/errors.js'
+import type { Streaks } from '../model/ports.js'
+import { Backoff, sleep } from '../model/waiting.js'
+import { type Cluster, type Coordinator, nameOf } from './client/cluster.js'
+import { CODE, check } from './client/errors.js'
+import { type Answer, type GroupOffset, idOf, offsetFetch, type TopicPartition } from './client/requests.js'
+
+const NOTE_VERSION = 1
+/** Brokers take 4,096 bytes of metadata by default. */
+const MAX_STREAKS = 8
+
+export interface Note {
+  /** The topic's partition count when the group began. Later partitions are read from their start. */
+  partitions?: number
+  streaks: Streaks
+}
+
+export type Stored = Note & { offset: number }
+
+export function writeNote({ partitions, streaks }: Note): string {
+  const longest = streaks.toSorted((a, b) => b[1] - a[1]).slice(0, MAX_STREAKS)
+  return JSON.stringify({ millrace: NOTE_VERSION, partitions, streaks: longest.length > 0 ? longest : undefined })
+}
+
+/** Another tool may have set the offset, with any metadata or none. */
+function readNote({ metadata, topic, partition }: GroupOffset): Note {
+  let note: Partial<Note> & { millrace?: number } = {}
+  try {
+    if (metadata.startsWith('{"millrace":')) note = JSON.parse(metadata)
+  } catch {}
+  if ((note.millrace ?? 0) > NOTE_VERSION)
+    throw new Fatal(`a later release of Millrace stored the offset of ${idOf({ topic, partition })}`)
+  return { partitions: note.partitions, streaks: note.streaks ?? [] }
+}
+
+function ask(
+  cluster: Cluster,
+  groupId: string,
+  partitions: TopicPartition[],
+  signal: AbortSignal,
+): Promise<Answer<GroupOffset>[]> {
+  const coordinator: Coordinator = { kind: 'group', key: groupId }
+  return cluster.atCoordinator(
+    coordinator,
+    async address => {
+      const reply = await cluster.send(address, 'control', offsetFetch, { groupId, partitions })
+      check(reply.errorCode, 'OffsetFetch', nameOf(coordinator))
+      for (const { errorCode, topic } of reply.partitions)
+        if (errorCode !== CODE.unstableOffsets) check(errorCode, 'OffsetFetch', `the topic "${topic}"`)
+      if (reply.partitions.length < partitions.length) throw new Outage('OffsetFetch left out a partition')
+      return reply.partitions
+    },
+    signal,
+  )
+}
+
+/** What is known now: the offsets that are settled, by partition id, and how many a transaction has yet to decide. */
+export async function peekOffsets(
+  cluster: Cluster,
+  groupId: string,
+  partitions: TopicPartition[],
+  signal: AbortSignal,
+): Promise<{ stored: Map<string, Stored>; pending: number }> {
+  const answers = partitions.length === 0 ? [] : await ask(cluster, groupId, partitions, signal)
+  const settled = answers.filter(answer => answer.errorCode === 0)
+  const stored = new Map(
+    settled
+      .filter(answer => answer.offset >= 0)
+      .map(answer => [idOf(answer), { offset: answer.offset, ...readNote(answer) }]),
+  )
+  return { stored, pending: answers.length - settled.length }
+}
+
+/** Waits until no transaction has a say in these offsets. A partition that the group has no offset for is left out. */
+export async function stableOffsets(
+  cluster: Cluster,
+  groupId: string,
+  partitions: TopicPartition[],
+  signal: AbortSignal,
+): Promise<Map<string, Stored>> {
+  for (const backoff = new Backoff(5, 200); ; await sleep(backoff.nextMs(), signal)) {
+    const { stored, pending } = await peekOffsets(cluster, groupId, partitions, signal)
+    if (pending === 0) return stored
+  }
+}

@@ -1,0 +1,56 @@
+import type { Header } from '../../api/types.js'
+import type { ByteWriter } from '../../model/byte-writer.js'
+import type { RawHeader, RawRecord } from '../../model/chunk.js'
+import { Cursor } from './layout.js'
+
+/** Copies of a record's headers, with each key as `keyOf` makes it. */
+function read<Key>(
+  { bytes, headersStart, headersEnd }: RawRecord,
+  keyOf: (start: number, end: number) => Key,
+): { key: Key; value: Buffer | null }[] {
+  const headers: { key: Key; value: Buffer | null }[] = []
+  if (headersEnd - headersStart <= 1) return headers
+  const cursor = new Cursor(bytes, headersStart)
+  for (let left = cursor.varint(); left > 0 && cursor.at < headersEnd; left--) {
+    const key = keyOf(cursor.sized(), cursor.at)
+    const start = cursor.sized()
+    headers.push({ key, value: start < 0 ? null : copyOf(bytes, start, cursor.at) })
+  }
+  return headers
+}
+
+export const readHeaders = (raw: RawRecord): Header[] =>
+  read(raw, (start, end) => raw.bytes.toString('utf8', start, end))
+
+/** Keys stay bytes, since one that is not UTF-8 would not survive as text. */
+export const readExactHeaders = (raw: RawRecord): { key: Buffer; value: Buffer | null }[] =>
+  read(raw, (start, end) => raw.bytes.subarray(start, end))
+
+/** Steps get copies, so that nothing they do can change the bytes that a retry or a dead letter starts from. */
+export function copyOf(bytes: Buffer, start: number, end: number): Buffer {
+  const copy = Buffer.allocUnsafe(end - start)
+  if (end - start > 64) bytes.copy(copy, 0, start, end)
+  else for (let at = start; at < end; at++) copy[at - start] = bytes[at]
+  return copy
+}
+
+export function writeSized(field: Uint8Array | string | null, out: ByteWriter): void {
+  if (field === null) out.varint(-1)
+  else if (typeof field === 'string') {
+    out.varint(Buffer.byteLength(field))
+    out.text(field)
+  } else {
+    out.varint(field.length)
+    out.copy(field)
+  }
+}
+
+export type WritableHeader = { key: string | Uint8Array; value: RawHeader['value'] | string }
+
+export function writeHeaders(headers: readonly WritableHeader[], out: ByteWriter): void {
+  out.varint(headers.length)
+  for (const { key, value } of headers) {
+    writeSized(key, out)
+    writeSized(value, out)
+  }
+}

@@ -1,0 +1,93 @@
+import type { Chunk } from '../model/chunk.js'
+import { Fatal, Invalid } from '../model/errors.js'
+import { MIB } from '../model/limits.js'
+import type { Reporter } from '../model/ports.js'
+import { Bell } from '../model/waiting.js'
+import type { Cluster } from './client/cluster.js'
+import type { TopicPartition } from './client/requests.js'
+import { Fetcher, laneOf } from './fetcher.js'
+import { countPartitions, offsetsAt } from './topics.js'
+
+const CHUNKS_AHEAD = 2
+
+/** With no end, the partition is followed for good. */
+export type Range = TopicPartition & { from: number; end?: number }
+
+/** Reads ranges of committed records outside any group, passing over what retention has removed. Throws when the signal aborts. */
+export async function* scan(
+  cluster: Cluster,
+  ranges: Range[],
+  reporter: Pick<Reporter, 'trouble' | 'recovered'>,
+  signal: AbortSignal,
+): AsyncGenerator<Chunk> {
+  const over = new AbortController()
+  const bell = new Bell()
+  const ring = (): void => bell.ring()
+  const chunks: Chunk[] = []
+  const ends = new Map(
+    ranges.map(range => [laneOf(range).id, { ...range, end: range.end ?? Number.POSITIVE_INFINITY }]),
+  )
+  let failure: Error | undefined
+  const fetcher = new Fetcher(
+    cluster,
+    {
+      wants: () => chunks.length < CHUNKS_AHEAD,
+      roomBytes: () => CHUNKS_AHEAD * MIB,
+      changed: () => bell.wait(),
+      push: chunk => chunks.push(chunk) && ring(),
+      async outOfRange(lane, offset) {
+        const earliest = (await offsetsAt(cluster, [lane], 'earliest')).get(lane.id) as number
+        if (earliest > offset) return earliest
+        throw new Fatal(`${lane.id} no longer reaches offset ${offset}. The topic may have been made anew.`)
+      },
+      fail(error) {
+        failure = error
+        ring()
+      },
+    },
+    reporter,
+    over.signal,
+  )
+  signal.addEventListener('abort', ring)
+  try {
+    for (const [id, range] of ends) {
+      if (range.from < range.end) fetcher.read(laneOf(range), range.from, range.end)
+      else ends.delete(id)
+    }
+    while (ends.size > 0) {
+      signal.throwIfAborted()
+      if (failure) throw failure
+      const chunk = chunks.shift()
+      if (!chunk) {
+        await bell.wait()
+        continue
+      }
+      ring()
+      if (chunk.to >= (ends.get(chunk.lane.id)?.end ?? 0)) ends.delete(chunk.lane.id)
+      yield chunk
+    }
+  } finally {
+    signal.removeEventListener('abort', ring)
+    over.abort()
+    ring()
+  }
+}
+
+/** All that some topics hold now, from `start` on. */
+export async function rangesOf(
+  cluster: Cluster,
+  topics: string[],
+  start: 'earliest' | number,
+  end: 'latest' | 'stable',
+): Promise<Required<Range>[]> {
+  await cluster.refresh(topics)
+  const missing = topics.map(topic => countPartitions(cluster, topic)).filter(count => typeof count === 'string')
+  if (missing.length > 0) throw new Invalid(missing.map(message => ({ message })))
+  const partitions = topics.flatMap(topic => cluster.partitionsOf(topic))
+  const [starts, ends] = [await offsetsAt(cluster, partitions, start), await offsetsAt(cluster, partitions, end)]
+  return partitions.map(each => ({
+    ...each,
+    from: starts.get(laneOf(each).id) as number,
+    end: ends.get(laneOf(each).id) as number,
+  }))
+}

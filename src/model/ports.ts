@@ -1,0 +1,76 @@
+/** All that the loop knows of the outside world. `kafka/` and `files/` each implement it. */
+
+import type { Chunk, Lane } from './chunk.js'
+import type { Piece, TableWrite } from './piece.js'
+
+/** Failures in a row, by step or encoder. */
+export type Streaks = [step: string, count: number][]
+
+/** How far a lane has got. */
+export interface Position {
+  lane: Lane
+  next: number
+  streaks: Streaks
+}
+
+/** Where a source puts its input. One feed serves one session, and ignores whatever comes after that. */
+export interface Feed {
+  /** Comes before the lane's first chunk. */
+  open(start: Position): void
+  wants(lane: Lane): boolean
+  /** What is left of the fetch budget. */
+  roomBytes(): number
+  /** Resolves when `wants` may answer differently. */
+  changed(): Promise<void>
+  push(chunk: Chunk): void
+  /** `finished` once all bounded input has committed; `reassigned` to be opened again; or why the session broke. */
+  end(reason: 'finished' | 'reassigned' | Error): void
+}
+
+export interface Source {
+  /** Starts from what was last committed. The signal aborts when the session is over. */
+  open(feed: Feed, signal: AbortSignal): Promise<Session>
+  close(): Promise<void>
+}
+
+export interface Session {
+  /** Makes positions and table writes part of the coming commit of the source's own sink. */
+  stage(positions: Position[], writes: TableWrite[]): Promise<void>
+  committed(positions: Position[]): Promise<void>
+  /** For a source that can read again cheaply, so that a waiting lane need not hold memory. */
+  pause?(lane: Lane): void
+  resume?(lane: Lane, offset: number): void
+}
+
+export interface Sink {
+  /** Undoes whatever was written and not committed, by this process or the one before it. */
+  reset(signal: AbortSignal): Promise<void>
+  write(pieces: Piece[]): Promise<void>
+  /** Also called about once a second when nothing was written. If it throws, the outcome is unknown. */
+  commit(): Promise<void>
+  /** Resolves once readers can see the last commit. */
+  flush(signal: AbortSignal): Promise<void>
+}
+
+/** The local copy of the tables, as a source sees it. */
+export interface TableShares {
+  /** Empties a share. */
+  drop(share: number): void
+  /** Adds committed writes to a share. */
+  load(share: number, writes: TableWrite[]): Promise<void>
+  loadChangelog(table: string, chunk: Chunk): Promise<void>
+  /** Writes a share to a new file, as lines of `TableWrite[]`, and syncs it. */
+  dump(share: number, path: string): Promise<void>
+}
+
+/** Where the parts of a run say how they are. */
+export interface Reporter {
+  info(message: string, fields?: object): void
+  /** Each message is logged once. */
+  warn(message: string): void
+  /** Fails `/readyz` until `recovered` is called for the same subject. */
+  trouble(subject: string, reason: string): void
+  recovered(subject: string): void
+  /** Undefined for a lane that is no longer ours. */
+  lag(lane: Lane, records: number | undefined): void
+}

@@ -1,0 +1,78 @@
+import { setTimeout as delay } from 'node:timers/promises'
+import { Outage } from './errors.js'
+
+/** Rejects with the signal's own reason when it aborts. */
+export async function sleep(ms: number, signal?: AbortSignal): Promise<void> {
+  await delay(ms, undefined, { signal }).catch(() => signal?.throwIfAborted())
+}
+
+/** Stops waiting for a promise when the signal aborts. The work itself goes on. */
+export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(signal.reason)
+    if (signal.aborted) abort()
+    signal.addEventListener('abort', abort, { once: true })
+    work.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort))
+  })
+}
+
+/** Like `Promise.all`, but a failure is reported only once nothing is still in flight. */
+export async function allSettled(work: (Promise<unknown> | undefined)[]): Promise<void> {
+  for (const result of await Promise.allSettled(work)) if (result.status === 'rejected') throw result.reason
+}
+
+/** Doubling delays, with jitter so that replicas do not retry in step. */
+export class Backoff {
+  private failures = 0
+
+  constructor(
+    private readonly firstMs = 50,
+    private readonly longestMs = 2000,
+  ) {}
+
+  nextMs(): number {
+    return Math.min(this.longestMs, this.firstMs * 2 ** this.failures++) * (0.75 + Math.random() / 4)
+  }
+
+  reset(): void {
+    this.failures = 0
+  }
+}
+
+/** Repeats a call for as long as it meets outages, telling `report` of each. */
+export async function outlast<T>(
+  call: () => Promise<T>,
+  signal: AbortSignal,
+  report: (outage: Outage) => void,
+): Promise<T> {
+  for (const backoff = new Backoff(200); ; ) {
+    try {
+      return await unlessAborted(call(), signal)
+    } catch (error) {
+      if (!(error instanceof Outage) || signal.aborted) throw error
+      report(error)
+      await sleep(error.retryAfterMs ?? backoff.nextMs(), signal)
+    }
+  }
+}
+
+/** Wakes whoever waits for some state to change. Waiters look at the state again, so a spurious ring is harmless. */
+export class Bell {
+  private readonly waiters = new Set<() => void>()
+
+  wait(atMostMs?: number): Promise<void> {
+    return new Promise(resolve => {
+      const wake = (): void => {
+        clearTimeout(timer)
+        this.waiters.delete(wake)
+        resolve()
+      }
+      const timer = atMostMs === undefined ? undefined : setTimeout(wake, atMostMs)
+      this.waiters.add(wake)
+    })
+  }
+
+  ring(): void {
+    for (const wake of this.waiters) wake()
+  }
+}

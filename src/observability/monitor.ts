@@ -1,0 +1,156 @@
+import type { Logger } from 'pino'
+import type { Log } from '../engine/context.js'
+import type { Lane } from '../model/chunk.js'
+import { type Piece, STEP_OUTCOMES } from '../model/piece.js'
+import type { Plan } from '../model/plan.js'
+import type { Reporter } from '../model/ports.js'
+import { Ledger } from './ledger.js'
+import { Metrics } from './metrics.js'
+
+/** Trouble that lasts is logged again this often. */
+const REMIND_MS = 30_000
+/** Every wait inside a session has a deadline far below this, so a loop that is silent for longer is stuck. */
+const STUCK_MS = 300_000
+const MAX_WARNINGS = 10_000
+
+/** Hears from every part of a run, and keeps its log, metrics, totals and health. */
+export class Monitor implements Reporter {
+  readonly metrics: Metrics
+  readonly ledger: Ledger
+  readonly lags = new Map<string, number>()
+  private readonly troubles = new Map<string, { reason: string; loggedAt: number }>()
+  private readonly warned = new Set<string>()
+  private phase: 'starting' | 'joining' | 'running' = 'starting'
+  private beatAt = performance.now()
+
+  constructor(
+    readonly plan: Plan,
+    readonly logger: Logger,
+  ) {
+    this.metrics = new Metrics(plan.settings.name)
+    this.ledger = new Ledger(plan)
+    // A series that exists from the start shows its first rise.
+    const { own } = this.metrics
+    own.workers.set(plan.workers)
+    for (const { name } of plan.sinks) own.records_out_total.inc({ sink: name }, 0)
+    for (const outcome of ['committed', 'aborted', 'unknown']) own.transactions_total.inc({ outcome }, 0)
+    for (const code of ['transform_timeout', 'worker_crashed']) own.worker_restarts_total.inc({ code }, 0)
+    for (const step of this.ledger.steps.keys())
+      for (const code of ['rejected', 'transform_threw']) own.dead_letters_total.inc({ step, code }, 0)
+    own.dead_letters_total.inc({ step: 'source', code: 'decode_failed' }, 0)
+  }
+
+  /** Why `/readyz` fails. Empty when it does not. */
+  get unreadiness(): string[] {
+    const phase =
+      this.phase === 'running'
+        ? []
+        : [this.phase === 'starting' ? 'starting' : 'not yet reading: joining the group, or recovering']
+    return [...phase, ...Array.from(this.troubles, ([subject, { reason }]) => `${subject}: ${reason}`)]
+  }
+
+  /** A restart helps only if the loop itself is stuck. It would not end an outage, a long join or a restore. */
+  get healthy(): boolean {
+    return (
+      this.phase !== 'running' ||
+      performance.now() - this.beatAt < STUCK_MS + 4 * this.plan.settings.kafka.transactionTimeoutMs
+    )
+  }
+
+  readonly stepLog: Log = (level, step, message, fields) =>
+    this.logger[level]({ step, ...(fields && { fields: JSON.parse(fields) }) }, message)
+
+  info(message: string, fields: object = {}): void {
+    this.logger.info(fields, message)
+  }
+
+  warn(message: string): void {
+    if (this.warned.size >= MAX_WARNINGS || this.warned.has(message)) return
+    this.warned.add(message)
+    this.logger.warn(message)
+  }
+
+  trouble(subject: string, reason: string): void {
+    const known = this.troubles.get(subject)
+    const now = performance.now()
+    const isNews = !known || now - known.loggedAt > (known.reason === reason ? REMIND_MS : 1000)
+    this.troubles.set(subject, { reason, loggedAt: isNews ? now : known.loggedAt })
+    if (isNews) this.logger.warn({ subject }, reason)
+  }
+
+  recovered(subject: string): void {
+    if (this.troubles.delete(subject)) this.logger.info({ subject }, 'no longer held up')
+  }
+
+  lag({ id, topic, partition }: Lane, records: number | undefined): void {
+    if (records === undefined) this.lags.delete(id)
+    else this.lags.set(id, records)
+    if (topic === undefined) return
+    const labels = { topic, partition }
+    if (records === undefined) this.metrics.own.consumer_lag.remove(labels)
+    else this.metrics.own.consumer_lag.set(labels, records)
+  }
+
+  beat(): void {
+    this.beatAt = performance.now()
+  }
+
+  inSession(yes: boolean): void {
+    this.phase = yes ? 'running' : 'joining'
+    this.beat()
+  }
+
+  rebalanced(): void {
+    this.metrics.own.rebalances_total.inc()
+    this.recovered('group')
+  }
+
+  retried(): void {
+    this.metrics.own.retries_total.inc()
+  }
+
+  workerRestarted(code: string): void {
+    this.metrics.own.worker_restarts_total.inc({ code })
+    this.logger.warn({ code }, 'replacing a worker')
+  }
+
+  workerBusy(seconds: number): void {
+    this.metrics.own.worker_busy_seconds_total.inc(seconds)
+  }
+
+  transaction(outcome: string, seconds: number): void {
+    this.metrics.own.transactions_total.inc({ outcome })
+    if (outcome === 'committed') this.metrics.own.commit_duration_seconds.observe(seconds)
+  }
+
+  committed(pieces: Piece[]): void {
+    const { own } = this.metrics
+    const added = new Ledger(this.plan)
+    let [oldest, bytesIn, bytesOut] = [Number.POSITIVE_INFINITY, 0, 0]
+    for (const { tally, warnings } of pieces) {
+      added.add(tally)
+      this.ledger.add(tally)
+      oldest = Math.min(oldest, tally.timestamp)
+      bytesIn += tally.bytesIn
+      bytesOut += tally.bytesOut
+      for (const seconds of tally.batchSeconds) own.batch_duration_seconds.observe(seconds)
+      for (const fault of [
+        ...warnings,
+        ...Array.from(tally.metrics, ([name, metric]) => this.metrics.addUsers(name, metric)),
+      ])
+        if (fault) this.warn(fault)
+    }
+    own.records_in_total.inc(added.totals.in)
+    own.records_skipped_total.inc(added.totals.skipped)
+    own.bytes_in_total.inc(bytesIn)
+    own.bytes_out_total.inc(bytesOut)
+    if (Number.isFinite(oldest)) own.record_age_seconds.observe(Math.max(0, Date.now() - oldest) / 1000)
+    for (const [sink, count] of added.sinks) own.records_out_total.inc({ sink }, count)
+    for (const { step, code, count } of added.deadLetters.values()) own.dead_letters_total.inc({ step, code }, count)
+    for (const [step, counts] of added.steps) {
+      own.step_seconds_total.inc({ step }, counts.seconds)
+      for (const outcome of STEP_OUTCOMES)
+        if (counts[outcome] > 0) own.step_records_total.inc({ step, outcome }, counts[outcome])
+    }
+  }
+}

@@ -1,0 +1,56 @@
+import type { StepPlan } from '../model/plan.js'
+import type { Monitor } from './monitor.js'
+
+const HISTORY_SECONDS = 300
+
+/** What the status page shows: names and counts, and never a record, an expression, a param or an address. */
+export class Status {
+  /** Totals in and out, once a second. */
+  private readonly history: [time: number, read: number, written: number][] = []
+  private readonly timer = setInterval(() => this.sample(), 1000).unref()
+
+  constructor(private readonly monitor: Monitor) {
+    this.sample()
+  }
+
+  close(): void {
+    clearInterval(this.timer)
+  }
+
+  snapshot(): object {
+    const { plan, ledger, lags, unreadiness } = this.monitor
+    const { name, description, source } = plan.settings
+    const nodeOf = (step: StepPlan): object => ({
+      name: step.name,
+      kind: step.kind,
+      counts: ledger.steps.get(step.name),
+      branches:
+        step.kind === 'route'
+          ? step.branches.map(branch => ({ conditional: branch.when !== undefined, steps: branch.steps.map(nodeOf) }))
+          : undefined,
+    })
+    return {
+      name,
+      description,
+      workers: plan.workers,
+      unreadiness,
+      source: source.topics?.join(', ') ?? 'directory',
+      steps: plan.steps.map(nodeOf),
+      sinks: plan.sinks.map(sink => ({
+        name: sink.name,
+        place: sink.topic ?? 'directory',
+        count: ledger.sinks.get(sink.name),
+      })),
+      deadLetterPlace: plan.settings.deadLetter.topic ?? 'directory',
+      totals: ledger.totals,
+      deadLetters: [...ledger.deadLetters.values()],
+      lags: [...lags],
+      history: this.history,
+    }
+  }
+
+  private sample(): void {
+    const { totals } = this.monitor.ledger
+    if (this.history.push([Date.now(), totals.in, totals.out]) > HISTORY_SECONDS) this.history.shift()
+  }
+}

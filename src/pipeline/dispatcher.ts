@@ -1,0 +1,332 @@
+import type { Job } from '../engine/job.js'
+import { returnBuffer, takeBuffer } from '../model/buffer-pool.js'
+import type { Chunk, Lane } from '../model/chunk.js'
+import { MIB } from '../model/limits.js'
+import { type Destinations, emptyPiece, type Piece } from '../model/piece.js'
+import type { Plan } from '../model/plan.js'
+import type { Feed, Position, Reporter, Session } from '../model/ports.js'
+import { Bell } from '../model/waiting.js'
+import type { Pool, Slot } from '../workers/pool.js'
+import type { JobOutcome } from '../workers/thread.js'
+import type { BatchSize } from './batch-size.js'
+import type { Shares } from './shares.js'
+import { describePlace, type Task, Track } from './track.js'
+
+/** A lane with this much in hand waits, so that the others get their turn. */
+const LANE_BYTES = 1.5 * MIB
+const LANE_TASKS = 16
+
+/** A piece whose turn to be written has come. */
+export interface Finished {
+  piece: Piece
+  position: Position
+  share: number
+  /** More is sure to follow soon. */
+  behind: boolean
+}
+
+export type Ending = 'finished' | 'reassigned' | 'braked' | Error
+
+export interface Crew {
+  plan: Plan
+  pool: Pool
+  shares: Shares
+  batchSize: BatchSize
+  reporter: Reporter & { retried(): void }
+  /** A bounded run ends when a lane brakes; a service goes on with the others. */
+  bounded: boolean
+}
+
+/** For one session: takes chunks from the source, keeps the workers fed, and gives out their pieces in each lane's order. */
+export class Dispatcher implements Feed {
+  ending: Ending | undefined
+  /** Rings when there are finished pieces, or an ending. */
+  readonly news = new Bell()
+  session: Session | undefined
+  private finished: Finished[] = []
+  private readonly tracks = new Map<string, Track>()
+  private readonly workerOf = new Map<string | number, number>()
+  private readonly queue = new Set<Task>()
+  private readonly room = new Bell()
+  private readonly timers = new Set<NodeJS.Timeout>()
+  private readonly troubled = new Set<string>()
+  private unwrittenBytes = 0
+  private heldBytes = 0
+  /** Of output to input, lately. A job's buffer is sized to carry its output back. */
+  private growth = 1
+  private closed = false
+
+  constructor(
+    private readonly crew: Crew,
+    private readonly destinations: Destinations,
+    private readonly onOpen: (start: Position) => void,
+  ) {
+    crew.shares.beginSession()
+    crew.pool.onFree = () => this.dispatch()
+  }
+
+  open(start: Position): void {
+    if (this.closed) return
+    const { plan } = this.crew
+    const affinity = plan.tables.length > 0 ? start.lane.partition : start.lane.id
+    if (!this.workerOf.has(affinity)) this.workerOf.set(affinity, this.workerOf.size % plan.workers)
+    this.tracks.set(
+      start.lane.id,
+      new Track(start, plan.settings.deadLetter.stopAfter, plan.spread ? undefined : this.workerOf.get(affinity)),
+    )
+    this.onOpen(start)
+  }
+
+  wants({ id }: Lane): boolean {
+    const track = this.tracks.get(id)
+    if (track?.state !== 'running' || this.closed) return false
+    const { inputBytes, workerBytes } = this.inHand()
+    const { fetchBudgetBytes, workers } = this.crew.plan
+    if (inputBytes + this.unwrittenBytes + this.heldBytes >= fetchBudgetBytes) return false
+    if (track.worker === undefined)
+      return track.inputBytes < LANE_BYTES * workers && track.tasks.length < LANE_TASKS * workers
+    // One slow worker must not take the budget of the others.
+    return (
+      track.inputBytes < LANE_BYTES &&
+      track.tasks.length < LANE_TASKS &&
+      workerBytes[track.worker] < fetchBudgetBytes / workers / 2
+    )
+  }
+
+  roomBytes(): number {
+    return this.crew.plan.fetchBudgetBytes - this.inHand().inputBytes - this.unwrittenBytes - this.heldBytes
+  }
+
+  changed(): Promise<void> {
+    return this.room.wait()
+  }
+
+  push(chunk: Chunk): void {
+    const track = this.tracks.get(chunk.lane.id)
+    if (!track || this.closed || track.state === 'braked') return
+    const task = track.add(chunk)
+    this.totals = undefined
+    if (
+      chunk.framing.kind === 'list'
+        ? chunk.framing.records.length > 0
+        : chunk.framing.kind === 'file'
+          ? chunk.to > chunk.from
+          : chunk.bytes.length > 0
+    )
+      this.queue.add(task)
+    else this.finishTask(task, emptyPiece(chunk.to))
+    this.dispatch()
+  }
+
+  end(ending: Ending): void {
+    this.ending ??= ending
+    this.news.ring()
+  }
+
+  take(): Finished[] {
+    return this.finished.splice(0)
+  }
+
+  /** Gives the pieces' memory back. */
+  written(work: Finished[]): void {
+    for (const { piece } of work) {
+      this.unwrittenBytes -= piece.memory.byteLength
+      returnBuffer(piece.memory)
+      Object.assign(piece, { memory: new ArrayBuffer(0), batches: [], blocks: [] })
+    }
+    this.dispatch()
+  }
+
+  /** Whether any worker has, or is about to get, something of ours. */
+  get busy(): boolean {
+    return (
+      this.finished.length > 0 ||
+      [...this.tracks.values()].some(track => track.state === 'running' && track.tasks.length > 0)
+    )
+  }
+
+  /** Discards everything in hand. */
+  close(): void {
+    this.closed = true
+    this.finished = []
+    for (const track of this.tracks.values()) this.drop(track, 0)
+    for (const timer of this.timers) clearTimeout(timer)
+    for (const subject of this.troubled) this.crew.reporter.recovered(subject)
+    this.crew.pool.cancelJobs()
+    this.room.ring()
+  }
+
+  private totals: { inputBytes: number; workerBytes: number[] } | undefined
+
+  private inHand(): { inputBytes: number; workerBytes: number[] } {
+    if (this.totals) return this.totals
+    this.totals = { inputBytes: 0, workerBytes: new Array(this.crew.plan.workers).fill(0) }
+    for (const { inputBytes, worker = 0 } of this.tracks.values()) {
+      this.totals.inputBytes += inputBytes
+      this.totals.workerBytes[worker] += inputBytes
+    }
+    return this.totals
+  }
+
+  private dispatch(): void {
+    if (this.closed) return
+    this.room.ring()
+    const halfBudget = this.crew.plan.fetchBudgetBytes / 2
+    for (const slot of this.crew.pool.slots) {
+      if (slot.busy || this.unwrittenBytes >= halfBudget) continue
+      for (const task of this.queue) {
+        const { state, worker, tasks } = task.track
+        const inTurn = tasks[0] === task || (worker === undefined && this.heldBytes < halfBudget)
+        if (task.state !== 'waiting' || state !== 'running' || !inTurn || (worker ?? slot.index) !== slot.index)
+          continue
+        void (slot.thread.alive ? this.start(task, slot) : slot.revive())
+        break
+      }
+    }
+  }
+
+  private start(task: Task, slot: Slot): Promise<void> {
+    const { plan, shares, batchSize } = this.crew
+    const { chunk, next: from, suspicion } = task
+    const bytes = takeBuffer(Math.ceil(chunk.bytes.length * Math.max(1, this.growth * 1.05)) + 512).subarray(
+      0,
+      chunk.bytes.length,
+    )
+    chunk.bytes.copy(bytes)
+    const job: Job = {
+      bytes,
+      framing: chunk.framing,
+      from,
+      to: chunk.to,
+      home: chunk.lane.partition,
+      shareNumber: chunk.share,
+      maxRecords: batchSize.records,
+      suspects: suspicion.suspects,
+      condemned: suspicion.condemned,
+      share: plan.tables.length > 0 ? shares.viewFor(chunk.share, slot.thread) : undefined,
+    }
+    task.state = 'running'
+    return slot.run(
+      job,
+      this.destinations,
+      piece => this.accept(task, piece),
+      outcome => this.conclude(task, outcome),
+    )
+  }
+
+  private conclude(task: Task, outcome: JobOutcome): void {
+    if (task.state !== 'running') return
+    if (outcome.kind === 'failed') return this.end(outcome.error)
+    const before = task.next
+    if (outcome.kind === 'lost') {
+      task.state = 'waiting'
+      const outage = task.suspicion.learn(outcome)
+      if (outage) this.wait(task, outage)
+      return
+    }
+    const { piece, outage } = outcome
+    if (piece.next >= task.chunk.to && !outage) {
+      const outputBytes = [...piece.batches, ...piece.blocks].reduce((sum, each) => sum + each.bytes.length, 0)
+      if (before === task.chunk.from && task.chunk.bytes.length > MIB / 16)
+        this.growth = Math.min(8, outputBytes / task.chunk.bytes.length)
+      return this.finishTask(task, piece)
+    }
+    if (piece.next > before) this.accept(task, piece)
+    if (task.state !== 'running') return
+    task.state = 'waiting'
+    if (outage) this.wait(task, outage.reason, outage.retryAfterMs)
+  }
+
+  private finishTask(task: Task, piece: Piece): void {
+    task.state = 'done'
+    this.queue.delete(task)
+    this.accept(task, piece)
+  }
+
+  private accept(task: Task, piece: Piece): void {
+    if (task.state === 'dropped') return
+    const { track } = task
+    task.next = piece.next
+    task.suspicion.review(piece, this.crew.batchSize)
+    task.held.push(piece)
+    this.heldBytes += piece.memory.byteLength
+    for (let [head] = track.tasks; head; [head] = track.tasks) {
+      for (let next = head.held.shift(); next; next = head.held.shift()) this.release(head, next)
+      if (head.state !== 'done') break
+      track.remove(0, 1)
+      this.totals = undefined
+    }
+  }
+
+  private release({ track, chunk }: Task, piece: Piece): void {
+    this.heldBytes -= piece.memory.byteLength
+    const verdict = track.brake.admit(piece)
+    if (verdict !== 'refused') {
+      this.crew.shares.add(chunk.share, piece.writes)
+      this.unwrittenBytes += piece.memory.byteLength
+      const position = { lane: track.lane, next: piece.next, streaks: track.brake.streaks }
+      this.finished.push({ piece, position, share: chunk.share, behind: chunk.behind || piece.next < chunk.to })
+      this.news.ring()
+    }
+    if (track.state === 'running' && piece.tally.records > 0 && this.troubled.delete(track.lane.id)) {
+      track.backoff.reset()
+      this.crew.reporter.recovered(track.lane.id)
+    }
+    if (verdict !== 'admitted') this.brake(track, chunk, piece)
+  }
+
+  private brake(track: Track, chunk: Chunk, { strike, next }: Piece): void {
+    const { plan, bounded } = this.crew
+    const limit = `deadLetter.stopAfter (${plan.settings.deadLetter.stopAfter})`
+    this.trouble(
+      track,
+      `stopped at ${describePlace(chunk, next - 1)}: failures in a row at "${strike?.step}" have reached ${limit}. Fix the cause or raise the limit, and restart.`,
+    )
+    // The worker has gone on past the limit, and lanes that share its tables must not see what it wrote there.
+    const sharing = [...this.tracks.values()].filter(
+      other => other === track || (plan.tables.length > 0 && other.lane.partition === track.lane.partition),
+    )
+    for (const each of sharing) {
+      each.state = 'braked'
+      this.drop(each, 0)
+      this.session?.pause?.(each.lane)
+    }
+    if (bounded) this.end('braked')
+  }
+
+  /** Holds one lane back for a while. If its source can read again, it holds no memory meanwhile. */
+  private wait(task: Task, reason: string, retryAfterMs?: number): void {
+    const { track, next } = task
+    this.crew.reporter.retried()
+    this.trouble(track, `waiting at ${describePlace(task.chunk, next)}: ${reason}`)
+    if (track.state === 'waiting') return
+    track.state = 'waiting'
+    const rereads = this.session?.pause !== undefined && track.tasks[0] === task
+    if (rereads) {
+      track.suspicion = task.suspicion
+      this.session?.pause?.(track.lane)
+      this.drop(track, 0)
+    }
+    const timer = setTimeout(() => {
+      this.timers.delete(timer)
+      if (track.state !== 'waiting') return
+      track.state = 'running'
+      if (rereads) this.session?.resume?.(track.lane, next)
+      this.dispatch()
+    }, retryAfterMs ?? track.backoff.nextMs())
+    this.timers.add(timer)
+  }
+
+  private trouble({ lane }: Track, reason: string): void {
+    this.troubled.add(lane.id)
+    this.crew.reporter.trouble(lane.id, reason)
+  }
+
+  private drop(track: Track, from: number): void {
+    for (const task of track.remove(from)) {
+      this.queue.delete(task)
+      for (const piece of task.held.splice(0)) this.heldBytes -= piece.memory.byteLength
+    }
+    this.totals = undefined
+  }
+}

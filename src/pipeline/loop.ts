@@ -1,0 +1,148 @@
+import { DiskFull, Fatal, Outage } from '../model/errors.js'
+import type { Destinations, Piece } from '../model/piece.js'
+import type { Position, Session, Sink, Source } from '../model/ports.js'
+import { allSettled, Backoff, sleep } from '../model/waiting.js'
+import { type Crew, Dispatcher, type Ending, type Finished } from './dispatcher.js'
+
+const TICK_MS = 1000
+const TROUBLE = 'commit'
+
+export type RunOutcome = 'finished' | 'stopped' | 'braked'
+
+export interface Delivery {
+  source: Source
+  /** In the order in which they commit. The last is the source's own, and its commit is what moves the positions. */
+  sinks: Sink[]
+  /** What the output topics accept, as of the sinks' last reset. */
+  destinations(): Destinations
+}
+
+export interface LoopObserver {
+  /** The loop is turning. */
+  beat(): void
+  inSession(yes: boolean): void
+  transaction(outcome: 'committed' | 'aborted' | 'unknown', seconds: number): void
+  committed(pieces: Piece[]): void
+}
+
+/** Sessions, one after another. Every way that one can fail leads to the same place: discard all, and start the next. */
+export class Loop {
+  private readonly backoff = new Backoff(20, 2000)
+  /** Work whose commit went unanswered. The next session's starting positions tell whether it took effect. */
+  private inDoubt: Finished[] = []
+
+  constructor(
+    private readonly delivery: Delivery,
+    private readonly crew: Crew,
+    private readonly observer: LoopObserver,
+    private readonly stopping: AbortSignal,
+  ) {}
+
+  async run(): Promise<RunOutcome> {
+    while (!this.stopping.aborted) {
+      try {
+        const ending = await this.session()
+        if (ending === 'finished' || ending === 'braked') return ending
+      } catch (error) {
+        if (error !== this.stopping.reason) await this.recover(error)
+      }
+    }
+    return 'stopped'
+  }
+
+  private async session(): Promise<Ending | undefined> {
+    const { source, sinks, destinations } = this.delivery
+    const over = new AbortController()
+    const stop = (): void => over.abort(this.stopping.reason)
+    this.observer.beat()
+    this.stopping.addEventListener('abort', stop)
+    let work: Dispatcher | undefined
+    try {
+      for (const sink of sinks) await sink.reset(over.signal)
+      work = new Dispatcher(this.crew, destinations(), start => this.settleDoubt(start))
+      work.session = await source.open(work, over.signal)
+      this.observer.inSession(true)
+      this.crew.reporter.recovered(TROUBLE)
+      return await this.turn(work, work.session)
+    } finally {
+      this.observer.inSession(false)
+      this.stopping.removeEventListener('abort', stop)
+      over.abort(new Outage('the session is over'))
+      work?.close()
+    }
+  }
+
+  private async turn(work: Dispatcher, session: Session): Promise<Ending | undefined> {
+    const wake = (): void => work.news.ring()
+    this.stopping.addEventListener('abort', wake)
+    try {
+      for (;;) {
+        this.observer.beat()
+        const { ending } = work
+        const isLast = ending !== undefined || this.stopping.aborted
+        const first = work.take()
+        if (first.length > 0) await this.commit(first, work, session)
+        else if (!isLast)
+          await Promise.all([work.news.wait(TICK_MS), ...this.delivery.sinks.map(sink => sink.commit())])
+        if (ending instanceof Error) throw ending
+        if (isLast) return ending
+      }
+    } finally {
+      this.stopping.removeEventListener('abort', wake)
+    }
+  }
+
+  /** One transaction. It gathers results for as long as they keep coming, up to the interval; a quiet stream does not wait. */
+  private async commit(first: Finished[], work: Dispatcher, session: Session): Promise<void> {
+    const { sinks } = this.delivery
+    const started = performance.now()
+    const leftMs = (): number =>
+      work.ending || this.stopping.aborted ? 0 : started + this.crew.plan.settings.commitIntervalMs - performance.now()
+    const write = (some: Finished[]): Promise<void> =>
+      allSettled(sinks.map(sink => sink.write(some.map(each => each.piece)))).then(() => work.written(some))
+    const all = [...first]
+    let outcome: 'committed' | 'aborted' | 'unknown' = 'aborted'
+    try {
+      let latest = first
+      while (leftMs() > 0 && (latest.length > 0 ? latest.some(each => each.behind) : work.busy)) {
+        await (latest.length > 0 ? write(latest) : work.news.wait(leftMs()))
+        latest = work.take()
+        all.push(...latest)
+      }
+      const positions = [...new Map(all.map(({ position }) => [position.lane.id, position])).values()]
+      await allSettled([
+        write(latest),
+        session.stage(
+          positions,
+          all.flatMap(each => each.piece.writes),
+        ),
+      ])
+      outcome = 'unknown'
+      this.inDoubt = all
+      for (const sink of sinks) await sink.commit()
+      outcome = 'committed'
+      this.inDoubt = []
+      this.backoff.reset()
+      this.observer.committed(all.map(each => each.piece))
+      await this.crew.shares.commit(all.filter(each => each.piece.writes.length > 0).map(each => each.share))
+      await session.committed(positions)
+    } finally {
+      this.observer.transaction(outcome, (performance.now() - started) / 1000)
+    }
+  }
+
+  private async recover(error: unknown): Promise<void> {
+    if (error instanceof DiskFull && this.crew.bounded) throw new Fatal(error.message)
+    if (!(error instanceof Outage)) throw error
+    this.crew.reporter.retried()
+    this.crew.reporter.trouble(TROUBLE, `${error.message}; starting again from the last commit`)
+    await sleep(error.retryAfterMs ?? this.backoff.nextMs(), this.stopping).catch(() => {})
+  }
+
+  private settleDoubt({ lane, next }: Position): void {
+    const own = this.inDoubt.filter(each => each.position.lane.id === lane.id)
+    this.inDoubt = this.inDoubt.filter(each => !own.includes(each))
+    if (lane.topic !== undefined && own.at(-1)?.position.next === next)
+      this.observer.committed(own.map(each => each.piece))
+  }
+}

@@ -1,0 +1,42 @@
+import type { Job } from '../engine/job.js'
+import type { Failure, Piece } from '../model/piece.js'
+import type { Loss } from '../workers/thread.js'
+import type { BatchSize } from './batch-size.js'
+
+/** What is known about the records of one chunk that may cost a worker. */
+export class Suspicion implements Pick<Job, 'suspects' | 'condemned'> {
+  suspects: Job['suspects']
+  condemned: Map<number, Failure> | undefined
+  private singleSeconds: number[] = []
+  private guilty = false
+
+  /** Returns why the loss is an outage, if it is one. */
+  learn({ failure, batch }: Loss): string | undefined {
+    if (!batch) return 'a worker died between batches, of something that a step left running'
+    const { first, last, duringServiceCall, wasThreadsFirst } = batch
+    const timedOut = failure.code === 'transform_timeout'
+    if (!this.suspects || first < this.suspects.first || last > this.suspects.last) {
+      this.suspects = { first, last }
+      this.singleSeconds = []
+      this.guilty = false
+    }
+    if (timedOut && duringServiceCall)
+      return `the step "${failure.step}" was waiting for a service when batch.timeoutMs passed`
+    // A crash may be the doing of an earlier record, by a leak or a stray promise. So it must happen in a fresh thread.
+    if (first === last && (timedOut || wasThreadsFirst)) {
+      this.condemned = (this.condemned ?? new Map()).set(first, failure)
+      this.guilty = true
+    }
+    return undefined
+  }
+
+  /** Once all suspects have passed alone, it was the batch's size that was at fault. */
+  review(piece: Piece, size: BatchSize): void {
+    if (!this.suspects) return size.observe(piece.tally.batchSeconds)
+    if (piece.next <= this.suspects.first) return
+    this.singleSeconds.push(...piece.tally.batchSeconds)
+    if (piece.next <= this.suspects.last) return
+    if (!this.guilty) size.shrink(this.singleSeconds)
+    this.suspects = undefined
+  }
+}

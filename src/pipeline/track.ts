@@ -1,0 +1,72 @@
+import { returnBuffer } from '../model/buffer-pool.js'
+import type { Chunk, Lane } from '../model/chunk.js'
+import type { Piece } from '../model/piece.js'
+import type { Position } from '../model/ports.js'
+import { Backoff } from '../model/waiting.js'
+import { Brake } from './brake.js'
+import { Suspicion } from './suspicion.js'
+
+/** A chunk on its way through the workers. It is kept until the end, so that any part can be run again. */
+export class Task {
+  /** The offset that its next job starts from. */
+  next: number
+  state: 'waiting' | 'running' | 'done' | 'dropped' = 'waiting'
+  /** Pieces that wait for the tasks before this one. */
+  readonly held: Piece[] = []
+  suspicion = new Suspicion()
+
+  constructor(
+    readonly track: Track,
+    readonly chunk: Chunk,
+  ) {
+    this.next = chunk.from
+  }
+}
+
+/** One lane's work in hand, in order. */
+export class Track {
+  readonly lane: Lane
+  readonly brake: Brake
+  readonly backoff = new Backoff(100, 5000)
+  tasks: Task[] = []
+  inputBytes = 0
+  /** `waiting` out an outage, or `braked` for the rest of the session. */
+  state: 'running' | 'waiting' | 'braked' = 'running'
+  /** Kept across a pause, for when its records are read again. */
+  suspicion: Suspicion | undefined
+
+  /** `worker` is undefined if any worker may take its batches. */
+  constructor(
+    start: Position,
+    stopAfter: number,
+    readonly worker: number | undefined,
+  ) {
+    this.lane = start.lane
+    this.brake = new Brake(stopAfter, start.streaks)
+  }
+
+  add(chunk: Chunk): Task {
+    const task = new Task(this, chunk)
+    if (this.suspicion && chunk.bytes.length > 0) [task.suspicion, this.suspicion] = [this.suspicion, undefined]
+    this.tasks.push(task)
+    this.inputBytes += chunk.bytes.length
+    return task
+  }
+
+  /** Lets go of the tasks from an index on, or of just the first. */
+  remove(from: number, count = this.tasks.length): Task[] {
+    const removed = this.tasks.splice(from, count)
+    for (const task of removed) {
+      task.state = 'dropped'
+      this.inputBytes -= task.chunk.bytes.length
+      returnBuffer(task.chunk.bytes.buffer)
+    }
+    return removed
+  }
+}
+
+export function describePlace({ lane, framing, to }: Chunk, offset: number): string {
+  if (framing.kind !== 'file') return `${lane.id} at offset ${offset}`
+  const row = Math.min(framing.rows.length / 3 - 1, framing.rows.length / 3 - (to - offset))
+  return `${framing.source.file} at line ${framing.rows[3 * row + 2]}`
+}

@@ -1,0 +1,106 @@
+import type { Changelogs } from '../kafka/changelogs.js'
+import type { Cluster } from '../kafka/client/cluster.js'
+import { idOf } from '../kafka/client/requests.js'
+import { GroupInUse, type Membership } from '../kafka/membership.js'
+import { stableOffsets, writeNote } from '../kafka/offsets.js'
+import type { Transactions } from '../kafka/transactions.js'
+import { returnBuffer } from '../model/buffer-pool.js'
+import { Invalid } from '../model/errors.js'
+import type { Feed, Session, Source } from '../model/ports.js'
+import { allSettled, Bell } from '../model/waiting.js'
+import type { Reviver } from './revive.js'
+
+export const TABLES_IN_USE =
+  'Its tables belong to it, so a replay beside it is not safe. Stop it, replay, and start it again.'
+
+/** What a replay needs in order to write the tables of a pipeline that reads topics. */
+export interface TableHold {
+  cluster: Cluster
+  /** Of the pipeline's own group, under a protocol that its replicas do not speak, so that only one side can be in it. */
+  membership: Membership
+  topics: string[]
+  changelogs: Changelogs
+  transactions: Transactions
+}
+
+/** Takes all of the tables' shares. Each commit then names that generation, so a replay that has lost them cannot commit. */
+async function holdTables(
+  { cluster, membership, topics, changelogs, transactions }: TableHold,
+  feed: Feed,
+  signal: AbortSignal,
+): Promise<{ stage(): Promise<void>; committed(): void }> {
+  const refusal = new Invalid(
+    `the pipeline is running, or stopped less than kafka.sessionTimeoutMs ago. ${TABLES_IN_USE}`,
+  )
+  const generation = await membership
+    .current(signal)
+    .catch(error => Promise.reject(error instanceof GroupInUse ? refusal : error))
+  await cluster.refresh(topics)
+  const partitions = topics.flatMap(topic => cluster.partitionsOf(topic))
+  if (generation.partitions.length < partitions.length)
+    throw new Invalid('another replay holds the tables. Wait for it to end.')
+  generation.over.signal.addEventListener('abort', () => feed.end('reassigned'), { signal })
+  const stored = await stableOffsets(cluster, generation.groupId, partitions, signal)
+  const witness = partitions.flatMap(each =>
+    [stored.get(idOf(each)) ?? []].flat().map(found => ({ ...each, offset: found.offset, metadata: writeNote(found) })),
+  )
+  if (witness.length === 0)
+    throw new Invalid(
+      `the group "${generation.groupId}" has no offsets, so its tables cannot be written safely. Run the pipeline first.`,
+    )
+  const shares = [...new Set(partitions.map(each => each.partition))]
+  changelogs.keepOnly(shares)
+  await Promise.all(shares.map(share => changelogs.restore(share, signal)))
+  return {
+    stage: () => transactions.sendOffsets(generation, witness.slice(0, 1)),
+    committed: () => changelogs.stored(transactions.committedEnds),
+  }
+}
+
+/** A source of stored dead letters, seen as the records that they were. */
+export class ReplaySource implements Source {
+  constructor(
+    private readonly stored: Source,
+    private readonly reviver: Reviver,
+    private readonly hold: TableHold | undefined,
+  ) {}
+
+  async open(feed: Feed, signal: AbortSignal): Promise<Session> {
+    const tables = this.hold && (await holdTables(this.hold, feed, signal))
+    const bell = new Bell()
+    let reviving = 0
+    let turn = Promise.resolve()
+    const session = await this.stored.open(
+      {
+        open: start => feed.open(start),
+        wants: lane => reviving === 0 && feed.wants(lane),
+        roomBytes: () => feed.roomBytes(),
+        changed: () => (reviving > 0 ? bell.wait() : feed.changed()),
+        end: reason => feed.end(reason),
+        push: chunk => {
+          reviving++
+          // After a failure nothing more is passed on, or offsets would move past the letters that it left out.
+          turn = turn.then(async () => {
+            for (const revived of await this.reviver.revive(chunk, signal)) feed.push(revived)
+            returnBuffer(chunk.bytes.buffer)
+            reviving--
+            bell.ring()
+          })
+          turn.catch(error => feed.end(error))
+        },
+      },
+      signal,
+    )
+    return {
+      stage: (positions, writes) => allSettled([session.stage(positions, writes), tables?.stage()]),
+      committed(positions) {
+        tables?.committed()
+        return session.committed(positions)
+      },
+    }
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.stored.close(), this.hold?.membership.leave()])
+  }
+}

@@ -1,0 +1,46 @@
+/** The names and places that a pipeline's progress is kept under. Changing any of them would lose that progress. */
+
+import { randomUUID } from 'node:crypto'
+import { dirname, join } from 'node:path'
+import type { Rolling } from '../files/sink.js'
+import { Invalid } from '../model/errors.js'
+import type { Plan } from '../model/plan.js'
+
+export function lastingId(): string | undefined {
+  const id = process.env.MILLRACE_INSTANCE_ID || undefined
+  if (id && !/^[\w.-]{1,200}$/.test(id))
+    throw new Invalid('MILLRACE_INSTANCE_ID may hold only letters, digits, ".", "_" and "-"')
+  return id
+}
+
+export const transactionalIdOf = (groupId: string): string => `${groupId}.${lastingId() ?? randomUUID()}`
+
+export const liveGroupOf = ({ settings }: Plan): string => settings.source.group ?? settings.name
+
+export const replayGroupOf = (plan: Plan): string => `${liveGroupOf(plan)}.replay`
+
+/** A backfill has a group of its own, so that it never moves a live service's offsets. */
+export function groupOf(plan: Plan): string {
+  if (!plan.range) return liveGroupOf(plan)
+  const [from, to] = [plan.range.fromMs, plan.range.toMs].map(ms =>
+    Number.isFinite(ms) ? new Date(ms).toISOString().replace(/[-:]|\.000/g, '') : undefined,
+  )
+  return `${liveGroupOf(plan)}.range-${from ?? 'earliest'}-${to ?? 'latest'}`
+}
+
+export function outputDirectories({ sinks, settings }: Plan): Map<string, Rolling> {
+  return new Map([...sinks, settings.deadLetter].flatMap(each => (each.directory ? [[each.directory, each]] : [])))
+}
+
+/** Replicas that read topics each have their own, since it only keeps track of their files. */
+export function checkpointOf(plan: Plan): string {
+  const { source, name } = plan.settings
+  const [home = dirname(plan.file)] = outputDirectories(plan).keys()
+  const owner = source.topics ? [groupOf(plan), lastingId()].filter(Boolean).join('.') : name
+  return source.checkpoint ?? join(home, `.${owner}.checkpoint`)
+}
+
+export function replayCheckpointOf(plan: Plan): string {
+  const [home] = outputDirectories(plan).keys()
+  return join(plan.settings.deadLetter.directory ?? home, `.${plan.settings.name}.replay.checkpoint`)
+}

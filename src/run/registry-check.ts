@@ -1,0 +1,58 @@
+import { sinkPath } from '../compile/plan.js'
+import { formatKeyPath } from '../config/yaml-file.js'
+import { subjectOf } from '../engine/sink-writer.js'
+import { loadSchema, openRegistry, type Writing } from '../formats/formats.js'
+import { checkAll, Invalid } from '../model/errors.js'
+import { DEFAULT_SINK } from '../model/piece.js'
+import type { Plan, StepPlan } from '../model/plan.js'
+
+interface Way {
+  sink: string
+  schema: string | undefined
+}
+
+/** Each pair of sink and `outputSchema` that a record can end up with, as far as the file shows. */
+function waysThrough(steps: StepPlan[], start: Way[]): Way[] {
+  let ways = start
+  for (const step of steps) {
+    const before = ways
+    if (step.kind === 'route')
+      ways = [
+        ...step.branches.flatMap(branch => waysThrough(branch.steps, before)),
+        ...(step.branches.at(-1)?.when ? before : []),
+      ]
+    ways = ways.map(way => ({
+      sink: step.kind === 'to' ? step.sink : way.sink,
+      schema: step.outputSchema ?? way.schema,
+    }))
+    ways = [...new Map(ways.map(way => [`${way.sink} ${way.schema}`, way])).values()]
+  }
+  return ways
+}
+
+/** Throws Invalid if the registry refuses us, or would refuse a schema that is known in advance. It registers nothing. */
+export async function checkRegistry(plan: Plan): Promise<void> {
+  const registry = await openRegistry(plan.registry)
+  if (!registry) return
+  await registry.probe()
+  const ways = waysThrough(plan.steps, [{ sink: DEFAULT_SINK, schema: undefined }])
+  const check = async (sink: Writing, subject: string, text: string | undefined): Promise<void> => {
+    const schema = await loadSchema(text)
+    await (schema && registry.checkCompatible(subject, schema, sink.register))?.catch(error => {
+      throw error instanceof Invalid
+        ? new Invalid([
+            { where: plan.places.get(formatKeyPath([...sinkPath(sink.name), 'topic'])), message: error.message },
+          ])
+        : error
+    })
+  }
+  await checkAll(
+    plan.sinks
+      .filter(sink => sink.topic)
+      .flatMap(sink => {
+        const schemas = sink.schema ? [sink.schema] : ways.filter(way => way.sink === sink.name).map(way => way.schema)
+        const values = sink.format === 'avro' ? schemas.map(schema => check(sink, subjectOf(sink), schema)) : []
+        return sink.keyFormat === 'avro' ? [...values, check(sink, `${sink.topic}-key`, sink.keySchema)] : values
+      }),
+  )
+}

@@ -1,0 +1,130 @@
+import type { Origin, StreamRecord } from '../api/types.js'
+import type { AvroSchema } from '../formats/avro/schema.js'
+import type { Spans } from '../formats/json/projection.js'
+import type { RawRecord } from '../model/chunk.js'
+import type { Failure, FailureCode, StepCounts, TraceEvent } from '../model/piece.js'
+
+export type AnyRecord = StreamRecord<unknown, unknown>
+
+/** One input record, for the length of one attempt. */
+export interface Input {
+  raw: RawRecord
+  /** Its place in the batch. */
+  index: number
+  /** Once set, it is a dead letter and nothing else. */
+  failure: Failure | undefined
+  /** Set if only the fields in use were read. */
+  spans: Spans | undefined
+  /** Its value was the JSON text `null`, which is not a tombstone. */
+  wasNull: boolean
+  keySchema: AvroSchema | undefined
+}
+
+/** An origin knows its row, out of sight, so that any copy of a record leads back to it. */
+class Tie {
+  readonly #row: Row
+
+  constructor(row: Row) {
+    this.#row = row
+  }
+
+  static rowOf(origin: unknown): Row | undefined {
+    return typeof origin === 'object' && origin !== null && #row in origin ? origin.#row : undefined
+  }
+}
+
+class TopicOrigin extends Tie {
+  constructor(
+    row: Row,
+    readonly topic: string,
+    readonly partition: number,
+    readonly offset: number,
+  ) {
+    super(row)
+  }
+}
+
+class FileOrigin extends Tie {
+  constructor(
+    row: Row,
+    readonly file: string,
+    readonly line: number,
+  ) {
+    super(row)
+  }
+}
+
+export const { rowOf } = Tie
+
+const originOf = (row: Row, { source, place }: RawRecord): Origin =>
+  'file' in source
+    ? new FileOrigin(row, source.file, place)
+    : new TopicOrigin(row, source.topic, source.partition, place)
+
+/** A record on its way through the steps, with what Millrace keeps beside it. */
+export class Row {
+  readonly record: AnyRecord
+  sink: string | undefined = undefined
+  schema: AvroSchema | undefined = undefined
+  /** The schema is a step’s `outputSchema`, not the input’s. */
+  schemaIsDeclared = false
+  /** Its place among the rows that entered the innermost route. */
+  order = 0
+  /** The value holds only the fields in use, and the rest is in the input's bytes. */
+  partial = false
+  /** A module has had the value, and may have put parts of it in other records too. */
+  shared = false
+  /** The value as JSON before the current step, when tracing. */
+  traced: string | undefined = undefined
+  /** For the step that is running: which call it was given to, and what it was given as. */
+  call = 0
+  answered = false
+  givenKey: unknown = null
+  givenValue: unknown = null
+  /** `givenValue` without its guard. */
+  bareValue: unknown = null
+
+  /** An aggregate has no input. */
+  constructor(
+    readonly input: Input | undefined,
+    key: unknown,
+    value: unknown,
+    headers: AnyRecord['headers'],
+    timestamp: number,
+  ) {
+    this.record = { key, value, headers, timestamp, origin: (input && originOf(this, input.raw)) as Origin }
+  }
+}
+
+/** One run of the steps over one batch. */
+export interface Pass {
+  counts: Map<string, StepCounts>
+  trace: TraceEvent[] | undefined
+  madeAggregate: boolean
+  /** Makes the row's input a dead letter; or, for an aggregate, the row itself. */
+  reject(row: Row, step: string, reason: string): void
+  /** Notes what is running, in case it never returns. */
+  enter(stage: string): void
+  warn(message: string): void
+}
+
+export interface Step {
+  name: string
+  schema?: AvroSchema
+  /** The fields that it uses, or why they cannot be told. */
+  uses: { path: readonly string[]; read: boolean }[] | string
+  /** Called before each job, outside the batch’s time limit. */
+  prepare?(): Promise<void>
+  /** Adds to the counts all but `in` and `out`. */
+  run(rows: Row[], pass: Pass, counts: StepCounts): Row[] | Promise<Row[]>
+}
+
+/** Fails a whole attempt. `culprit` is the input at fault, where that is known. */
+export class StageFailure {
+  constructor(
+    readonly stage: string,
+    readonly code: FailureCode,
+    readonly cause: unknown,
+    readonly culprit?: Input,
+  ) {}
+}

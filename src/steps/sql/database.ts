@@ -1,0 +1,101 @@
+import { type DuckDBConnection, DuckDBInstance, listValue, VARCHAR, LIST } from '@duckdb/node-api'
+import { type Fields, hasFields } from '../../api/fields.js'
+import { NOTHING, type Shape, structureOf, toJson, widen } from './shape.js'
+
+/** A dataset, as SQL needs it. */
+export interface SqlDataset {
+  name: string
+  version: number
+  get(key: string): unknown
+  entries(): Iterable<[key: string, value: unknown]>
+  changedSince(version: number): Set<string> | undefined
+}
+
+const ROWS_AT_ONCE = 5000
+
+/** A value with no fields is a row with one column, `value`. */
+export const asRow = (value: unknown, extra: Fields): Fields => ({
+  ...(hasFields(value) ? value : { value }),
+  ...extra,
+})
+
+/** Rows as a query. Their values and field names are bound parameters, and never part of its text. */
+export const ROWS = 'SELECT unnest(r) FROM (SELECT unnest(from_json($rows, $structure)) AS r)'
+
+export function bindRows(rows: Fields[], shape: Shape): { rows: string; structure: string } {
+  const structure = structureOf(shape)
+  if (typeof structure === 'string')
+    throw new Error('the field names cannot be SQL columns: one is empty, or two differ only in case')
+  return { rows: toJson([structure], rows), structure: JSON.stringify([structure]) }
+}
+
+/** One worker's DuckDB, which can reach no file, network or extension. */
+export class Database {
+  private readonly copies = new Map<string, { version: number; shape: Shape }>()
+
+  private constructor(readonly connection: DuckDBConnection) {}
+
+  static async open(memoryMb: number, spillDirectory: string): Promise<Database> {
+    const instance = await DuckDBInstance.create(':memory:', {
+      threads: '1',
+      memory_limit: `${memoryMb}MiB`,
+      temp_directory: spillDirectory,
+      autoinstall_known_extensions: 'false',
+      autoload_known_extensions: 'false',
+    })
+    const connection = await instance.connect()
+    await connection.run("SET TimeZone = 'UTC'; SET enable_external_access = false; SET lock_configuration = true")
+    return new Database(connection)
+  }
+
+  /** Brings a dataset's table up to date: by its latest changes if they fit its columns, and otherwise whole. */
+  async follow(dataset: SqlDataset): Promise<void> {
+    const { name, version } = dataset
+    const copy = this.copies.get(name)
+    if (copy?.version === version) return
+    const table = `"${name}"`
+    const keys = copy && dataset.changedSince(copy.version)
+    const changed = [...(keys ?? [])]
+      .map((key): [string, unknown] => [key, dataset.get(key)])
+      .filter(([, value]) => value !== undefined)
+    const columns = copy && JSON.stringify(structureOf(copy.shape))
+    let shape = copy && keys ? this.shapeOf(changed, copy.shape) : NOTHING
+    this.copies.delete(name)
+    if (keys && JSON.stringify(structureOf(shape)) === columns) {
+      await this.connection.run(
+        `DELETE FROM ${table} WHERE _key IN (SELECT unnest($1))`,
+        [listValue([...keys])],
+        [LIST(VARCHAR)],
+      )
+      await this.insert(table, changed, shape)
+    } else {
+      shape = this.shapeOf(dataset.entries(), widen(NOTHING, { _key: '' }))
+      await this.connection.run(`CREATE OR REPLACE TABLE ${table} AS ${ROWS}`, bindRows([], shape))
+      await this.insert(table, dataset.entries(), shape)
+    }
+    this.copies.set(name, { version, shape })
+  }
+
+  /** Gives a dataset that has no such column one of nulls, and says whether it did. */
+  async addColumn(dataset: string, column: string): Promise<boolean> {
+    const shape = this.copies.get(dataset)?.shape
+    if (shape?.kind !== 'struct' || shape.fields.has(column)) return false
+    shape.fields.set(column, NOTHING)
+    await this.connection.run(`ALTER TABLE "${dataset}" ADD COLUMN "${column.replaceAll('"', '""')}" VARCHAR`)
+    return true
+  }
+
+  private shapeOf(entries: Iterable<[string, unknown]>, start: Shape): Shape {
+    let shape = start
+    for (const [_key, value] of entries) shape = widen(shape, asRow(value, { _key }))
+    return shape
+  }
+
+  private async insert(table: string, entries: Iterable<[string, unknown]>, shape: Shape): Promise<void> {
+    const rows: Fields[] = []
+    const flush = (): Promise<unknown> =>
+      this.connection.run(`INSERT INTO ${table} BY NAME ${ROWS}`, bindRows(rows.splice(0), shape))
+    for (const [_key, value] of entries) if (rows.push(asRow(value, { _key })) === ROWS_AT_ONCE) await flush()
+    await flush()
+  }
+}

@@ -1,0 +1,109 @@
+import { Decimal } from '../../api/decimal.js'
+import { type Fields, hasFields } from '../../api/fields.js'
+import { stringifyJson } from '../../formats/json/stringify.js'
+
+/**
+ * The SQL type that holds all of some values. It is worked out here because DuckDB's own detection reads text as dates
+ * and rounds long numbers. Values of mixed kinds become JSON.
+ */
+export type Shape =
+  | { kind: 'null' | 'BOOLEAN' | 'VARCHAR' | 'JSON' }
+  | { kind: 'number'; digits: number; scale: number; float: boolean; exact: boolean }
+  | { kind: 'list'; item: Shape }
+  | { kind: 'struct'; fields: Map<string, Shape> }
+
+export const NOTHING: Shape = { kind: 'null' }
+const JSON_SHAPE: Shape = { kind: 'JSON' }
+const MAX_DECIMAL_DIGITS = 38
+const MAX_STRUCT_DEPTH = 32
+/** An object with more distinct keys than this is a map in all but name. */
+const MAX_STRUCT_FIELDS = 1000
+
+function widenNumber(shape: Shape, value: number | bigint | Decimal): Shape {
+  const wider =
+    shape.kind === 'number' ? shape : { kind: 'number' as const, digits: 0, scale: 0, float: false, exact: false }
+  const text = String(value)
+  const [whole, fraction = ''] = text.replace('-', '').split('.')
+  wider.digits = Math.max(wider.digits, /[a-z]/i.test(text) ? Number.POSITIVE_INFINITY : whole.length)
+  wider.scale = Math.max(wider.scale, fraction.length)
+  if (typeof value !== 'number') wider.exact = true
+  else if (!Number.isSafeInteger(value)) wider.float = true
+  return wider
+}
+
+/** Widens a shape, in place where it can, to hold one more value. */
+export function widen(shape: Shape, value: unknown, depth = 0): Shape {
+  if (value === null || value === undefined || shape.kind === 'JSON') return shape
+  const isNumber = typeof value === 'number' || typeof value === 'bigint' || value instanceof Decimal
+  const kind = isNumber
+    ? 'number'
+    : Array.isArray(value)
+      ? 'list'
+      : hasFields(value)
+        ? 'struct'
+        : typeof value === 'boolean'
+          ? 'BOOLEAN'
+          : 'VARCHAR'
+  if ((shape.kind !== 'null' && shape.kind !== kind) || depth > MAX_STRUCT_DEPTH) return JSON_SHAPE
+  if (kind === 'number') return widenNumber(shape, value as number)
+  if (kind === 'list') {
+    let item = shape.kind === 'list' ? shape.item : NOTHING
+    for (const each of value as unknown[]) item = widen(item, each, depth + 1)
+    return { kind, item }
+  }
+  if (kind !== 'struct') return shape.kind === kind ? shape : { kind }
+  const struct = shape.kind === 'struct' ? shape : { kind: 'struct' as const, fields: new Map<string, Shape>() }
+  for (const [name, field] of Object.entries(value as Fields))
+    struct.fields.set(name, widen(struct.fields.get(name) ?? NOTHING, field, depth + 1))
+  return depth > 0 && struct.fields.size > MAX_STRUCT_FIELDS ? JSON_SHAPE : struct
+}
+
+/** SQL names are not empty, hold no NUL, and ignore case. */
+const isStruct = (fields: Map<string, Shape>): boolean =>
+  fields.size > 0 &&
+  new Set([...fields.keys()].filter(name => /^[^\0]+$/.test(name)).map(name => name.toLowerCase())).size === fields.size
+
+function numberType({ digits, scale, float, exact }: Shape & { kind: 'number' }): string {
+  if (!exact) return float ? 'DOUBLE' : 'BIGINT'
+  if (digits + scale > MAX_DECIMAL_DIGITS) return 'JSON'
+  return scale === 0 ? 'HUGEINT' : `DECIMAL(${MAX_DECIMAL_DIGITS}, ${scale})`
+}
+
+/** The shape as `from_json` takes it. */
+export function structureOf(shape: Shape): unknown {
+  switch (shape.kind) {
+    case 'null':
+      return 'NULL'
+    case 'number':
+      return numberType(shape)
+    case 'list':
+      return [structureOf(shape.item)]
+    case 'struct':
+      return isStruct(shape.fields)
+        ? Object.fromEntries([...shape.fields].map(([name, field]) => [name, structureOf(field)]))
+        : 'JSON'
+    default:
+      return shape.kind
+  }
+}
+
+/** A value as JSON for `from_json`. Exact numbers go as text, since it would read them through a double. */
+export function toJson(structure: unknown, value: unknown): string {
+  if (value === null || value === undefined) return 'null'
+  if (Array.isArray(structure)) return `[${(value as unknown[]).map(item => toJson(structure[0], item)).join(',')}]`
+  if (typeof structure === 'string') return /^(HUGEINT|DECIMAL)/.test(structure) ? `"${value}"` : stringifyJson(value)
+  const members = Object.entries(value).map(
+    ([name, field]) => `${JSON.stringify(name)}:${toJson((structure as Fields)[name], field)}`,
+  )
+  return `{${members.join(',')}}`
+}
+
+/** Gives every struct below the top that lacks it a field of this name, and says whether any did. */
+export function addToStructs(shape: Shape, name: string, depth = 0): boolean {
+  if (shape.kind === 'list') return addToStructs(shape.item, name, depth + 1)
+  if (shape.kind !== 'struct') return false
+  const added = [...shape.fields.values()].map(field => addToStructs(field, name, depth + 1)).includes(true)
+  if (depth === 0 || [...shape.fields.keys()].some(other => other.toLowerCase() === name.toLowerCase())) return added
+  shape.fields.set(name, NOTHING)
+  return true
+}

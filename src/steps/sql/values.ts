@@ -1,0 +1,70 @@
+import {
+  type DuckDBType,
+  DuckDBTypeId,
+  type DuckDBValue,
+  type DuckDBValueConverter,
+  type Json,
+  JsonDuckDBValueConverter,
+} from '@duckdb/node-api'
+import { type Fields, hasFields } from '../../api/fields.js'
+import { exactNumber, parseJson } from '../../formats/json/parse.js'
+
+function convert(value: DuckDBValue, type: DuckDBType): unknown {
+  if (value === null) return null
+  if (typeof value === 'bigint') return exactNumber(String(value))
+  if (typeof value !== 'object') return type.alias === 'JSON' ? parseJson(String(value)) : value
+  switch (type.typeId) {
+    case DuckDBTypeId.DECIMAL:
+      return exactNumber(String(value))
+    case DuckDBTypeId.BLOB:
+      return Buffer.from((value as { bytes: Uint8Array }).bytes)
+    case DuckDBTypeId.TIMESTAMP:
+    case DuckDBTypeId.TIMESTAMP_S:
+    case DuckDBTypeId.TIMESTAMP_MS:
+    case DuckDBTypeId.TIMESTAMP_NS:
+      return String(value).replace(' ', 'T')
+    case DuckDBTypeId.TIMESTAMP_TZ: {
+      // The library would print it in this machine's zone.
+      const { micros } = value as { micros: bigint }
+      const rest = ((micros % 1000n) + 1000n) % 1000n
+      return new Date(Number((micros - rest) / 1000n))
+        .toISOString()
+        .replace('Z', rest ? `${String(rest).padStart(3, '0')}Z` : 'Z')
+    }
+    case DuckDBTypeId.STRUCT:
+      return Object.fromEntries(
+        type.entryNames.map((name, index) => [
+          name,
+          convert((value as { entries: Record<string, DuckDBValue> }).entries[name], type.entryTypes[index]),
+        ]),
+      )
+    case DuckDBTypeId.MAP: {
+      const { entries } = value as { entries: { key: DuckDBValue; value: DuckDBValue }[] }
+      return Object.fromEntries(entries.map(entry => [String(entry.key), convert(entry.value, type.valueType)]))
+    }
+    case DuckDBTypeId.INTERVAL:
+      return String(value)
+    default:
+      return JsonDuckDBValueConverter(value, type, convert as DuckDBValueConverter<Json>)
+  }
+}
+
+/** A query's value as a transformer would give it: exact numbers, and times as ISO text. */
+export const fromSql: DuckDBValueConverter<unknown> = convert
+
+/**
+ * A table has a column for each field of any record, so a row has nulls for fields that only its neighbours had.
+ * This takes them out again, so that a result does not depend on what shared its batch.
+ */
+export function dropPadding(result: unknown, input: unknown, structure: unknown): void {
+  if (Array.isArray(structure)) {
+    if (!Array.isArray(result) || !Array.isArray(input) || result.length !== input.length) return
+    for (const [index, item] of result.entries()) dropPadding(item, input[index], structure[0])
+  } else if (hasFields(structure) && hasFields(result) && hasFields(input)) {
+    for (const name of Object.keys(result)) {
+      if (!Object.hasOwn(structure, name)) continue
+      if (result[name] === null && !Object.hasOwn(input, name)) delete result[name]
+      else dropPadding(result[name], input[name], (structure as Fields)[name])
+    }
+  }
+}

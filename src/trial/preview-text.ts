@@ -1,0 +1,162 @@
+import { isDeepStrictEqual } from 'node:util'
+import { stringifyJson } from '../formats/json/stringify.js'
+import { DEFAULT_SINK } from '../model/piece.js'
+import { printable, renderTable, terminalWidth } from '../text/table.js'
+import { cellsOf, cellText } from '../text/values.js'
+import type { Story } from './story.js'
+
+interface Line {
+  label: string
+  value: unknown
+  /** What to mark changes against. */
+  before?: unknown
+}
+
+const labelOf = (record: number | undefined): string => String(record ?? '-')
+const plural = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`
+
+/** Columns that changed come first, so that they are the last to be cut, and each changed cell starts with `*`. */
+function valueTable(lines: Line[]): string[] {
+  const rows = lines.map(({ label, value, before }) => {
+    const [now, then] = [cellsOf(value), cellsOf(before === undefined ? value : before)]
+    return {
+      label,
+      now,
+      changed: new Set(
+        [...now.keys(), ...then.keys()].filter(name => !isDeepStrictEqual(now.get(name), then.get(name))),
+      ),
+    }
+  })
+  const columns = [
+    ...new Set([
+      ...rows.flatMap(row => [...row.changed].filter(name => row.now.has(name))),
+      ...rows.flatMap(row => [...row.now.keys(), ...row.changed]),
+    ]),
+  ]
+  const cells = rows.map(({ label, now, changed }) => [
+    label,
+    ...columns.map(name =>
+      changed.has(name) ? `*${now.has(name) ? cellText(now.get(name)) : '(removed)'}` : cellText(now.get(name)),
+    ),
+  ])
+  return lines.length === 0 ? [] : [renderTable(['#', ...columns], cells)]
+}
+
+/** A reason is wrapped, since its end may be what matters. */
+function failureLines(failures: Story['failures']): string[] {
+  const width = Math.max(20, terminalWidth() - 4)
+  return failures.flatMap(({ record, code, reason, stack }) => {
+    const place = /^\s+at (?:.*\()?((?!node:|file:)[^\s(][^()\n]*:\d+:\d+)\)?$/m.exec(stack ?? '')?.[1]
+    const text = printable(
+      `✗ ${labelOf(record)}  ${code}: ${reason}${place && !place.includes('/dist/') ? ` (at ${place})` : ''}`,
+    )
+    return (text.match(new RegExp(`.{1,${width}}(?: |$)|.{${width}}`, 'gu')) ?? []).map(
+      (line, index) => (index > 0 ? '    ' : '') + line.trimEnd(),
+    )
+  })
+}
+
+export function storyText(story: Story, steps: string[]): string {
+  const inputs = story.inputs.flatMap((input, index) =>
+    'value' in input ? [{ label: labelOf(index + 1), value: input.value }] : [],
+  )
+  const failuresAt = (stage: string): Story['failures'] => story.failures.filter(failure => failure.step === stage)
+  const sections = [
+    [`input: ${plural(story.inputs.length, 'record')}`, ...valueTable(inputs), ...failureLines(failuresAt('source'))],
+  ]
+  for (const step of steps) {
+    const lines = story.steps
+      .filter(each => each.step === step)
+      .map(({ record, value, before }) => ({ label: labelOf(record), value, before }))
+    const failures = failuresAt(step)
+    sections.push([
+      `step ${printable(step)}: ${plural(lines.length, 'result')}, ${plural(failures.length, 'error')}`,
+      ...valueTable(lines),
+      ...failureLines(failures),
+    ])
+  }
+  const sinks = [...new Set(story.results.map(result => result.sink))]
+  const counts = sinks.map(
+    sink =>
+      `${plural(story.results.filter(result => result.sink === sink).length, 'result')}${sink === DEFAULT_SINK ? '' : ` to ${sink}`}`,
+  )
+  const unwritten = story.failures.filter(failure => failure.step !== 'source' && !steps.includes(failure.step))
+  sections.push([
+    `output: ${[...counts, plural(story.failures.length, 'dead letter')].join(', ')}`,
+    ...failureLines(unwritten),
+    'Nothing was written. * marks a change.',
+  ])
+  return sections.map(lines => lines.join('\n')).join('\n\n')
+}
+
+export function storyJson(story: Story, steps: string[]): string {
+  const errorsOf = (failures: Story['failures']): object[] =>
+    failures.map(({ code, reason, record, step }) => ({
+      code,
+      reason,
+      ...(steps.includes(step) ? {} : { step, record }),
+    }))
+  return stringifyJson({
+    input: story.inputs.filter(input => 'value' in input).map(input => input.value),
+    steps: steps.map(name => ({
+      name,
+      results: story.steps.filter(each => each.step === name).map(each => each.value),
+      errors: errorsOf(story.failures.filter(failure => failure.step === name)),
+    })),
+    errors: errorsOf(story.failures.filter(failure => !steps.includes(failure.step))),
+  })
+}
+
+type Fate = { results: Omit<Story['results'][number], 'record'>[]; errors: { code: string; reason: string }[] }
+
+export interface Difference {
+  record: number | undefined
+  place: string
+  input: unknown
+  old: Fate
+  new: Fate
+}
+
+/** The records, and the aggregates as one more, on which two versions of a pipeline end differently. */
+export function differences(old: Story, current: Story): Difference[] {
+  const fateOf = ({ results, failures }: Story, number: number | undefined): Fate => ({
+    results: results
+      .filter(each => each.record === number)
+      .map(({ sink, key, headers, value }) => ({ sink, key, headers, value })),
+    errors: failures.filter(each => each.record === number).map(({ code, reason }) => ({ code, reason })),
+  })
+  const all = [
+    ...current.inputs.map((input, index) => ({ record: index + 1, ...input })),
+    { record: undefined, place: 'aggregates', value: undefined },
+  ]
+  return all
+    .map(({ record, place, value }) => ({
+      record,
+      place,
+      input: value,
+      old: fateOf(old, record),
+      new: fateOf(current, record),
+    }))
+    .filter(each => !isDeepStrictEqual(each.old, each.new))
+}
+
+export function differencesText(found: Difference[], total: number): string {
+  const sections = found.map(({ record, place, old, new: current }) => {
+    const flat = (fate: Fate): unknown[] => [
+      ...fate.results.map(({ sink, key, headers, value }) => ({
+        ...Object.fromEntries(cellsOf(value)),
+        '(sink)': sink,
+        '(key)': key,
+        '(headers)': headers,
+      })),
+      ...fate.errors.map(({ code, reason }) => ({ '(dead letter)': `${code}: ${reason}` })),
+    ]
+    const [then, now] = [flat(old), flat(current)].map(rows => (rows.length > 0 ? rows : [{ '(dropped)': true }]))
+    const lines = [
+      ...then.map((value, index) => ({ label: 'old', value, before: now[index] ?? {} })),
+      ...now.map((value, index) => ({ label: 'new', value, before: then[index] ?? {} })),
+    ]
+    return [printable(`record ${labelOf(record)} (${place})`), ...valueTable(lines)].join('\n')
+  })
+  return [...sections, `${found.filter(each => each.record).length} of ${plural(total, 'record')} differ.`].join('\n\n')
+}

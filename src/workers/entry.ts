@@ -1,0 +1,31 @@
+/** A worker thread: an engine behind a message port. */
+
+import { parentPort, workerData } from 'node:worker_threads'
+import { Engine } from '../engine/engine.js'
+import { Progress } from '../engine/job.js'
+import { toErrorData } from '../model/errors.js'
+import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
+
+const { plan, options, progress } = workerData as WorkerSetup
+const post = (message: FromWorker, memory?: ArrayBuffer): void =>
+  parentPort?.postMessage(message, memory ? [memory] : [])
+const fail = (error: unknown): void => post({ kind: 'failed', error: toErrorData(error) })
+
+async function handle(engine: Engine, message: ToWorker): Promise<void> {
+  if (message.kind === 'cancel') engine.cancel()
+  else if (message.kind === 'stop') {
+    await engine.stop(message.summary)
+    post({ kind: 'stopped' })
+  } else {
+    const end = await engine.process(message.job, piece => post({ kind: 'piece', piece }, piece.memory))
+    post({ kind: 'end', end }, end.piece.memory)
+  }
+}
+
+process.setSourceMapsEnabled(true)
+// Keeps the thread alive while `init` waits, even on something that holds no handle.
+parentPort?.ref()
+Engine.start(plan, options, new Progress(progress), (...entry) => post({ kind: 'log', entry })).then(engine => {
+  parentPort?.on('message', (message: ToWorker) => handle(engine, message).catch(fail))
+  post({ kind: 'ready', jsonPath: engine.jsonPath })
+}, fail)

@@ -1,0 +1,23 @@
+import type { Summary } from '../api/types.js'
+import type { Log } from '../engine/context.js'
+import type { EngineOptions, JobEnd } from '../engine/engine.js'
+import type { Job } from '../engine/job.js'
+import type { ErrorData } from '../model/errors.js'
+import type { Piece } from '../model/piece.js'
+import type { JsonPath, Plan } from '../model/plan.js'
+
+export interface WorkerSetup {
+  plan: Plan
+  options: EngineOptions
+  progress: SharedArrayBuffer
+}
+
+export type ToWorker = { kind: 'job'; job: Job } | { kind: 'cancel' } | { kind: 'stop'; summary: Summary | undefined }
+
+export type FromWorker =
+  | { kind: 'ready'; jsonPath: JsonPath }
+  | { kind: 'piece'; piece: Piece }
+  | { kind: 'end'; end: JobEnd }
+  | { kind: 'log'; entry: Parameters<Log> }
+  | { kind: 'failed'; error: ErrorData }
+  | { kind: 'stopped' }

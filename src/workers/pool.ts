@@ -1,0 +1,139 @@
+import type { Summary } from '../api/types.js'
+import type { Log } from '../engine/context.js'
+import type { EngineOptions } from '../engine/engine.js'
+import type { Job } from '../engine/job.js'
+import { checkAll, Fatal, messageOf } from '../model/errors.js'
+import type { Destinations, Piece } from '../model/piece.js'
+import type { JsonPath, Plan } from '../model/plan.js'
+import type { Reporter } from '../model/ports.js'
+import { Backoff, Bell, sleep } from '../model/waiting.js'
+import { type JobOutcome, Thread } from './thread.js'
+
+/** How long a stop waits for running batches before it ends their threads. */
+const DRAIN_MS = 3000
+
+export interface PoolObserver extends Pick<Reporter, 'trouble' | 'recovered'> {
+  stepLog: Log
+  workerRestarted(reason: string): void
+  workerBusy(seconds: number): void
+}
+
+/** A place for one thread, which is filled again whenever its thread is lost. */
+export class Slot {
+  thread: Thread
+  busy = true
+  private aimedAt: Destinations | undefined
+
+  constructor(
+    private readonly pool: Pool,
+    readonly index: number,
+  ) {
+    this.thread = pool.spawn()
+  }
+
+  async run(
+    job: Job,
+    destinations: Destinations,
+    onPiece: (piece: Piece) => void,
+    onOutcome: (outcome: JobOutcome) => void,
+  ): Promise<void> {
+    this.busy = true
+    const started = performance.now()
+    const given = destinations === this.aimedAt ? undefined : destinations
+    this.aimedAt = destinations
+    const outcome = await this.thread.run({ ...job, destinations: given }, onPiece)
+    this.pool.observer.workerBusy((performance.now() - started) / 1000)
+    onOutcome(outcome)
+    if (!this.thread.alive) await this.replace(outcome.kind === 'lost' ? outcome.failure.code : 'worker_crashed')
+    this.free()
+  }
+
+  /** For a thread that died while idle, as of a timer that threw. */
+  async revive(): Promise<void> {
+    this.busy = true
+    await this.replace('worker_crashed')
+    this.free()
+  }
+
+  private free(): void {
+    this.busy = false
+    this.pool.freed.ring()
+    this.pool.onFree()
+  }
+
+  /** `init` worked once, so if it fails now, what it needs is away. */
+  private async replace(reason: string): Promise<void> {
+    const { observer } = this.pool
+    const subject = `worker ${this.index}`
+    this.aimedAt = undefined
+    for (const backoff = new Backoff(200, 10_000); !this.pool.stopping; await sleep(backoff.nextMs())) {
+      observer.workerRestarted(reason)
+      this.thread = this.pool.spawn()
+      try {
+        await this.thread.ready
+        return observer.recovered(subject)
+      } catch (error) {
+        observer.trouble(subject, `cannot be replaced: ${messageOf(error)}`)
+        await this.thread.kill()
+      }
+    }
+  }
+}
+
+export class Pool {
+  readonly slots: Slot[] = []
+  readonly freed = new Bell()
+  onFree: () => void = () => {}
+  stopping = false
+  private started = false
+
+  constructor(
+    private readonly plan: Plan,
+    private readonly options: EngineOptions,
+    readonly observer: PoolObserver,
+  ) {}
+
+  /** Throws Invalid if the steps cannot start. */
+  async start(): Promise<JsonPath> {
+    if (this.stopping) throw new Fatal('the run is over')
+    for (let index = 0; index < this.plan.workers; index++) this.slots.push(new Slot(this, index))
+    await checkAll(
+      this.slots.map(async slot => {
+        await slot.thread.ready
+        slot.busy = false
+      }),
+    )
+    this.started = true
+    return this.slots[0].thread.ready
+  }
+
+  spawn(): Thread {
+    return new Thread(this.plan, this.options, this.observer.stepLog)
+  }
+
+  cancelJobs(): void {
+    for (const slot of this.slots) if (slot.busy) slot.thread.cancel()
+  }
+
+  /** Calls `finish` in one worker if there is a summary, and `destroy` in each that is not stuck. */
+  async stop(summary: Summary | undefined): Promise<void> {
+    this.stopping = true
+    this.onFree = () => {}
+    this.cancelJobs()
+    const deadline = performance.now() + (this.started ? DRAIN_MS : 0)
+    while (this.slots.some(slot => slot.busy) && performance.now() < deadline) await this.freed.wait(100)
+    const idle = this.slots.filter(slot => !slot.busy && slot.thread.alive).map(slot => slot.thread)
+    const stuck = this.slots.map(slot => slot.thread).filter(thread => !idle.includes(thread))
+    if (summary && this.started && idle.length === 0) {
+      const spare = this.spawn()
+      await spare.ready.then(
+        () => idle.push(spare),
+        () => stuck.push(spare),
+      )
+    }
+    await Promise.all([
+      ...idle.map((thread, index) => thread.stop(index === 0 && this.started ? summary : undefined)),
+      ...stuck.map(thread => thread.kill()),
+    ])
+  }
+}

@@ -1,0 +1,168 @@
+import { Worker } from 'node:worker_threads'
+import type { Summary } from '../api/types.js'
+import type { Log } from '../engine/context.js'
+import type { EngineOptions, JobEnd } from '../engine/engine.js'
+import { type Job, Progress, stagesOf } from '../engine/job.js'
+import { codeOf, fromErrorData, Invalid, messageOf } from '../model/errors.js'
+import { packagePath } from '../model/package-root.js'
+import { type Failure, type Piece, SOURCE_STAGE } from '../model/piece.js'
+import type { JsonPath, Plan } from '../model/plan.js'
+import { sleep } from '../model/waiting.js'
+import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
+
+/** Large enough that a batch's objects die young, and no larger, since all of it stays resident. */
+const YOUNG_GENERATION_MB = 24
+const LEAST_START_MS = 60_000
+const STOP_MS = 20_000
+/** Lets a query be interrupted: a thread cannot be ended while one runs. */
+const INTERRUPT_MS = 100
+
+/** How a thread was lost. `batch` is what it was running, if anything. */
+export interface Loss {
+  failure: Failure
+  batch?: { first: number; last: number; duringServiceCall: boolean; wasThreadsFirst: boolean }
+}
+
+export type JobOutcome = ({ kind: 'ended' } & JobEnd) | ({ kind: 'lost' } & Loss) | { kind: 'failed'; error: Error }
+
+/** One worker thread, for its whole life. It runs one job at a time, and is ended if a batch outlasts its limit. */
+export class Thread {
+  /** Rejects if the steps cannot start. */
+  readonly ready: Promise<JsonPath>
+  alive = true
+  private readonly worker: Worker
+  private readonly progress = new Progress()
+  private listener: (message: FromWorker | { kind: 'lost'; loss: Loss }) => void = () => {}
+
+  constructor(
+    private readonly plan: Plan,
+    options: EngineOptions,
+    log: Log,
+  ) {
+    const workerData: WorkerSetup = { plan, options, progress: this.progress.memory }
+    const resourceLimits = {
+      maxOldGenerationSizeMb: plan.workerMemoryMb,
+      maxYoungGenerationSizeMb: YOUNG_GENERATION_MB,
+    }
+    this.worker = new Worker(packagePath('dist/workers/entry.js'), {
+      workerData,
+      resourceLimits,
+      stdout: true,
+      execArgv: [],
+    })
+    // Standard output belongs to the command, whatever a transformer prints.
+    this.worker.stdout.on('data', text => process.stderr.write(text))
+    let cause: unknown
+    this.worker.on('message', (message: FromWorker) =>
+      message.kind === 'log' ? log(...message.entry) : this.alive && this.listener(message),
+    )
+    this.worker.on('error', error => (cause = error ?? 'nothing'))
+    this.worker.on('exit', status => this.lose(this.crash(cause, status)))
+    this.ready = this.awaitReady()
+  }
+
+  run(job: Job, onPiece: (piece: Piece) => void): Promise<JobOutcome> {
+    const watchdog = this.watch()
+    this.progress.set('cancelled', 0)
+    return new Promise<JobOutcome>(resolve => {
+      this.listener = message => {
+        if (message.kind === 'piece') onPiece(message.piece)
+        else if (message.kind === 'end') resolve({ kind: 'ended', ...message.end })
+        else if (message.kind === 'lost') resolve({ kind: 'lost', ...message.loss })
+        else if (message.kind === 'failed') resolve({ kind: 'failed', error: fromErrorData(message.error) })
+      }
+      this.worker.postMessage({ kind: 'job', job } satisfies ToWorker, [job.bytes.buffer as ArrayBuffer])
+    }).finally(() => clearInterval(watchdog))
+  }
+
+  /** Asks the running job to end after its current attempt. */
+  cancel(): void {
+    this.progress.set('cancelled', 1)
+    this.worker.postMessage({ kind: 'cancel' } satisfies ToWorker)
+  }
+
+  /** Runs the steps' last hooks, and ends the thread. */
+  async stop(summary: Summary | undefined): Promise<void> {
+    if (this.alive) {
+      await new Promise<void>(resolve => {
+        const timer = setTimeout(resolve, STOP_MS)
+        this.listener = () => resolve(clearTimeout(timer))
+        this.worker.postMessage({ kind: 'stop', summary } satisfies ToWorker)
+      })
+    }
+    await this.kill()
+  }
+
+  /** Does not wait long, since a thread in native code may never end. */
+  async kill(): Promise<void> {
+    this.lose({ code: 'worker_crashed', reason: 'the worker was stopped' })
+    this.cancel()
+    await sleep(this.progress.get('timed') ? INTERRUPT_MS : 5)
+    await Promise.race([this.worker.terminate(), new Promise(resolve => setTimeout(resolve, 1000).unref())])
+  }
+
+  private awaitReady(): Promise<JsonPath> {
+    const limitMs = Math.max(LEAST_START_MS, this.plan.settings.batch.timeoutMs)
+    return new Promise((resolve, reject) => {
+      const timer = setTimeout(
+        () =>
+          this.lose({
+            code: 'transform_timeout',
+            reason: `init took over ${limitMs} ms (batch.timeoutMs raises that)`,
+          }),
+        limitMs,
+      )
+      this.listener = message => {
+        clearTimeout(timer)
+        if (message.kind === 'ready') resolve(message.jsonPath)
+        else if (message.kind === 'failed') reject(fromErrorData(message.error))
+        else if (message.kind === 'lost')
+          reject(new Invalid(`the steps could not start: ${message.loss.failure.reason}`))
+      }
+    })
+  }
+
+  /** Counts ticks and not the clock, so that a process that was frozen does not blame the record it woke up with. */
+  private watch(): NodeJS.Timeout {
+    const { timeoutMs } = this.plan.settings.batch
+    const tickMs = Math.min(250, Math.ceil(timeoutMs / 10))
+    let attempt = 0
+    let ticks = 0
+    return setInterval(() => {
+      ticks = this.progress.get('timed') === 1 && this.progress.get('attempt') === attempt ? ticks + 1 : 0
+      attempt = this.progress.get('attempt')
+      if (ticks * tickMs < timeoutMs) return
+      this.lose({ code: 'transform_timeout', reason: `the step took longer than batch.timeoutMs (${timeoutMs} ms)` })
+      void this.kill()
+    }, tickMs)
+  }
+
+  private crash(cause: unknown, status: number): Omit<Failure, 'step'> {
+    const code = 'worker_crashed'
+    if (cause === undefined) return { code, reason: `the worker exited with status ${status}` }
+    if (codeOf(cause) === 'ERR_WORKER_OUT_OF_MEMORY')
+      return { code, reason: `the worker ran out of memory (resources.workerMemoryMb is ${this.plan.workerMemoryMb})` }
+    return {
+      code,
+      reason: `the worker died of an uncaught error: ${messageOf(cause)}`,
+      stack: cause instanceof Error ? cause.stack : undefined,
+    }
+  }
+
+  private lose(failure: Omit<Failure, 'step'>): void {
+    if (!this.alive) return
+    this.alive = false
+    const { progress } = this
+    const batch = {
+      first: progress.get('first'),
+      last: progress.get('last'),
+      duringServiceCall: progress.get('serviceCalls') > 0,
+      wasThreadsFirst: progress.get('batches') === 1,
+    }
+    const step = stagesOf(this.plan)[progress.get('stage')] ?? SOURCE_STAGE
+    this.listener({
+      kind: 'lost',
+      loss: { failure: { ...failure, step }, batch: progress.get('timed') === 1 ? batch : undefined },
+    })
+  }
+}

@@ -1,0 +1,28 @@
+import { Ajv } from 'ajv'
+import { Ajv2019 } from 'ajv/dist/2019.js'
+import { Ajv2020 } from 'ajv/dist/2020.js'
+import formats from 'ajv-formats'
+import { chain, defineTransformer, reject, stringifyJson, z } from 'millrace'
+
+/** Rejects values that break a JSON Schema: draft 2020-12, or 2019-09 or 7 if its `$schema` says so. */
+export default defineTransformer({
+  params: z.strictObject({ schema: z.record(z.string(), z.unknown()) }),
+  chain({ schema }) {
+    const draft = String(schema.$schema)
+    const ajv = new (draft.includes('draft-07') ? Ajv : draft.includes('2019-09') ? Ajv2019 : Ajv2020)({
+      strict: false,
+      ownProperties: true,
+    })
+    formats.default(ajv)
+    // Ajv knows only doubles, so it is shown the nearest ones. The record itself keeps its digits.
+    const asDoubles = (value: unknown): unknown => JSON.parse(stringifyJson(value))
+    const isValid = ajv.compile(asDoubles(schema) as object)
+    return chain().filter(value => {
+      if (isValid(asDoubles(value))) return true
+      const [{ instancePath, message, params }] = isValid.errors ?? []
+      return reject(
+        `${instancePath || 'the value'} ${message}${params.additionalProperty ? ` (${params.additionalProperty})` : ''}`,
+      )
+    })
+  },
+})
