@@ -38,6 +38,7 @@ export async function syncDirectory(path: string): Promise<void> {
 
 /** Takes a lock that the system releases when the process dies. Gives the function that releases it, or undefined if it is held. */
 export function tryLock(path: string): (() => void) | undefined {
+  // Its version is pinned: 1.6 crashes Node 20 as it loads.
   const locks: { tryLock(descriptor: number): boolean } = createRequire(import.meta.url)('fs-native-extensions')
   mkdirSync(dirname(path), { recursive: true })
   const descriptor = openSync(path, 'a')

@@ -31,7 +31,7 @@ const nameOf = (delimiter: string): string => JSON.stringify(delimiter)
 
 function sampleWith(delimiter: string, bytes: Buffer, final: boolean, skipLines: number): Sample {
   const found = new Rows()
-  new CsvRowSplitter({ delimiter, headerEnd: skipLines }).split(bytes, final, found)
+  new CsvRowSplitter({ delimiter, headerEnd: skipLines, emptyRows: 'skip' }).split(bytes, final, found)
   const rows: SampleRow[] = []
   const counts = new Map<number, number>()
   for (let index = 0; index < Math.min(found.count, SAMPLE_ROWS); index++) {
@@ -130,11 +130,7 @@ function columnsOf(header: SampleRow): string[] {
 }
 
 /** Undefined if there are no rows yet. */
-export function detectDialect(
-  bytes: Buffer,
-  final: boolean,
-  reading: Reading,
-): (Dialect & { remark?: string }) | undefined {
+export function detectDialect(bytes: Buffer, final: boolean, reading: Reading): Dialect | undefined {
   const { headerLine, columns } = reading.csv
   // Excel reads, and some programs write, a first line that names the delimiter.
   const declared = /^"?sep=(.)"?\r?[\r\n]/i.exec(bytes.toString('latin1', 0, 12))?.[1]

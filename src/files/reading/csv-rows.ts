@@ -5,6 +5,7 @@ import type { Rows } from './splitter.js'
 
 const QUOTE = 0x22
 const SPACE = 0x20
+const TAB = 0x09
 
 /** How one CSV file is written. */
 export interface Dialect {
@@ -16,27 +17,35 @@ export interface Dialect {
   /** The last line before the data. */
   headerEnd: number
   header?: Buffer
+  emptyRows?: 'keep' | 'skip'
+  remark?: string
 }
 
 /** CSV rows, which may span lines inside quotes. */
 export class CsvRowSplitter extends LineSplitter {
   override layout: FileLayout
+  remark: string | undefined
   private readonly delimiter: number
+  /** After this, the buffer holds no cell with anything in it. */
+  private dataEnd = 0
   private quotes = new Finder(Buffer.alloc(0), QUOTE)
 
   constructor(private readonly dialect: Dialect) {
     super()
+    this.remark = dialect.remark
     this.layout = { columns: dialect.columns, delimiter: dialect.delimiter }
     this.delimiter = dialect.delimiter.charCodeAt(0)
   }
 
   override split(bytes: Buffer, final: boolean, rows: Rows): number {
     this.quotes = new Finder(bytes, QUOTE)
+    this.dataEnd = bytes.findLastIndex(byte => byte > SPACE && byte !== this.delimiter && byte !== QUOTE) + 1
     return super.split(bytes, final, rows)
   }
 
   /** A stray quote must not swallow the rows after it. So a row spans lines only if it then ends well, with the right cells. */
   protected override rowEnd(bytes: Buffer, start: number, lineEnd: number, final: boolean): number {
+    if (start >= this.dataEnd && !final && bytes.length - start < MAX_RECORD_BYTES) return NEED_MORE
     if (this.quotes.next(start) >= lineEnd || this.line <= this.dialect.headerEnd) return lineEnd
     const { delimiter } = this
     const endsCell = (at: number): boolean =>
@@ -60,16 +69,28 @@ export class CsvRowSplitter extends LineSplitter {
     return cells >= columns && cells <= columns + (this.dialect.spareCells ?? 0) + 1 ? at : lineEnd
   }
 
+  /**
+   * A row of empty cells may be a record with nothing in it, or a spreadsheet's blank row. Between other rows it is kept,
+   * unless the settings say otherwise. At the end of a file it is padding.
+   */
   protected override isRecord(bytes: Buffer, start: number, end: number): boolean {
-    if (this.line <= this.dialect.headerEnd || isBlank(bytes, start, end, this.delimiter)) return false
-    // A spreadsheet that quotes every cell quotes those of its blank rows too.
-    const mayBeQuotedBlank = bytes[start] === QUOTE && bytes[start + 1] === QUOTE && bytes[start + 2] === this.delimiter
+    if (this.line <= this.dialect.headerEnd || isBlank(bytes, start, end, this.delimiter !== TAB)) return false
+    if (!this.hasOnlyEmptyCells(bytes, start, end)) return true
+    if (this.dialect.emptyRows === 'skip' || start >= this.dataEnd) return false
+    if (!this.dialect.emptyRows)
+      this.remark ??= `line ${this.line} has only empty cells, and is read as a record (csv.emptyRows settles it)`
+    return true
+  }
+
+  private hasOnlyEmptyCells(bytes: Buffer, start: number, end: number): boolean {
+    let at = start
+    while (at < end && (bytes[at] === this.delimiter || bytes[at] === SPACE || bytes[at] === QUOTE)) at++
     return (
-      !mayBeQuotedBlank ||
+      at === end &&
       bytes
         .toString('latin1', start, end)
         .split(this.dialect.delimiter)
-        .some(cell => cell !== '""' && cell !== '')
+        .every(cell => /^ *("")? *$/.test(cell))
     )
   }
 

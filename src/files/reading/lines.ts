@@ -15,11 +15,10 @@ export function countLines(bytes: Buffer, start: number, end: number): number {
   return lines
 }
 
-/** `filler` is one more byte that counts as a space. */
-export function isBlank(bytes: Buffer, start: number, end: number, filler = 0x20): boolean {
+export function isBlank(bytes: Buffer, start: number, end: number, tabsAreSpaces = true): boolean {
   for (let at = start; at < end; at++) {
     const byte = bytes[at]
-    if (byte !== 0x20 && byte !== 0x09 && byte !== filler && byte !== END_OF_FILE) return false
+    if (byte !== 0x20 && !(byte === 0x09 && tabsAreSpaces) && byte !== END_OF_FILE) return false
   }
   return true
 }

@@ -24,8 +24,6 @@ export interface Found {
 
 /** Takes a file's bytes in order, and gives its rows. */
 export class RowStream {
-  /** What was passed over that a user might miss. */
-  remark: string | undefined
   private readonly transcoder: Transcoder | undefined
   private head: Buffer | undefined = Buffer.alloc(0)
   private splitter: Splitter | undefined
@@ -39,6 +37,10 @@ export class RowStream {
   ) {
     const isText = reading.format !== 'avro' && reading.format !== 'bytes' && !reading.module
     this.transcoder = isText ? new Transcoder(reading.encoding) : undefined
+  }
+
+  get remark(): string | undefined {
+    return this.splitter?.remark
   }
 
   /** `more` is what may follow: more at once, more later, or nothing. */
@@ -79,7 +81,6 @@ export class RowStream {
       return layout && (layout === 'lines' ? new LineSplitter() : new JsonValueSplitter(layout === 'array'))
     }
     const dialect = detectDialect(sample, final && sample.length === bytes.length, this.reading)
-    this.remark = dialect?.remark
-    return dialect && new CsvRowSplitter(dialect)
+    return dialect && new CsvRowSplitter({ ...dialect, emptyRows: this.reading.csv.emptyRows })
   }
 }
