@@ -82,7 +82,12 @@ export function removeField(value: unknown, path: FieldPath): void {
 /** A copy of a value that shares nothing along the path with it, and everything else. */
 export function copyAlong(value: unknown, path: readonly string[], depth = 0): unknown {
   if (depth === path.length || !isContainer(value)) return value
-  const copy = Array.isArray(value) ? ([...value] as unknown as Fields) : { ...value }
+  // V8 is slow to add a field to a spread copy, but only spreading keeps `__proto__` as data.
+  const copy = Array.isArray(value)
+    ? ([...value] as unknown as Fields)
+    : Object.hasOwn(value, '__proto__')
+      ? { ...value }
+      : Object.assign({}, value)
   const below = child(value, path[depth])
   if (isContainer(below)) setOwn(copy, path[depth], copyAlong(below, path, depth + 1))
   return copy

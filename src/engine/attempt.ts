@@ -164,7 +164,15 @@ export class Attempt implements Pass {
           hint: tombstoneRefusal,
         })
       else {
-        const input: Input = { raw, index, failure: undefined, spans: undefined, wasNull: false, keySchema: undefined }
+        const input: Input = {
+          raw,
+          index,
+          failure: undefined,
+          spans: undefined,
+          original: undefined,
+          wasNull: false,
+          keySchema: undefined,
+        }
         try {
           const row = intake.rowOf(input)
           ;(isTombstone && policy !== 'transform' ? tombstones : rows).push(row)

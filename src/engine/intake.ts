@@ -3,6 +3,7 @@ import type { Decoder } from '../formats/codec.js'
 import { createDecoder } from '../formats/formats.js'
 import { decodeJson } from '../formats/json/parse.js'
 import { Projection } from '../formats/json/projection.js'
+import { WholeRecords } from '../formats/json/whole-records.js'
 import { copyOf, readHeaders } from '../kafka/records/headers.js'
 import { layoutOf, type RawRecord } from '../model/chunk.js'
 import { BadData, messageOf } from '../model/errors.js'
@@ -43,6 +44,7 @@ export function tombstoneRefusal({ settings, steps, sinks }: Plan): string | und
 /** Turns raw records into rows. */
 export class Intake {
   readonly projection: Projection | undefined
+  readonly wholeRecords: WholeRecords | undefined
 
   private constructor(
     private readonly values: Decoder,
@@ -50,6 +52,7 @@ export class Intake {
     plan: Plan,
     path: JsonPath,
   ) {
+    this.wholeRecords = path.kind === 'general' && plan.reading.format === 'json' ? new WholeRecords() : undefined
     this.projection =
       path.kind === 'fields'
         ? new Projection(
@@ -88,9 +91,12 @@ export class Intake {
     if (valueEnd - valueStart > MAX_RECORD_BYTES || keyEnd - keyStart > MAX_RECORD_BYTES)
       throw new BadData(RECORD_TOO_LARGE, RECORD_TOO_LARGE)
     const layout = layoutOf(raw)
-    let value: unknown = valueStart < 0 ? null : this.projection?.read(bytes, valueStart, valueEnd)
-    if (value) input.spans = this.projection?.spans
-    else if (value === undefined) {
+    let value: unknown =
+      valueStart < 0 ? null : (this.projection ?? this.wholeRecords)?.read(bytes, valueStart, valueEnd)
+    if (value) {
+      input.spans = this.projection?.spans
+      input.original = this.wholeRecords?.original
+    } else if (value === undefined) {
       value = raw.source.json
         ? decodeJson(bytes, valueStart, valueEnd)
         : this.values.decode(bytes, valueStart, valueEnd, layout)

@@ -29,6 +29,8 @@ export class SinkWriter {
   readonly stage: string
   readonly registers: boolean
   private readonly file: FileTarget | undefined
+  private readonly isJson: boolean
+  private readonly hasByteKeys: boolean
   private outlet: TopicOutlet | undefined
 
   private constructor(
@@ -38,6 +40,8 @@ export class SinkWriter {
     private readonly keepsJsonKeys: boolean,
   ) {
     this.stage = sinkStage(writing.name)
+    this.isJson = writing.format === 'json'
+    this.hasByteKeys = writing.keyFormat === 'bytes'
     this.registers = Boolean(codecs.values.prepare ?? codecs.keys.prepare)
     this.file = writing.directory ? { directory: writing.directory, extension: extensionOf(writing) } : undefined
   }
@@ -110,22 +114,31 @@ export class SinkWriter {
   }
 
   private writeValue(row: Row, out: ByteWriter): Section | undefined {
-    const { record, input } = row
-    if (row.partial && input?.spans) {
-      this.intake.projection?.write(record.value as Fields, input.spans, input.raw.bytes, out)
+    const { record } = row
+    const { values, schema } = this.codecs
+    if (schema && this.writing.format !== 'avro' && !this.isTombstone(row)) schema.check(record.value)
+    if (this.isJson && this.writeAsChanges(row, out)) {
       if (this.file) out.byte(0x0a)
       return undefined
     }
-    const { values, schema } = this.codecs
-    if (schema && this.writing.format !== 'avro' && !this.isTombstone(row)) schema.check(record.value)
     // An input's schema says nothing of the columns that steps have added or removed.
     const applies = this.writing.format === 'avro' || row.schemaIsDeclared
     return values.encode(record.value, schema ?? (applies ? row.schema : undefined), out)
   }
 
+  /** Writes JSON from the input's own bytes, if it can. */
+  private writeAsChanges({ record: { value }, input, partial }: Row, out: ByteWriter): boolean {
+    if (!input) return false
+    const { spans, original, raw } = input
+    if (original)
+      return this.intake.wholeRecords?.write(value, original, raw.bytes, raw.valueStart, raw.valueEnd, out) ?? false
+    if (partial && spans) this.intake.projection?.write(value as Fields, spans, raw.bytes, out)
+    return partial
+  }
+
   /** Writes the key with its length in front, and returns that length. */
   private writeKey({ record: { key }, input }: Row, out: ByteWriter): number {
-    if (key instanceof Uint8Array && this.writing.keyFormat === 'bytes') {
+    if (this.hasByteKeys && key instanceof Uint8Array) {
       out.varint(key.length)
       out.copy(key)
       return key.length

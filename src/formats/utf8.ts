@@ -17,3 +17,19 @@ export const skipByteOrderMark = (bytes: Buffer, start: number, end: number): nu
   bytes[start] === 0xef && end - start >= 3 && bytes[start + 1] === 0xbb && bytes[start + 2] === 0xbf
     ? start + 3
     : start
+
+const SHORT_TEXT_BYTES = 4
+const shortTexts = new Map<number, string>()
+
+/** Short values are mostly codes from a small set, and finding one again is quicker than a native call to make it. */
+export function readAscii(bytes: Buffer, start: number, end: number): string {
+  if (end - start > SHORT_TEXT_BYTES) return bytes.toString('latin1', start, end)
+  let code = 1
+  for (let at = start; at < end; at++) code = code * 128 + bytes[at]
+  let text = shortTexts.get(code)
+  if (text === undefined) {
+    text = bytes.toString('latin1', start, end)
+    if (shortTexts.size < 4096) shortTexts.set(code, text)
+  }
+  return text
+}

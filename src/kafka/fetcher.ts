@@ -10,7 +10,8 @@ import type { Address } from './client/kafkajs.js'
 import { type Fetched, fetch, groupBy, idOf, type TopicPartition } from './client/requests.js'
 import { selectCommitted } from './records/committed.js'
 
-const PARTITION_BYTES = MIB
+/** Leaves results room to grow and still fit one batch of the usual megabyte. */
+const PARTITION_BYTES = 900 * 1024
 const REPLY_BYTES = 4 * MIB
 const LONG_WAIT_MS = 500
 /** While some of a broker's partitions are left out, a long wait for the others would keep them out. */

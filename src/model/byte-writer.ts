@@ -1,10 +1,23 @@
 /** Below this many bytes a loop beats a native call. */
 const SHORT_BYTES = 48
 
-export const varintBytes = (value: number): number => {
+export function varintBytes(value: number): number {
+  if (value >= 0 && value < 8192) return value < 64 ? 1 : 2
   let bytes = 1
   for (let rest = value < 0 ? -2 * value - 1 : 2 * value; rest > 127; rest = Math.floor(rest / 128)) bytes++
   return bytes
+}
+
+let viewed: Uint8Array | undefined
+let view = new DataView<ArrayBufferLike>(new ArrayBuffer(0))
+
+/** For reading several bytes at a time. Records come many to a buffer, so the last view is kept. */
+export function viewOf(bytes: Uint8Array): DataView {
+  if (bytes !== viewed) {
+    viewed = bytes
+    view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length)
+  }
+  return view
 }
 
 /** A growing buffer. */
@@ -30,7 +43,7 @@ export class ByteWriter {
     this.reserve(10)
     const { bytes } = this
     let rest = value < 0 ? -2 * value - 1 : 2 * value
-    for (; rest > 127; rest = Math.floor(rest / 128)) bytes[this.at++] = (rest & 127) | 128
+    for (; rest > 127; rest = rest < 2 ** 30 ? rest >> 7 : Math.floor(rest / 128)) bytes[this.at++] = (rest & 127) | 128
     bytes[this.at++] = rest
   }
 
@@ -38,8 +51,8 @@ export class ByteWriter {
     const count = end - start
     this.reserve(count)
     const { bytes, at } = this
-    if (count < SHORT_BYTES) for (let i = 0; i < count; i++) bytes[at + i] = source[start + i]
-    else if (count === source.length) bytes.set(source, at)
+    if (count > 8 && count === source.length) bytes.set(source, at)
+    else if (count < SHORT_BYTES) for (let i = 0; i < count; i++) bytes[at + i] = source[start + i]
     else bytes.set(new Uint8Array(source.buffer, source.byteOffset + start, count), at)
     this.at = at + count
   }

@@ -15,6 +15,7 @@ import { describePlace, type Task, Track } from './track.js'
 /** A lane with this much in hand waits, so that the others get their turn. */
 const LANE_BYTES = 1.5 * MIB
 const LANE_TASKS = 16
+const WRITE_BYTES = 4 * MIB
 
 /** A piece whose turn to be written has come. */
 export interface Finished {
@@ -135,6 +136,15 @@ export class Dispatcher implements Feed {
       Object.assign(piece, { memory: new ArrayBuffer(0), batches: [], blocks: [] })
     }
     this.dispatch()
+  }
+
+  get hasFinished(): boolean {
+    return this.finished.length > 0
+  }
+
+  /** Whether enough output waits to fill a request, or nearly so much that the workers would have to stop. */
+  get worthWriting(): boolean {
+    return this.unwrittenBytes >= Math.min(WRITE_BYTES, this.crew.plan.fetchBudgetBytes / 4)
   }
 
   /** Whether any worker has, or is about to get, something of ours. */

@@ -103,15 +103,18 @@ export class Loop {
     const all = [...first]
     let outcome: 'committed' | 'aborted' | 'unknown' = 'aborted'
     try {
-      let latest = first
-      while (leftMs() > 0 && (latest.length > 0 ? latest.some(each => each.behind) : work.busy)) {
-        await (latest.length > 0 ? write(latest) : work.news.wait(leftMs()))
-        latest = work.take()
-        all.push(...latest)
+      const unwritten = first
+      while (leftMs() > 0 && all.some(each => each.behind) && work.busy) {
+        // A broker's work goes by the request more than by the byte.
+        if (work.worthWriting && unwritten.length > 0) await write(unwritten.splice(0))
+        else if (!work.hasFinished) await work.news.wait(leftMs())
+        const more = work.take()
+        unwritten.push(...more)
+        all.push(...more)
       }
       const positions = [...new Map(all.map(({ position }) => [position.lane.id, position])).values()]
       await allSettled([
-        write(latest),
+        write(unwritten),
         session.stage(
           positions,
           all.flatMap(each => each.piece.writes),

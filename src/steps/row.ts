@@ -1,6 +1,7 @@
 import type { Origin, StreamRecord } from '../api/types.js'
 import type { AvroSchema } from '../formats/avro/schema.js'
 import type { Spans } from '../formats/json/projection.js'
+import type { Original } from '../formats/json/whole-records.js'
 import type { RawRecord } from '../model/chunk.js'
 import type { Failure, FailureCode, StepCounts, TraceEvent } from '../model/piece.js'
 
@@ -15,6 +16,8 @@ export interface Input {
   failure: Failure | undefined
   /** Set if only the fields in use were read. */
   spans: Spans | undefined
+  /** Set if a result can be written by copying what it has in common with the input. */
+  original: Original | undefined
   /** Its value was the JSON text `null`, which is not a tombstone. */
   wasNull: boolean
   keySchema: AvroSchema | undefined

@@ -10,6 +10,8 @@ import { readUtf8 } from '../utf8.js'
 /** Items such as nulls take no bytes, so a count may exceed the bytes that are left, by this much in one value. */
 const MAX_EMPTY_ITEMS = 100_000
 
+const SHARED_TEXT_BYTES = 8192
+
 export const narrow = (value: bigint): number | bigint => (Number.isSafeInteger(Number(value)) ? Number(value) : value)
 
 export class CutOff extends BadData {
@@ -20,12 +22,16 @@ export class CutOff extends BadData {
 
 export class ReadTap {
   private spareItems: number
+  private readonly start: number
+  /** The whole payload as text. Cutting ASCII strings out of it costs far less than a native call for each. */
+  private text: string | undefined
 
   constructor(
     readonly buf: Buffer,
     public pos: number,
     readonly end: number,
   ) {
+    this.start = pos
     this.spareItems = MAX_EMPTY_ITEMS + 2 * (end - pos)
   }
 
@@ -79,11 +85,17 @@ export class ReadTap {
   }
 
   readBytes(): Buffer {
-    return this.readFixed(Number(this.readExactLong()))
+    return this.readFixed(this.readLength())
   }
 
   readString(): string {
-    return readUtf8(this.buf, this.take(Number(this.readExactLong())), this.pos)
+    const start = this.take(this.readLength())
+    const { buf, pos: end } = this
+    let bits = this.end - this.start > SHARED_TEXT_BYTES ? 128 : 0
+    for (let at = start; at < end && bits < 128; at++) bits |= buf[at]
+    if (bits >= 128) return readUtf8(buf, start, end)
+    this.text ??= buf.toString('latin1', this.start, this.end)
+    return this.text.substring(start - this.start, end - this.start)
   }
 
   skipBoolean(): void {
@@ -111,11 +123,18 @@ export class ReadTap {
   }
 
   skipBytes(): void {
-    this.take(Number(this.readExactLong()))
+    this.take(this.readLength())
   }
 
   skipString(): void {
     this.skipBytes()
+  }
+
+  private readLength(): number {
+    const byte = this.buf[this.pos]
+    if (this.pos >= this.end || (byte & 0x81) !== 0) return Number(this.readExactLong())
+    this.pos++
+    return byte >> 1
   }
 
   /** Moves past some bytes, and gives the position of the first. */

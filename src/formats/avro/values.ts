@@ -5,6 +5,7 @@ import { type Fields, formatPath, hasFields } from '../../api/fields.js'
 import { asBuffer } from '../../model/buffer-pool.js'
 import { BadData } from '../../model/errors.js'
 import { MAX_DEPTH } from '../../model/limits.js'
+import { recordMaker } from '../record-maker.js'
 import { logicalOf } from './logical.js'
 import { type AvroType, baseName } from './types.js'
 
@@ -20,9 +21,10 @@ export interface Converter {
 
 /** Not an Error, since a union tries its branches in turn. */
 export class Mismatch {
-  readonly path: (string | number)[] = []
-
-  constructor(readonly complaint: string) {}
+  constructor(
+    readonly complaint: string,
+    readonly path: (string | number)[] = [],
+  ) {}
 
   toString(): string {
     return `${formatPath(this.path) || 'the value'} ${this.complaint}`
@@ -52,6 +54,7 @@ function within(key: string | number, convert: Convert, value: unknown, depth: n
 }
 
 const same: Convert = value => value
+const anyString: Convert = value => (typeof value === 'string' ? value : refuse('a string', value))
 
 /** `accept` gives the wire value, or undefined. */
 const scalar = (kind: string, expected: string, accept: (value: unknown) => unknown): Converter => ({
@@ -78,39 +81,42 @@ function bytesOf(value: unknown): Buffer | undefined {
 }
 
 function record(type: AvroType, converterOf: (type: AvroType) => Converter): Converter {
-  const names = new Set(type.fields.map(field => field.name))
-  const blank: Fields = JSON.parse(JSON.stringify(Object.fromEntries([...names].map(name => [name, null]))))
+  const indexes = new Map(type.fields.map((field, index) => [field.name, index]))
+  const make = recordMaker([...indexes.keys()])
   const fields = type.fields.map(field => ({
     name: field.name,
     converter: converterOf(field.type),
     fallback: field.defaultValue(),
-    inherited: field.name in Object.prototype,
   }))
   return {
     kind: 'object',
     toPlain(wire, depth) {
-      const plain = { ...blank }
-      for (const { name, converter } of fields) {
-        const field = (wire as Fields)[name]
-        plain[name] = converter.toPlain === same ? field : within(name, converter.toPlain, field, depth)
+      // avsc's records have just these fields, in this order.
+      const values = Object.values(wire as Fields)
+      for (let index = 0; index < fields.length; index++) {
+        const { name, converter } = fields[index]
+        if (converter.toPlain !== same) values[index] = within(name, converter.toPlain, values[index], depth)
       }
-      return plain
+      return make(values)
     },
     toWire(plain, depth) {
       if (!hasFields(plain)) return refuse(`a ${type.name} record`, plain)
-      const wire = { ...blank }
-      for (const { name, converter, fallback, inherited } of fields) {
-        const field = inherited && !Object.hasOwn(plain, name) ? undefined : plain[name]
-        wire[name] =
-          field === undefined && fallback !== undefined ? fallback : within(name, converter.toWire, field, depth)
-      }
+      const values = new Array<unknown>(fields.length)
+      let expected = 0
       for (const name in plain) {
-        if (names.has(name) || plain[name] === undefined) continue
-        const mismatch = new Mismatch('is not in the schema')
-        mismatch.path.push(name)
-        throw mismatch
+        const value = plain[name]
+        const index = expected < fields.length && fields[expected].name === name ? expected++ : indexes.get(name)
+        if (index !== undefined) values[index] = value
+        else if (value !== undefined) throw new Mismatch('is not in the schema', [name])
       }
-      return wire
+      for (let index = 0; index < fields.length; index++) {
+        const { name, converter, fallback } = fields[index]
+        const value = values[index]
+        if (typeof value === 'string' && converter.toWire === anyString) continue
+        values[index] =
+          value === undefined && fallback !== undefined ? fallback : within(name, converter.toWire, value, depth)
+      }
+      return make(values)
     },
   }
 }
@@ -183,7 +189,7 @@ function build(type: AvroType, converterOf: (type: AvroType) => Converter): Conv
       return {
         kind: 'string',
         toPlain: same,
-        toWire: value => (typeof value === 'string' ? value : refuse('a string', value)),
+        toWire: anyString,
       }
     case 'enum':
       return scalar('string', `one of the symbols ${type.symbols.join(', ')}`, value =>

@@ -1,10 +1,11 @@
 import { Decimal } from '../../api/decimal.js'
-import { type Fields, getField, hasFields, setOwn } from '../../api/fields.js'
+import { getField, hasFields } from '../../api/fields.js'
 import type { ReadingSettings, SinkSettings } from '../../config/schema.js'
 import { BadData } from '../../model/errors.js'
 import type { AvroSchema } from '../avro/schema.js'
 import type { Decoder, Encoder, Section } from '../codec.js'
 import { stringifyJson } from '../json/stringify.js'
+import { recordMaker } from '../record-maker.js'
 import { readUtf8, skipByteOrderMark } from '../utf8.js'
 import { type FieldType, readCell } from '../cast.js'
 import { joinCells, splitCells } from './cells.js'
@@ -13,7 +14,7 @@ export const defaultDelimiter = (format: string): string => (format === 'tsv' ? 
 
 export function csvDecoder({ format, csv }: ReadingSettings, schema: AvroSchema | undefined): Decoder {
   const types = new Map<string, FieldType>([...(schema?.cellTypes() ?? []), ...Object.entries(csv.types)])
-  let shape: { columns: string[]; blank: Fields } | undefined
+  let shape: { columns: string[]; make: ReturnType<typeof recordMaker> } | undefined
   return {
     decode(bytes, start, end, layout) {
       const columns = layout?.columns ?? csv.columns ?? []
@@ -27,16 +28,15 @@ export function csvDecoder({ format, csv }: ReadingSettings, schema: AvroSchema 
           'some rows do not have a cell for each column. If none has, check csv.delimiter and csv.headerLine.'
         throw new BadData(`the row has ${cells.length} cells, but there are ${columns.length} columns`, hint)
       }
-      // Copying a blank row keeps the object in V8's fast form, which adding many fields by name does not.
-      if (shape?.columns !== columns)
-        shape = { columns, blank: JSON.parse(JSON.stringify(Object.fromEntries(columns.map(name => [name, ''])))) }
-      const row = { ...shape.blank }
-      for (let index = 0; index < cells.length; index++) {
-        const name = columns[index]
-        const type = types.size > 0 ? types.get(name) : undefined
-        setOwn(row, name, type ? readCell(cells[index], name, type, csv.decimalMark) : cells[index])
-      }
-      return row
+      if (shape?.columns !== columns && shape?.columns.join('\0') !== columns.join('\0'))
+        shape = { columns, make: recordMaker(columns) }
+      shape.columns = columns
+      if (types.size === 0) return shape.make(cells)
+      return shape.make(
+        cells.map((cell, index) =>
+          readCell(cell, columns[index], types.get(columns[index]) ?? 'string', csv.decimalMark),
+        ),
+      )
     },
     schemaOf: schema && (() => schema),
   }

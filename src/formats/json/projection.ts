@@ -1,9 +1,9 @@
 import { isUtf8 } from 'node:buffer'
 import { type Fields, setOwn } from '../../api/fields.js'
 import type { ByteWriter } from '../../model/byte-writer.js'
-import { BadData } from '../../model/errors.js'
-import { MAX_DEPTH } from '../../model/limits.js'
-import { skipByteOrderMark } from '../utf8.js'
+
+import { readAscii, skipByteOrderMark } from '../utf8.js'
+import { ends, type Outline, Outlines, plain, starts } from './outline.js'
 import { parseJson } from './parse.js'
 import {
   CLOSE_OBJECT,
@@ -20,7 +20,7 @@ import {
   skipString,
   skipValue,
 } from './scanner.js'
-import { stringifyJson } from './stringify.js'
+import { writeMember } from './stringify.js'
 
 /** A field that some step uses. One that is only overwritten or removed need not be `read`. */
 export interface FieldUse {
@@ -38,6 +38,8 @@ interface Node {
   /** A bit for each child's name length, modulo 32, to pass over most keys without comparing them. */
   lengths: number
   read: boolean
+  /** Every object seems to have a field of this name. */
+  inherited: boolean
   /** Where its entries start in `Spans`. */
   slot: number
 }
@@ -53,12 +55,24 @@ const DESCENDED = Symbol('descended')
 const UNREAD = Symbol('unread')
 const GIVE_UP = -1
 
+/** An outline, and which of its members are in use. */
+interface Known {
+  outline: Outline
+  members: { node: Node; index: number }[]
+}
+
 /** Reads only some fields of JSON records, and writes changes to them back into the original bytes. */
 export class Projection {
   /** The spans of the record that `read` last accepted. */
   spans: Spans = []
   private readonly root: Node
   private readonly blank: Spans = []
+  private readonly outlines = new Outlines<Known>(outline => ({
+    outline,
+    members: outline.names.flatMap((name, index) =>
+      this.root.children.filter(node => node.name === name).map(node => ({ node, index })),
+    ),
+  }))
 
   /** With `oneLine`, a record that has a line break is given up, since it could not be written as it is. */
   constructor(
@@ -73,6 +87,43 @@ export class Projection {
    * valid, or repeats a key that is in use.
    */
   read(bytes: Buffer, from: number, end: number): Fields | undefined {
+    const known = this.outlines.match(bytes, from, end)
+    return known ? this.readKnown(known, bytes, from, end) : this.scan(bytes, from, end)
+  }
+
+  /** Writes the record again, with whatever has changed in the value that `read` gave. */
+  write(value: Fields, spans: Spans, bytes: Buffer, out: ByteWriter): void {
+    copied = spans[1] as number
+    spliceObject(this.root, value, spans, bytes, out, 1)
+    out.copy(bytes, copied, spans[2] as number)
+  }
+
+  private readKnown({ outline, members }: Known, bytes: Buffer, from: number, end: number): Fields | undefined {
+    if (this.oneLine && outline.breaksLines) return undefined
+    const value: Fields = {}
+    const spans = this.blank.slice()
+    for (const { node, index } of members) {
+      const start = starts[index]
+      const keyStart = start - outline.keyDistances[index]
+      if (plain[index] === 1)
+        note(
+          node,
+          value,
+          spans,
+          keyStart,
+          start,
+          ends[index],
+          node.read ? readAscii(bytes, start + 1, ends[index] - 1) : UNREAD,
+        )
+      else if (readMember(node, value, spans, bytes, keyStart, start, 1) < 0) return undefined
+    }
+    spans[1] = from + outline.head
+    spans[2] = end - outline.tail + 1
+    this.spans = spans
+    return value
+  }
+
+  private scan(bytes: Buffer, from: number, end: number): Fields | undefined {
     seen.flags = 0
     seen.end = end
     const start = skipSpace(bytes, skipByteOrderMark(bytes, from, end))
@@ -87,13 +138,6 @@ export class Projection {
     spans[2] = after
     this.spans = spans
     return value
-  }
-
-  /** Writes the record again, with whatever has changed in the value that `read` gave. */
-  write(value: Fields, spans: Spans, bytes: Buffer, out: ByteWriter): void {
-    copied = spans[1] as number
-    spliceObject(this.root, value, spans, bytes, out, 1)
-    out.copy(bytes, copied, spans[2] as number)
   }
 
   private build(name: string, uses: FieldUse[], depth: number): Node {
@@ -114,6 +158,7 @@ export class Projection {
       children,
       lengths: children.reduce((bits, child) => bits | (1 << child.nameBytes.length), 0),
       read: uses.some(use => use.read || use.path.length > depth),
+      inherited: name in Object.prototype,
       slot,
     }
   }
@@ -178,13 +223,25 @@ function readMember(
   const inner = node.children.length > 0 && bytes[start] === OPEN_OBJECT ? {} : undefined
   const end = inner ? readObject(node, inner, spans, bytes, start, depth) : skipValue(bytes, start, depth)
   if (end < 0 || end > seen.end) return GIVE_UP
-  const value = inner ?? (node.read ? readValue(bytes, start, end) : UNREAD)
-  setOwn(into, node.name, value)
+  note(node, into, spans, keyStart, start, end, inner ?? (node.read ? readValue(bytes, start, end) : UNREAD))
+  if (inner) spans[slot + 3] = DESCENDED
+  return end
+}
+
+function note(
+  { name, slot }: Node,
+  into: Fields,
+  spans: Spans,
+  keyStart: number,
+  start: number,
+  end: number,
+  value: unknown,
+): void {
+  setOwn(into, name, value)
   spans[slot] = keyStart
   spans[slot + 1] = start
   spans[slot + 2] = end
-  spans[slot + 3] = inner ? DESCENDED : value
-  return end
+  spans[slot + 3] = value
 }
 
 /** How far the original bytes have been copied out. Splicing is synchronous, so one serves all records. */
@@ -201,17 +258,8 @@ function trimEnd(out: ByteWriter): number {
   return out.bytes[out.at - 1]
 }
 
-function writeField(field: unknown, depth: number, out: ByteWriter): void {
-  const text = stringifyJson(field)
-  const start = out.at
-  out.text(text)
-  if (text.length <= 2 * (MAX_DEPTH - depth)) return
-  seen.end = out.at
-  if (skipValue(out.bytes, start, depth) < 0)
-    throw new BadData(`the value nests deeper than the limit of ${MAX_DEPTH} levels`)
-}
-
-const ownField = (value: Fields, name: string): unknown => (Object.hasOwn(value, name) ? value[name] : undefined)
+const ownField = (value: Fields, { name, inherited }: Node): unknown =>
+  inherited && !Object.hasOwn(value, name) ? undefined : value[name]
 
 function spliceObject(node: Node, value: Fields, spans: Spans, bytes: Buffer, out: ByteWriter, depth: number): void {
   const { children } = node
@@ -228,7 +276,7 @@ function spliceObject(node: Node, value: Fields, spans: Spans, bytes: Buffer, ou
     }
     if (next === undefined) break
     previous = keyStart
-    const field = ownField(value, next.name)
+    const field = ownField(value, next)
     const original = spans[next.slot + 3]
     const end = spans[next.slot + 2] as number
     if (field === undefined) {
@@ -239,16 +287,16 @@ function spliceObject(node: Node, value: Fields, spans: Spans, bytes: Buffer, ou
     } else if (original === DESCENDED) spliceObject(next, field as Fields, spans, bytes, out, depth + 1)
     else if (!Object.is(field, original) || (typeof field === 'object' && field !== null)) {
       copyUpTo(bytes, spans[next.slot + 1] as number, out)
-      writeField(field, depth, out)
+      writeMember(next.name, field, depth, out)
       copied = end
     }
   }
   for (const child of children) {
-    const field = spans[child.slot] === 0 ? ownField(value, child.name) : undefined
+    const field = spans[child.slot] === 0 ? ownField(value, child) : undefined
     if (field === undefined) continue
     copyUpTo(bytes, (spans[node.slot + 2] as number) - 1, out)
     if (trimEnd(out) !== OPEN_OBJECT) out.byte(COMMA)
     out.copy(child.label)
-    writeField(field, depth, out)
+    writeMember(child.name, field, depth, out)
   }
 }

@@ -1,6 +1,7 @@
 import { Decimal } from '../../api/decimal.js'
 import { type Fields, formatPath } from '../../api/fields.js'
 import { asBuffer } from '../../model/buffer-pool.js'
+import type { ByteWriter } from '../../model/byte-writer.js'
 import { BadData } from '../../model/errors.js'
 import { MAX_DEPTH } from '../../model/limits.js'
 
@@ -61,3 +62,14 @@ function write(value: unknown, path: (string | number)[], parents: unknown[]): s
 /** As `JSON.stringify`, but bigints and Decimals keep their digits, bytes become base64, and nothing is lost silently. */
 export const stringifyJson = (value: unknown): string =>
   isPlain(value, 0) ? JSON.stringify(value) : write(value, [], [])
+
+const NEEDS_NO_ESCAPE = /^[ !#-[\]-~]*$/
+
+/** Writes one field's value, as part of a record in which it has `depth` containers around it. */
+export function writeMember(name: string, field: unknown, depth: number, out: ByteWriter): void {
+  if (typeof field === 'string' && NEEDS_NO_ESCAPE.test(field)) {
+    out.byte(0x22)
+    out.text(field)
+    out.byte(0x22)
+  } else out.text(isPlain(field, depth) ? JSON.stringify(field) : write(field, [name], new Array(depth)))
+}

@@ -1,5 +1,5 @@
 import type { Header } from '../../api/types.js'
-import type { ByteWriter } from '../../model/byte-writer.js'
+import { type ByteWriter, viewOf } from '../../model/byte-writer.js'
 import type { RawHeader, RawRecord } from '../../model/chunk.js'
 import { Cursor } from './layout.js'
 
@@ -20,18 +20,29 @@ function read<Key>(
 }
 
 export const readHeaders = (raw: RawRecord): Header[] =>
-  read(raw, (start, end) => raw.bytes.toString('utf8', start, end))
+  raw.headersEnd - raw.headersStart <= 1 ? [] : read(raw, (start, end) => raw.bytes.toString('utf8', start, end))
 
 /** Keys stay bytes, since one that is not UTF-8 would not survive as text. */
 export const readExactHeaders = (raw: RawRecord): { key: Buffer; value: Buffer | null }[] =>
   read(raw, (start, end) => raw.bytes.subarray(start, end))
 
+const SLAB_BYTES = 8192
+const SHORT_BYTES = 128
+let slab = new DataView(new ArrayBuffer(SLAB_BYTES))
+let slabUsed = 0
+
 /** Steps get copies, so that nothing they do can change the bytes that a retry or a dead letter starts from. */
 export function copyOf(bytes: Buffer, start: number, end: number): Buffer {
-  const copy = Buffer.allocUnsafe(end - start)
-  if (end - start > 64) bytes.copy(copy, 0, start, end)
-  else for (let at = start; at < end; at++) copy[at - start] = bytes[at]
-  return copy
+  const length = end - start
+  if (length > SHORT_BYTES || start + length + 3 > bytes.length) return Buffer.from(bytes.subarray(start, end))
+  if (slabUsed + length + 3 > SLAB_BYTES) {
+    slab = new DataView(new ArrayBuffer(SLAB_BYTES))
+    slabUsed = 0
+  }
+  const view = viewOf(bytes)
+  for (let at = 0; at < length; at += 4) slab.setInt32(slabUsed + at, view.getInt32(start + at, true), true)
+  slabUsed += length
+  return Buffer.from(slab.buffer, slabUsed - length, length)
 }
 
 export function writeSized(field: Uint8Array | string | null, out: ByteWriter): void {
