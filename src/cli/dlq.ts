@@ -5,13 +5,13 @@ import { toLine } from '../dead-letters/as-json.js'
 import type { Letter } from '../dead-letters/letter.js'
 import { eachRecord } from '../engine/unpack.js'
 import type { Plan } from '../model/plan.js'
-import { grouped } from '../observability/ledger.js'
 import { createLogger } from '../observability/log.js'
 import { type LetterFilter, matches, ownLetter, waitingLetters } from '../replay/letters.js'
 import { Reviver } from '../replay/revive.js'
 import { ReplayWiring, replayPlan } from '../replay/wiring.js'
 import { clusterOf } from '../run/inspect.js'
 import { timeOfFlag } from '../run/range.js'
+import { grouped, plural } from '../text/numbers.js'
 import { printable, renderTable } from '../text/table.js'
 import { ImpatientMonitor, Trial } from '../trial/trial.js'
 import { EXIT, print } from './exit.js'
@@ -93,7 +93,7 @@ export async function list(path: string, flags: Flags, stopping: AbortSignal): P
     print(groups.size > SHOWN_REASONS ? `and ${grouped(groups.size - SHOWN_REASONS)} rarer reasons\n` : '')
     print(`${renderTable(['time (when it failed)', 'source', 'step', 'code', 'value'], rows)}\n`)
   }
-  print(`${grouped(total)} dead letters${total > limit ? `; the first ${limit} are shown (--limit shows more)` : ''}`)
+  print(`${plural(total, 'dead letter')}${total > limit ? `; the first ${limit} are shown (--limit shows more)` : ''}`)
   return EXIT.ok
 }
 

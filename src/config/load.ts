@@ -22,7 +22,12 @@ function resolvePaths(file: YamlFile, settings: Settings, path: string[] = []): 
 /** A pipeline file's settings, with defaults and absolute paths. Problems that leave the rest usable stay in the file. */
 export function loadSettings(file: YamlFile): Settings {
   const replaced: KeyPath[] = []
-  const settings = validate(file, pipelineSchema, substitute(file, replaced), replaced)
+  const settings = validate(file, pipelineSchema, substitute(file, replaced), replaced, {
+    name: 'pipeline',
+    source: {},
+    sink: {},
+    deadLetter: {},
+  })
   resolvePaths(file, settings)
   checkRules(file, settings)
   return settings

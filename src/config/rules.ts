@@ -11,7 +11,7 @@ import type { KeyPath, YamlFile } from './yaml-file.js'
 export function oneOf(file: YamlFile, path: KeyPath, settings: object, keys: readonly string[]): void {
   const given = keys.filter(key => key in settings)
   if (given.length > 1) file.report([...path, given[1]], `give only one of ${given.join(' and ')}`)
-  if (given.length === 0 && !keys.some(key => file.has([...path, key])))
+  if (given.length === 0 && file.has(path) && !keys.some(key => file.has([...path, key])))
     file.report(path, `needs one of: ${keys.join(', ')}`)
 }
 

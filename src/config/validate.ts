@@ -69,10 +69,16 @@ function issuesOf(schema: z.ZodType, data: unknown): Issue[] {
 
 /**
  * Checks data against a schema, and reports each problem to the file. What is wrong is then taken out, so that the rest
- * can go on to further checks. If too little is left, it throws the problems. Values at `textual` paths came from the
+ * can go on to further checks. `standIns` fill in for required keys. If too little is left, it throws. Values at `textual` paths came from the
  * environment, and become numbers or booleans where one is needed.
  */
-export function validate<T>(file: YamlFile, schema: z.ZodType<T>, data: unknown, textual: KeyPath[] = []): T {
+export function validate<T>(
+  file: YamlFile,
+  schema: z.ZodType<T>,
+  data: unknown,
+  textual: KeyPath[] = [],
+  standIns: Fields = {},
+): T {
   const loose = new Set(textual.map(formatKeyPath))
   for (const { path } of issuesOf(schema, data)) {
     const text = getField(data, partsOf(path))
@@ -104,7 +110,7 @@ export function validate<T>(file: YamlFile, schema: z.ZodType<T>, data: unknown,
       file.report(issue.path, explain(issue, getField(data, partsOf(issue.path))))
   }
   for (const { path } of rest) if (typeof path.at(-1) === 'string') removeField(data, partsOf(path))
-  const result = schema.safeParse(data)
+  const result = schema.safeParse({ ...standIns, ...(data as Fields) })
   if (!result.success) file.throwProblems()
   return result.data as T
 }

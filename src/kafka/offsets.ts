@@ -1,13 +1,14 @@
 /** A group's committed offsets, and what Millrace stores beside each. */
 
 import { Fatal, Outage } from '../model/errors.js'
-import type { Streaks } from '../model/ports.js'
+import type { Reporter, Streaks } from '../model/ports.js'
 import { Backoff, sleep } from '../model/waiting.js'
 import { type Cluster, type Coordinator, nameOf } from './client/cluster.js'
 import { CODE, check } from './client/errors.js'
 import { type Answer, type GroupOffset, idOf, offsetFetch, type TopicPartition } from './client/requests.js'
 
 const NOTE_VERSION = 1
+const REPORT_MS = 1000
 /** Brokers take 4,096 bytes of metadata by default. */
 const MAX_STREAKS = 8
 
@@ -78,10 +79,15 @@ export async function stableOffsets(
   cluster: Cluster,
   groupId: string,
   partitions: TopicPartition[],
+  reporter: Pick<Reporter, 'info'>,
   signal: AbortSignal,
 ): Promise<Map<string, Stored>> {
+  let reportAt = performance.now() + REPORT_MS
   for (const backoff = new Backoff(5, 200); ; await sleep(backoff.nextMs(), signal)) {
     const { stored, pending } = await peekOffsets(cluster, groupId, partitions, signal)
     if (pending === 0) return stored
+    if (performance.now() < reportAt) continue
+    reportAt = Number.POSITIVE_INFINITY
+    reporter.info(`waiting for a transaction that holds offsets of the group "${groupId}" to end or time out`)
   }
 }

@@ -53,7 +53,7 @@ export class TopicSource implements Source {
     // Waiting for a dead replica's transaction must not keep this one from a rebalance, so it happens in the session.
     const start = async (): Promise<void> => {
       await cluster.refresh()
-      const stored = await stableOffsets(cluster, extent.groupId, lanes, signal)
+      const stored = await stableOffsets(cluster, extent.groupId, lanes, reporter, signal)
       await session.start(
         lanes,
         stored,

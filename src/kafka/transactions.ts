@@ -6,9 +6,9 @@ import { type Cluster, type Coordinator, nameOf } from './client/cluster.js'
 import { BrokerError, CODE, check, errorFor } from './client/errors.js'
 import {
   type Address,
+  type Api,
   addOffsetsToTxn,
   addPartitionsToTxn,
-  type Api,
   endTxn,
   initProducerId,
   type Producer,

@@ -1,6 +1,7 @@
 import type { Totals } from '../api/types.js'
 import { addCounts, countsOf, type StepCounts, type Tally } from '../model/piece.js'
 import { allSteps, type Plan } from '../model/plan.js'
+import { grouped, plural } from '../text/numbers.js'
 import { renderTable } from '../text/table.js'
 
 /** Running totals of committed work. */
@@ -32,7 +33,7 @@ export class Ledger {
 
   line(): string {
     const { in: read, out, deadLetters, skipped } = this.totals
-    return `${grouped(read)} in, ${grouped(out)} out, ${grouped(deadLetters)} dead letters${skipped > 0 ? `, ${grouped(skipped)} skipped` : ''}`
+    return `${grouped(read)} in, ${grouped(out)} out, ${plural(deadLetters, 'dead letter')}${skipped > 0 ? `, ${grouped(skipped)} skipped` : ''}`
   }
 
   table(): string {
@@ -53,5 +54,3 @@ export class Ledger {
       .join('\n\n')
   }
 }
-
-export const grouped = (count: number): string => String(count).replace(/\B(?=(\d{3})+$)/g, ',')

@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs'
 import { fromRecord } from '../dead-letters/as-headers.js'
 import { fromLine } from '../dead-letters/as-json.js'
 import { LETTER_VERSION, type Letter } from '../dead-letters/letter.js'
@@ -14,7 +15,6 @@ import { Fatal } from '../model/errors.js'
 import type { Plan } from '../model/plan.js'
 import type { Reporter } from '../model/ports.js'
 import { checkpointOf, replayCheckpointOf, replayGroupOf } from '../run/names.js'
-import { existsSync } from 'node:fs'
 
 export const LETTER_FILES = '*.jsonl'
 
@@ -63,7 +63,7 @@ export async function* waitingLetters(
   const { topic, directory = '' } = plan.settings.deadLetter
   if (topic && cluster) {
     const ranges = await rangesOf(cluster, [topic], 'earliest', 'stable')
-    const replayed = await stableOffsets(cluster, replayGroupOf(plan), ranges, signal)
+    const replayed = await stableOffsets(cluster, replayGroupOf(plan), ranges, reporter, signal)
     yield* scan(
       cluster,
       ranges.map(range => ({ ...range, from: Math.max(range.from, replayed.get(idOf(range))?.offset ?? 0) })),

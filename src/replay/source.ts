@@ -6,7 +6,7 @@ import { stableOffsets, writeNote } from '../kafka/offsets.js'
 import type { Transactions } from '../kafka/transactions.js'
 import { returnBuffer } from '../model/buffer-pool.js'
 import { Invalid } from '../model/errors.js'
-import type { Feed, Session, Source } from '../model/ports.js'
+import type { Feed, Reporter, Session, Source } from '../model/ports.js'
 import { allSettled, Bell } from '../model/waiting.js'
 import type { Reviver } from './revive.js'
 
@@ -21,11 +21,12 @@ export interface TableHold {
   topics: string[]
   changelogs: Changelogs
   transactions: Transactions
+  reporter: Reporter
 }
 
 /** Takes all of the tables' shares. Each commit then names that generation, so a replay that has lost them cannot commit. */
 async function holdTables(
-  { cluster, membership, topics, changelogs, transactions }: TableHold,
+  { cluster, membership, topics, changelogs, transactions, reporter }: TableHold,
   feed: Feed,
   signal: AbortSignal,
 ): Promise<{ stage(): Promise<void>; committed(): void }> {
@@ -40,7 +41,7 @@ async function holdTables(
   if (generation.partitions.length < partitions.length)
     throw new Invalid('another replay holds the tables. Wait for it to end.')
   generation.over.signal.addEventListener('abort', () => feed.end('reassigned'), { signal })
-  const stored = await stableOffsets(cluster, generation.groupId, partitions, signal)
+  const stored = await stableOffsets(cluster, generation.groupId, partitions, reporter, signal)
   const witness = partitions.flatMap(each =>
     [stored.get(idOf(each)) ?? []].flat().map(found => ({ ...each, offset: found.offset, metadata: writeNote(found) })),
   )

@@ -119,6 +119,7 @@ export class ReplayWiring extends Wiring {
       topics,
       changelogs,
       transactions,
+      reporter: this.monitor,
       membership: this.membership(liveGroupOf(this.plan), topics, null, 'millrace-replay', cluster),
     }
   }

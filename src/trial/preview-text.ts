@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import { stringifyJson } from '../formats/json/stringify.js'
 import { DEFAULT_SINK } from '../model/piece.js'
+import { plural } from '../text/numbers.js'
 import { printable, renderTable, terminalWidth } from '../text/table.js'
 import { cellsOf, cellText } from '../text/values.js'
 import type { Story } from './story.js'
@@ -13,7 +14,6 @@ interface Line {
 }
 
 const labelOf = (record: number | undefined): string => String(record ?? '-')
-const plural = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`
 
 /** Columns that changed come first, so that they are the last to be cut, and each changed cell starts with `*`. */
 function valueTable(lines: Line[]): string[] {

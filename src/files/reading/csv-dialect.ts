@@ -1,9 +1,9 @@
 /** Works out a CSV file's delimiter and header from its first rows. Where they could be read in two ways, it refuses. */
 
 import { isUtf8 } from 'node:buffer'
-import type { Reading } from '../../formats/formats.js'
 import { splitCells } from '../../formats/csv/cells.js'
 import { defaultDelimiter } from '../../formats/csv/codec.js'
+import type { Reading } from '../../formats/formats.js'
 import { CsvRowSplitter, type Dialect } from './csv-rows.js'
 import { countLines } from './lines.js'
 import { Rows, UnreadableFile } from './splitter.js'

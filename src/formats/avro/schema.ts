@@ -1,6 +1,6 @@
-import type { FieldType } from '../cast.js'
 import type { ByteWriter } from '../../model/byte-writer.js'
 import { BadData, messageOf } from '../../model/errors.js'
+import type { FieldType } from '../cast.js'
 import { parseJson } from '../json/parse.js'
 import { logicalOf } from './logical.js'
 import { ReadTap, WriteTap } from './taps.js'

@@ -3,11 +3,11 @@ import { getField, hasFields } from '../../api/fields.js'
 import type { ReadingSettings, SinkSettings } from '../../config/schema.js'
 import { BadData } from '../../model/errors.js'
 import type { AvroSchema } from '../avro/schema.js'
+import { type FieldType, readCell } from '../cast.js'
 import type { Decoder, Encoder, Section } from '../codec.js'
 import { stringifyJson } from '../json/stringify.js'
 import { recordMaker } from '../record-maker.js'
 import { readUtf8, skipByteOrderMark } from '../utf8.js'
-import { type FieldType, readCell } from '../cast.js'
 import { joinCells, splitCells } from './cells.js'
 
 export const defaultDelimiter = (format: string): string => (format === 'tsv' ? '\t' : ',')

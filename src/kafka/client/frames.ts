@@ -1,5 +1,7 @@
+import { Invalid } from '../../model/errors.js'
 import { MIB } from '../../model/limits.js'
 
+const TLS_ALERT = 0x1503
 const SCRATCH_BYTES = 64 * 1024
 const MAX_FRAME_BYTES = 1024 * MIB
 const MAX_REUSED_BYTES = 16 * MIB
@@ -37,9 +39,8 @@ export class Frames {
     if (this.head.length > 0) bytes = Buffer.concat([this.head, bytes])
     while (bytes.length >= 4) {
       const size = bytes.readInt32BE(0)
-      // A TLS alert starts 0x15 0x03, and an HTTP reply with text.
-      if (size < 4 || size > MAX_FRAME_BYTES || bytes.readUInt16BE(0) === 0x1503)
-        throw new Error('the reply is not Kafka’s. Check the port, and kafka.ssl')
+      if (bytes.readUInt16BE(0) === TLS_ALERT) throw new Invalid('the broker speaks TLS on this port. Set kafka.ssl.')
+      if (size < 4 || size > MAX_FRAME_BYTES) throw new Error('the reply is not Kafka’s. Check the port')
       this.frame = this.allocate(size)
       this.filled = bytes.copy(this.frame, 0, 4)
       bytes = bytes.subarray(4 + this.filled)

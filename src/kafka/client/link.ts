@@ -122,12 +122,7 @@ export class Link {
       this.fail(error)
       throw error
     }
-    const hangUp = (): void =>
-      this.fail(
-        new Error(
-          `it closed the connection${this.settings.sasl ? '' : '; if it always does, it may need kafka.ssl or kafka.sasl'}`,
-        ),
-      )
+    const hangUp = (): void => this.fail(new Error('it closed the connection'))
     return this.socket
       .setNoDelay(true)
       .setKeepAlive(true, 60_000)

@@ -1,4 +1,4 @@
-import { type DuckDBConnection, DuckDBInstance, listValue, VARCHAR, LIST } from '@duckdb/node-api'
+import { type DuckDBConnection, DuckDBInstance, LIST, listValue, VARCHAR } from '@duckdb/node-api'
 import { type Fields, hasFields } from '../../api/fields.js'
 import { NOTHING, type Shape, structureOf, toJson, widen } from './shape.js'
 

@@ -1,0 +1,107 @@
+import { afterAll, beforeAll, describe, expect, test } from 'vitest'
+import { hasJava } from '../support/java.js'
+import { LocalKafka } from '../support/local-kafka.js'
+import { numbered, range } from '../support/millrace.js'
+import { API, KafkaProxy } from '../support/proxy.js'
+import { asRecords, SERVICE, TopicJob } from '../support/topic-job.js'
+import { freePort } from '../support/wait.js'
+import { Flow } from './flow.js'
+
+const ROUNDS = Number(process.env.CHAOS_ROUNDS ?? 1)
+
+describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUNDS }, () => {
+  let kafka
+  let proxy
+  let brokers
+  beforeAll(async () => {
+    const [port, advertisedPort] = [await freePort(), await freePort()]
+    const settings = {
+      'transactional.id.expiration.ms': 3000,
+      'transaction.remove.expired.transaction.cleanup.interval.ms': 500,
+      'producer.id.expiration.ms': 3000,
+      'producer.id.expiration.check.interval.ms': 500,
+    }
+    kafka = await LocalKafka.start({ listeners: [{ name: 'PROXIED', port, advertisedPort }], settings })
+    proxy = await KafkaProxy.start(advertisedPort, port)
+    brokers = `127.0.0.1:${advertisedPort}`
+  })
+  afterAll(() => Promise.all([proxy.close(), kafka.stop()]))
+
+  /** Makes the next request of a kind fail. Gives a function that says whether it has. */
+  function failNext(api, fault, also = () => undefined) {
+    let done = false
+    proxy.faultFor = key => (done ? undefined : (done = key === api) ? fault : also(key))
+    return () => done
+  }
+
+  test('a connection cut before, during or after each request, or a request that arrives late, changes nothing', async () => {
+    const flow = await Flow.start(kafka, { brokers, replicas: 1 })
+    const replica = flow.replicas.get(0)
+    const steady = [
+      'Produce',
+      'Fetch',
+      'AddPartitionsToTxn',
+      'AddOffsetsToTxn',
+      'TxnOffsetCommit',
+      'EndTxn',
+      'Heartbeat',
+    ]
+    const inRecovery = [
+      'InitProducerId',
+      'FindCoordinator',
+      'ApiVersions',
+      'Metadata',
+      'DescribeConfigs',
+      'OffsetFetch',
+      'ListOffsets',
+    ]
+    for (const name of range(ROUNDS).flatMap(() => [...steady, ...inRecovery])) {
+      for (const fault of ['before', 'during', 'after', 'late']) {
+        await replica.until(
+          failNext(API[name], fault, key => (inRecovery.includes(name) && key === API.EndTxn ? 'before' : undefined)),
+        )
+        // The late request lands in the middle of a later transaction.
+        proxy.faultFor = key => void (key === API.TxnOffsetCommit && proxy.deliverLate())
+        await flow.progress()
+      }
+    }
+    await flow.audit()
+  })
+
+  test.each(['JoinGroup', 'SyncGroup'])('a lost %s does not keep a replica out', async name => {
+    for (const fault of ['before', 'after']) {
+      const job = await TopicJob.create(kafka.client, asRecords(numbered(3)), {
+        kafka: { brokers, sessionTimeoutMs: 3000 },
+      })
+      const failed = failNext(API[name], fault)
+      await job.run()
+      expect([failed(), await job.results()]).toEqual([true, numbered(3)])
+    }
+  })
+
+  test('a batch that fails its checksum is fetched again, and never passed on', async () => {
+    const job = await TopicJob.create(kafka.client, asRecords(numbered(100)), { kafka: { brokers } })
+    proxy.faultFor = key => (key === API.Fetch ? 'corrupt' : undefined)
+    const run = job.start()
+    await run.logs('fails its checksum')
+    proxy.faultFor = () => undefined
+    expect([(await run.done).status, await job.results(), await job.failures()]).toEqual([0, numbered(100), []])
+  })
+
+  test('an idle spell that outlives the transactional id, and a lost cluster, are both outlasted', async () => {
+    const job = await TopicJob.create(kafka.client, asRecords(numbered(1)), { source: SERVICE, kafka: { brokers } })
+    const run = job.start(undefined, { MILLRACE_INSTANCE_ID: 'idle' })
+    await job.caughtUp(run, 1)
+    await run.until(async () => !(await kafka.client.call('transactions')).includes(`${job.name}.idle`))
+    await job.send(numbered(1, 1))
+    await job.caughtUp(run, 2)
+    await kafka.stopNode(0)
+    await run.until(async () => (await run.get('/readyz')).status === 503)
+    expect((await run.get('/healthz')).status).toBe(200)
+    kafka.startNode(0)
+    await run.ready()
+    await kafka.client.send(job.in, asRecords(numbered(1, 2)), { 'client.id': 'after' })
+    await job.caughtUp(run, 3)
+    expect(await job.results()).toEqual(numbered(3))
+  })
+})

@@ -1,0 +1,214 @@
+import { once } from 'node:events'
+import { readFileSync } from 'node:fs'
+import { createServer } from 'node:https'
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { makeCertificates } from '../support/certificates.js'
+import { each, fileJob, range, uniqueName } from '../support/millrace.js'
+import { asRecords, noRegistry, SERVICE, sharedBroker, TopicJob } from '../support/topic-job.js'
+
+const url = process.env.SCHEMA_REGISTRY_URL
+const record = (name, fields) => ({
+  type: 'record',
+  name,
+  fields: Object.entries(fields).map(([field, type]) => ({ name: field, type })),
+})
+const COUNT = record('Count', { n: 'int' })
+
+async function ask(path, body, method = body ? 'POST' : 'GET') {
+  const response = await fetch(url + path, {
+    method,
+    body: JSON.stringify(body),
+    headers: { 'content-type': 'application/vnd.schemaregistry.v1+json' },
+  })
+  return response.json()
+}
+
+describe.skipIf(noRegistry)('Avro', () => {
+  const shared = sharedBroker()
+  const register = async (subject, schema, references) =>
+    (await ask(`/subjects/${subject}/versions`, { schema: JSON.stringify(schema), references })).id
+  const create = (records, settings = {}) =>
+    TopicJob.create(shared.client, records, {
+      schemaRegistry: { url },
+      ...settings,
+      source: { format: 'avro', ...settings.source },
+    })
+
+  /** Values are in Avro's JSON encoding, as text, so that Java sees every digit. */
+  async function framed(schema, json, id) {
+    const prefix = Buffer.alloc(5)
+    prefix.writeInt32BE(id ?? (await register(uniqueName(), schema)), 1)
+    return Buffer.concat([prefix, Buffer.from(await shared.client.call('avroEncode', { schema, json }), 'latin1')])
+  }
+
+  async function unframed(bytes, schema) {
+    const used = schema ?? JSON.parse((await ask(`/schemas/ids/${bytes.readInt32BE(1)}`)).schema)
+    return shared.client.call('avroDecode', { schema: used, bytes: bytes.toString('latin1', 5) })
+  }
+
+  const results = async job => Promise.all((await job.client.read(job.out)).map(result => unframed(result.value)))
+
+  test('keys and values survive exactly, and steps see plain values', async () => {
+    const schema = record('Exact', {
+      long: 'long',
+      price: { type: 'bytes', logicalType: 'decimal', precision: 9, scale: 2 },
+      at: { type: 'long', logicalType: 'timestamp-micros' },
+      note: ['null', 'string'],
+    })
+    const json = '{"long":-4503599627370497,"price":"\\u0001\\u0000","at":1709168523456789,"note":{"string":"é"}}'
+    const steps = [
+      each(
+        'if (`${record.key.n} ${v.long} ${v.price} ${v.at} ${v.note}` !== "7 -4503599627370497 2.56 2024-02-29T01:02:03.456789Z é") throw new Error()',
+      ),
+    ]
+    const job = await create([{ key: await framed(COUNT, '{"n":7}'), value: await framed(schema, json) }], {
+      source: { keyFormat: 'avro' },
+      steps,
+    })
+    await job.run()
+    expect([await results(job), await unframed((await job.client.read(job.out))[0].key)]).toEqual([[json], '{"n":7}'])
+    expect(await ask('/subjects')).toEqual(expect.arrayContaining([`${job.out}-key`, `${job.out}-value`]))
+  })
+
+  test('several versions are each written as they came, or through a reader schema', async () => {
+    const later = { ...COUNT, fields: [...COUNT.fields, { name: 'note', type: 'string', default: 'none' }] }
+    const records = asRecords([await framed(COUNT, '{"n":1}'), await framed(later, '{"n":2,"note":"new"}')])
+    const [asCame, resolved] = [
+      await create(records),
+      await create(records, { source: { schema: later }, sink: { format: 'json' } }),
+    ]
+    await Promise.all([asCame.run(), resolved.run()])
+    expect(await results(asCame)).toEqual(['{"n":1}', '{"n":2,"note":"new"}'])
+    expect(await resolved.results()).toEqual([
+      { n: 1, note: 'none' },
+      { n: 2, note: 'new' },
+    ])
+  })
+
+  test('schema references are followed', async () => {
+    const [inner, subject] = [record(`Inner${uniqueName()}`, { n: 'int' }), uniqueName()]
+    await register(subject, inner)
+    const id = await register(uniqueName(), record('Outer', { inner: inner.name }), [
+      { name: inner.name, subject, version: 1 },
+    ])
+    const whole = record('Outer', { inner })
+    const job = await create([{ value: await framed(whole, '{"inner":{"n":1}}', id) }], {
+      steps: [each('v.inner.n++')],
+    })
+    await job.run()
+    expect(await unframed((await job.client.read(job.out))[0].value, whole)).toBe('{"inner":{"n":2}}')
+  })
+
+  test('JSON becomes Avro, and what does not fit is a dead letter that names the field', async () => {
+    const job = await create(asRecords([{ n: 1 }, { n: 'x' }, { n: 2, extra: 0 }]), {
+      source: { format: 'json' },
+      steps: [{ ...each(''), outputSchema: COUNT }],
+      sink: { format: 'avro', subject: uniqueName() },
+    })
+    await job.run()
+    expect([
+      await results(job),
+      (await job.client.read(job.dead)).map(letter => letter.header('error.reason')),
+    ]).toEqual([['{"n":1}'], [expect.stringContaining('/n must'), expect.stringContaining('/extra is not')]])
+  })
+
+  test('bad frames are dead letters', async () => {
+    const list = record('List', { items: { type: 'array', items: 'long' } })
+    const good = await framed(list, '{"items":[1]}')
+    const job = await create(
+      asRecords([
+        'text',
+        Buffer.of(0, 127, 255, 255, 254, 0),
+        good.subarray(0, -1),
+        Buffer.concat([good.subarray(0, 5), Buffer.from('feffffff0f', 'hex')]),
+        good,
+      ]),
+    )
+    await job.run()
+    expect([await job.failures(), await results(job)]).toEqual([
+      range(4).map(offset => [offset, 'decode_failed']),
+      ['{"items":[1]}'],
+    ])
+  })
+
+  test('a schema that is incompatible, or may not be registered, is exit 2; so is a wrong URL', async () => {
+    const job = await create([{ value: await framed(COUNT, '{"n":1}') }], { sink: { register: false } })
+    expect((await job.expectExit(2)).stderr).toContain('"register" is false')
+    await register(`${job.out}-value`, record('Count', { n: 'string' }))
+    await ask(`/config/${job.out}-value`, { compatibility: 'BACKWARD' }, 'PUT')
+    job.change({ sink: { register: true } })
+    expect((await job.expectExit(2)).stderr).toContain('incompatible')
+    job.change({ sink: { schema: COUNT } })
+    expect((await job.expectExit(2, 'check', 'pipeline.yaml')).stderr).toContain('incompatible')
+    job.change({ schemaRegistry: { url: `${url}/wrong` } })
+    expect((await job.expectExit(2)).stderr).toContain('Check schemaRegistry.url')
+    expect(await job.failures()).toEqual([])
+  })
+
+  test.each([
+    [{ username: 'ann', password: 'pa:ss' }, `Basic ${btoa('ann:pa:ss')}`],
+    [{ token: 'secret-token' }, 'Bearer secret-token'],
+  ])('behind TLS and %j, a registry that fails is waited for, and asked once', async (credentials, authorization) => {
+    const certificates = makeCertificates()
+    const gate = { faults: [], lookups: 0 }
+    const server = createServer(
+      { key: readFileSync(certificates.key), cert: readFileSync(certificates.cert) },
+      async (request, response) => {
+        const fault = request.headers.authorization === authorization ? gate.faults.shift() : 401
+        if (fault) return fault === 'hang' || response.writeHead(fault).end('<html>')
+        gate.lookups++
+        const reply = await fetch(url + request.url.replace('/prefix', ''))
+        response.writeHead(reply.status, { 'content-type': 'application/json' }).end(await reply.text())
+      },
+    )
+    await once(server.listen(0), 'listening')
+    onTestFinished(() => server.close().closeAllConnections())
+    const schemaRegistry = {
+      url: `https://localhost:${server.address().port}/prefix`,
+      ca: { file: certificates.ca },
+      timeoutMs: 3000,
+      ...credentials,
+    }
+    const job = await create([], {
+      source: SERVICE,
+      sink: { format: 'json' },
+      schemaRegistry,
+      batch: { timeoutMs: 2000 },
+    })
+    const run = job.start()
+    await run.ready()
+    Object.assign(gate, { faults: [404, 403, 503, 'hang'], lookups: 0 })
+    await job.client.send(job.in, [{ value: await framed(COUNT, '{"n":1}') }], {}, 50)
+    await job.caughtUp(run, 50)
+    expect([await job.failures(), gate]).toEqual([[], { faults: [], lookups: 1 }])
+    expect(run.stderr).not.toMatch(/pa:ss|secret-token/)
+  })
+
+  test.each([
+    ['null', 'none'],
+    ['deflate', 'gzip'],
+    ['snappy', 'snappy'],
+    ['zstandard', 'zstd'],
+  ])('container files with the codec %s are read and written', async (codec, compression) => {
+    const job = fileJob(
+      { 'in/.keep': '' },
+      {
+        source: { format: 'avro' },
+        steps: [each('v.n++; if (v.n === 8) throw new Error("eight")')],
+        sink: { format: 'avro', compression },
+      },
+    )
+    await shared.client.call('avroWriteFile', {
+      path: job.path('in/a.avro'),
+      schema: COUNT,
+      codec,
+      values: range(500).map(n => `{"n":${n}}`),
+    })
+    await job.run()
+    const expected = range(500)
+      .filter(n => n !== 7)
+      .map(n => `{"n":${n + 1}}`)
+    expect(await shared.client.call('avroReadFile', { path: job.files('out')[0] })).toEqual({ codec, values: expected })
+    expect(job.lines('dead')).toMatchObject([{ source: { line: 8 }, schema: expect.stringContaining('Count') }])
+  })
+})

@@ -1,0 +1,234 @@
+import { randomBytes } from 'node:crypto'
+import { describe, expect, test } from 'vitest'
+import { each, fileJob, jsonLines, numbered, range } from '../support/millrace.js'
+import { asRecords, noBroker, sharedBroker, TopicJob } from '../support/topic-job.js'
+
+describe.skipIf(noBroker)('records on topics', () => {
+  const shared = sharedBroker()
+  const create = (records, settings) => TopicJob.create(shared.client, records, settings)
+  async function run(records, settings) {
+    const job = await create(records, settings)
+    await job.run()
+    return job
+  }
+
+  test('keep their key, headers and timestamp, and a dead letter keeps its bytes', async () => {
+    const record = {
+      key: Buffer.of(0, 0, 0, 0),
+      headers: [
+        ['a', '1'],
+        ['none', null],
+        ['constructor', Buffer.of(255)],
+        ['a', '2'],
+        ['millrace.pipeline', 'older'],
+      ],
+      timestamp: Date.now() - 1000,
+    }
+    const job = await run(
+      [
+        { ...record, value: '{"n":1}' },
+        { ...record, value: '{"n":2}' },
+      ],
+      {
+        steps: [each('if (v.n === 2) { record.key.fill(9); record.headers[0].value.fill(9); throw new Error("two") }')],
+      },
+    )
+    const [[input], [output], [letter]] = [
+      await job.client.read(job.in),
+      await job.client.read(job.out),
+      await job.client.read(job.dead),
+    ]
+    expect([output.key, output.headers, output.timestamp]).toEqual([input.key, input.headers, input.timestamp])
+    expect([letter.key, String(letter.value), letter.headers.slice(0, 4)]).toEqual([
+      input.key,
+      '{"n":2}',
+      input.headers.slice(0, 4),
+    ])
+    const names = [
+      'error.code',
+      'error.reason',
+      'error.step',
+      'source.topic',
+      'source.partition',
+      'source.offset',
+      'source.timestamp',
+      'pipeline',
+    ]
+    expect(names.map(letter.header)).toEqual([
+      'transform_threw',
+      'two',
+      'step',
+      job.in,
+      '0',
+      '1',
+      String(record.timestamp),
+      job.name,
+    ])
+  })
+
+  test('are partitioned as Java’s producer does it, and keyless ones stay together', async () => {
+    const keyed = range(300).map(n => ({
+      key: Buffer.from(range(n % 23).map(at => (n * 31 + at * 97) % 256)),
+      value: { n },
+    }))
+    const job = await run([...keyed, ...asRecords(numbered(50, 300))], { topics: { out: { partitions: 7 } } })
+    const expected = await job.client.send(await job.client.create(`${job.name}-java`, 7), keyed)
+    const found = (await job.client.read(job.out))
+      .map(({ partition, value }) => ({ partition, ...JSON.parse(value) }))
+      .sort((a, b) => a.n - b.n)
+    expect(found.slice(0, 300).map(record => record.partition)).toEqual(expected)
+    expect(new Set(found.slice(300).map(record => record.partition)).size).toBe(1)
+  })
+
+  test.each(['gzip', 'snappy', 'lz4', 'zstd'])('go in and out compressed with %s', async codec => {
+    // The topic takes the last record only if it really is compressed.
+    const values = [...numbered(5000), { pad: 'x'.repeat(200_000) }]
+    const job = await run(asRecords(values), {
+      producer: { 'compression.type': codec },
+      sink: { compression: codec },
+      topics: { out: { 'max.message.bytes': 30_000 } },
+    })
+    expect(await job.results()).toEqual(values)
+  })
+
+  test.each([
+    ['text', 'héllo', 'record.value += "!"', 'héllo!'],
+    ['bytes', Buffer.of(0, 255), 'v[0] = 1', Buffer.of(1, 255)],
+    ['csv', 'x,"y,z"', 'v.a += v.b', '"xy,z","y,z"'],
+  ])('can be %s', async (format, value, body, expected) => {
+    const job = await run([{ value }], { source: { format, csv: { columns: ['a', 'b'] } }, steps: [each(body)] })
+    expect((await job.client.read(job.out))[0].value).toEqual(Buffer.from(expected))
+  })
+
+  test('can have JSON keys, which keep their spelling unless they change', async () => {
+    const job = await run(
+      ['{ "id": 1 }', '{ "id": 2 }', '{'].map(key => ({ key, value: {} })),
+      { source: { keyFormat: 'json' }, steps: [each('if (record.key.id === 2) record.key.id++')] },
+    )
+    expect([(await job.client.read(job.out)).map(record => String(record.key)), await job.failures()]).toEqual([
+      ['{ "id": 1 }', '{"id":3}'],
+      [[2, 'decode_failed']],
+    ])
+  })
+
+  test.each([
+    [undefined, ['1', null, 'null', '2'], []],
+    ['drop', ['1', 'null', '2'], []],
+    ['transform', ['1', null, 'null', '2'], []],
+    ['with several sinks', ['1', 'null', '2'], [[1, 'rejected']]],
+  ])('tombstones: %s', async (tombstones, values, failures) => {
+    const job = await create(
+      ['1', null, 'null', '2'].map(value => ({ key: 'k', value })),
+      { steps: [each('')] },
+    )
+    job.change(tombstones?.includes(' ') ? { sinks: { other: { topic: job.out } } } : { source: { tombstones } })
+    await job.run()
+    expect([
+      (await job.client.read(job.out)).map(record => record.value?.toString() ?? null),
+      await job.failures(),
+    ]).toEqual([values, failures])
+  })
+
+  test('that the sink’s topic would refuse are dead letters, and wedge nothing', async () => {
+    const records = [
+      { value: 0 },
+      { key: 'k', value: 1, timestamp: Date.now() - 7_200_000 },
+      { key: 'k', value: 2 },
+      { key: 'k', value: 3 },
+    ]
+    const strict = { 'message.timestamp.before.max.ms': 3_600_000, 'message.timestamp.after.max.ms': 3_600_000 }
+    const job = await run(records, {
+      steps: [each('if (v === 2) record.timestamp += 7_200_000')],
+      topics: { out: { 'cleanup.policy': 'compact', ...strict }, dead: strict },
+    })
+    expect([await job.results(), await job.failures()]).toEqual([
+      [3],
+      range(3).map(offset => [offset, 'encode_failed']),
+    ])
+  })
+
+  test('are split to a topic’s size limit, and a dead letter always fits', async () => {
+    const huge = { key: randomBytes(3000), value: 'x' }
+    const steps = [
+      each('if (v.n === 5) v.pad = "x".repeat(3000); if (v.n === 6) throw new Error("long ".repeat(9000))'),
+    ]
+    const small = { 'max.message.bytes': 1500 }
+    const job = await run([...asRecords([...numbered(500), { pad: 'y'.repeat(3000) }]), huge], {
+      steps,
+      topics: { out: small, dead: small },
+    })
+    expect(await job.failures()).toEqual([
+      [5, 'too_large'],
+      [6, 'transform_threw'],
+      [500, 'too_large'],
+      [501, 'decode_failed'],
+    ])
+    expect((await job.client.read(job.dead)).map(letter => letter.header('payload.omitted'))).toEqual([
+      undefined,
+      undefined,
+      'true',
+      'true',
+    ])
+    expect(await job.results()).toHaveLength(498)
+  })
+
+  test('in a batch that decompresses past the limit are dead letters, and the next goes on', async () => {
+    const job = await create([])
+    const producer = {
+      'compression.type': 'zstd',
+      'batch.size': 200_000_000,
+      'buffer.memory': 400_000_000,
+      'max.request.size': 200_000_000,
+      'linger.ms': 60_000,
+    }
+    await job.client.send(job.in, [{ value: 'x'.repeat(1 << 20) }], producer, 130)
+    await job.send([{ n: 1 }])
+    await job.run()
+    const letters = await job.client.read(job.dead)
+    expect([await job.results(), letters.length, letters[0].header('error.reason')]).toEqual([
+      [{ n: 1 }],
+      130,
+      expect.stringContaining('128 MiB'),
+    ])
+  })
+
+  test('a module that loses or changes keys is warned about, once', async () => {
+    const steps = [
+      each('record.key = "new"', 'one'),
+      { name: 'two', code: 'export default rs => ({ results: rs.map(({ value }) => ({ value })) })' },
+    ]
+    const job = await create(
+      range(5).map(value => ({ key: 'k', value })),
+      { steps, batch: { maxRecords: 1 } },
+    )
+    expect((await job.run()).stderr.match(/changes keys|results with no key/g)).toEqual([
+      'changes keys',
+      'results with no key',
+    ])
+  })
+
+  test('go from files to topics, and from topics to files', async () => {
+    const job = await create([], {
+      sink: { topic: undefined, directory: 'out' },
+      deadLetter: { topic: undefined, directory: 'dead' },
+    })
+    const feed = fileJob(
+      { 'in/a.jsonl': `${jsonLines(numbered(3))}{\n` },
+      {
+        kafka: job.settings.kafka,
+        sink: { directory: undefined, topic: job.in },
+        deadLetter: { directory: undefined, topic: job.dead },
+      },
+    )
+    for (const _ of range(2)) await feed.run()
+    await job.client.send(job.in, [{ key: 'k', value: Buffer.of(255), headers: [['h', 'v']] }])
+    await job.run()
+    expect(
+      (await job.client.read(job.dead)).map(letter => [letter.header('source.file'), letter.header('source.line')]),
+    ).toEqual([['a.jsonl', '4']])
+    expect([job.lines(), job.lines('dead')]).toMatchObject([
+      numbered(3),
+      [{ rawBase64: '/w==', key: 'k', headers: [{ key: 'h', value: 'v' }], source: { topic: job.in, partition: 0 } }],
+    ])
+  })
+})

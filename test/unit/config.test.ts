@@ -1,0 +1,126 @@
+import { Ajv } from 'ajv'
+import { describe, expect, test } from 'vitest'
+import { parse } from 'yaml'
+import { compileExpression } from '../../src/compile/expressions.js'
+import { loadPlan } from '../../src/compile/plan.js'
+import { jsonSchema } from '../../src/config/json-schema.js'
+import { measureMachine, sizeResources } from '../../src/config/machine.js'
+import { YamlFile } from '../../src/config/yaml-file.js'
+import { Folder, filePipeline } from '../support/millrace.js'
+
+const BASE = 'name: p\nsource: { topics: [in] }\nsink: { topic: out }\ndeadLetter: { topic: dead }\n'
+
+const load = async (contents, env = {}) =>
+  loadPlan(new YamlFile(new Folder({ 'p.yaml': contents }).path('p.yaml'), undefined, env))
+const problemsOf = (contents, env) =>
+  load(contents, env).then(
+    () => [],
+    error => error.message.replace(/\S*p\.yaml/g, '').split('\n'),
+  )
+
+describe('a wrong pipeline file', () => {
+  test('gets every problem at once, each with its line and a suggestion', async () => {
+    const text = `${BASE}wrokers: 2\nbatch: { maxRecords: many }\nsteps:\n  - transformer: credit-card-typ\n  - filter: value.a = 1\n  - to: nowhere\n  - {}\n`
+    expect(await problemsOf(text)).toEqual([
+      ':5:1  wrokers: unknown key. Did you mean "workers"?',
+      ':6:10  batch.maxRecords: expected a number',
+      ':8:5  steps[0].transformer: no transformer named "credit-card-typ". Did you mean "credit-card-type"?',
+      ':9:5  steps[1].filter: not a JavaScript expression: "=" assigns. To compare, write "==="',
+      ':10:5  steps[2].to: no sink named "nowhere". Known: default.',
+      expect.stringContaining(':11:5  steps[3]: needs one of: transformer'),
+    ])
+  })
+
+  test('still has its steps checked when a required key is missing', async () => {
+    const problems = await problemsOf(
+      'name: p\nsource: { topics: [in] }\nsink: { topic: out }\nsteps: [{ transformer: identty }]\n',
+    )
+    expect(problems).toEqual([
+      expect.stringContaining('deadLetter: this key is required'),
+      expect.stringContaining('Did you mean "identity"?'),
+    ])
+  })
+
+  test.each([
+    [{ source: { directory: 'out' } }, 'would read its own output'],
+    [{ deadLetter: { directory: 'out' } }, 'already used by sink'],
+    [{ tables: { t: null }, batch: { spread: true } }, 'cannot be on with tables'],
+    [{ source: { end: 'latest' } }, 'applies only to topics'],
+    [{ source: { format: 'jsn' } }, 'Did you mean "json"?'],
+    [{ source: { encoding: 'klingon' } }, 'unknown encoding'],
+    [{ sink: { format: 'avro' } }, 'Avro output needs a schema'],
+    [{ sink: { schema: { type: 'nonsense' } } }, 'not a valid Avro schema'],
+    [{ steps: [{ route: [{ steps: [] }, { when: 'true' }] }] }, 'must come last'],
+    [{ steps: [{ set: { 'a.b': 1 } }] }, 'JSON Pointer'],
+    [{ steps: [{ code: 'export const a = 1' }] }, 'no default export'],
+    [{ steps: [{ code: 'import x from "absent"\nexport default x' }] }, 'cannot find "absent"'],
+    [{ kafka: { sasl: { mechanism: 'plain', username: 'u' } } }, 'sasl.password: this key is required'],
+  ])('%j', async (settings, message) => {
+    expect((await problemsOf(filePipeline(settings))).join()).toContain(message)
+  })
+
+  test('never shows a value that may be a secret', async () => {
+    expect(
+      (await problemsOf(`${BASE}kafka: { sasl: { mechanism: plain, username: u, password: 31337 } }`)).join(),
+    ).not.toContain('31337')
+  })
+})
+
+test('environment variables are replaced in values, but not in code', async () => {
+  const text = `${BASE}workers: \${N}\ndescription: \${A:-x} $\${B}\nkafka: { clientId: "\${N}" }\nsteps: [{ filter: "\`\${key}\`" }]`
+  const plan = await load(text, { N: '3' })
+  expect([plan.workers, plan.settings.description, plan.settings.kafka.clientId, plan.steps[0].test.code]).toEqual([
+    3,
+    'x ${B}',
+    '3',
+    '`${key}`',
+  ])
+  expect(await problemsOf(`${BASE}workers: \${N}`)).toEqual([
+    expect.stringContaining(':5:1  workers: the environment variable N is not set'),
+  ])
+})
+
+test.each([
+  ['a byte-order mark', text => Buffer.from(`\ufeff${text}`)],
+  ['CRLF', text => text.replaceAll('\n', '\r\n')],
+  ['UTF-16', text => Buffer.from(`\ufeff${text}`, 'utf16le')],
+  ['big-endian UTF-16 with no mark', text => Buffer.from(text, 'utf16le').swap16()],
+])('a pipeline file may have %s', async (_, save) => {
+  expect((await load(save(`${BASE}description: café\n`))).settings.description).toBe('café')
+})
+
+test.each([
+  [
+    'value.a.b > 1 && value["c d"]?.[0]',
+    [
+      ['a', 'b'],
+      ['c d', '0'],
+    ],
+  ],
+  ['value.name.trim().length', [['name']]],
+  ['value.map[key]', [['map']]],
+  ['key !== null', []],
+  ['Object.keys(value).length', undefined],
+  ['value.hasOwnProperty("a")', undefined],
+  ['({ value }).value.a', undefined],
+  ['eval("value.a")', undefined],
+])('the fields of %s', (code, fields) => {
+  expect(compileExpression(undefined, [], code).fields).toEqual(fields)
+})
+
+test('workers and their memory fit a container’s limits', () => {
+  const cgroup = new Folder({ 'cpu.max': '50000 100000\n' })
+  expect(measureMachine(cgroup.root).cores).toBe(1)
+  const sized = machine => sizeResources({ resources: {} }, machine)
+  expect(sized({ cores: 2, memoryMb: 1024 })).toMatchObject({ workers: 2, workerMemoryMb: 400 })
+  expect(sized({ cores: 64, memoryMb: 512 }).workers).toBe(3)
+})
+
+test('the JSON Schema takes a good file, with variables, and refuses a wrong key', () => {
+  const isValid = new Ajv({ strict: false, validateFormats: false }).compile(jsonSchema())
+  const verdicts = [
+    `${BASE}workers: \${N}\nsteps: [{ route: [{ steps: [{ set: { /a: 1 } }] }] }]`,
+    `${BASE}wrokers: 1`,
+  ].map(text => isValid(parse(text)))
+  expect(verdicts).toEqual([true, false])
+})

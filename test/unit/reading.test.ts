@@ -1,0 +1,152 @@
+import { gzipSync } from 'node:zlib'
+import fc from 'fast-check'
+import iconv from 'iconv-lite'
+import { describe, expect, test } from 'vitest'
+import { eachRecord } from '../../src/engine/unpack.js'
+import { readWholeFile } from '../../src/files/reading/file-reader.js'
+import { RowStream } from '../../src/files/reading/row-stream.js'
+import { joinCells } from '../../src/formats/csv/cells.js'
+import { createDecoder } from '../../src/formats/formats.js'
+import { Folder } from '../support/millrace.js'
+
+const readingOf = (format, { csv, ...more } = {}) => ({ format, csv: { types: {}, decimalMark: '.', ...csv }, ...more })
+
+/** Each row's value, or `line: reason`. */
+async function read(contents, format, settings) {
+  const reading = readingOf(format, settings)
+  const decoder = await createDecoder(reading)
+  const rows = []
+  for await (const chunk of readWholeFile(new Folder({ file: contents }).path('file'), reading)) {
+    for (const { bytes, valueStart, valueEnd, source, place, broken } of eachRecord(chunk)) {
+      try {
+        rows.push(broken ? `${place}: ${broken}` : decoder.decode(bytes, valueStart, valueEnd, source))
+      } catch (error) {
+        rows.push(`${place}: ${error.message}`)
+      }
+    }
+  }
+  return rows
+}
+
+const CLEAN = 'id,name,note\n1,Zoë,"a, ""b"""\n2,René,plain\n'
+const ROWS = [
+  { id: '1', name: 'Zoë', note: 'a, "b"' },
+  { id: '2', name: 'René', note: 'plain' },
+]
+const withDelimiter = mark => CLEAN.replace(/,(?! )/g, mark)
+
+describe('CSV gives the same rows', () => {
+  test.each([
+    ['with a byte-order mark', `\ufeff${CLEAN}`],
+    ['in UTF-16', Buffer.from(`\ufeff${CLEAN}`, 'utf16le')],
+    ['in UTF-16 with no mark', iconv.encode(CLEAN, 'utf-16be')],
+    ['in a named code page', iconv.encode(CLEAN, 'cp1252'), { encoding: 'windows-1252' }],
+    ['in UTF-8 where a code page is named', CLEAN, { encoding: 'windows-1252' }],
+    ['gzipped', gzipSync(CLEAN)],
+    ['with semicolons', withDelimiter(';')],
+    ['with tabs', withDelimiter('\t')],
+    ['with a sep line', `sep=|\r\n${withDelimiter('|')}`],
+    ['with CRLF', CLEAN.replaceAll('\n', '\r\n')],
+    ['with CR', CLEAN.replaceAll('\n', '\r')],
+    ['with no last line end', CLEAN.trimEnd()],
+    ['with blank lines', `\n${CLEAN.replaceAll('\n', '\n\n')} \n`],
+    ['with empty rows at the end', `${CLEAN},,\n"","",""\n`],
+    ['with empty rows that are to be skipped', CLEAN.replace('2,', ',,\n2,'), { csv: { emptyRows: 'skip' } }],
+    ['with a title', `Visitors,,\n\n${CLEAN}`],
+    ['with a title that the settings pass over', `Made,2024\n${CLEAN}`, { csv: { headerLine: 2 } }],
+    ['with spaces around names', CLEAN.replace('id,name,note', ' id , name, "note"')],
+    ['with a delimiter after each row', CLEAN.replaceAll('\n', ',\n')],
+    ['with no header but named columns', CLEAN.slice(13), { csv: { columns: ['id', 'name', 'note'] } }],
+  ])('%s', async (_, contents, settings) => expect(await read(contents, 'csv', settings)).toEqual(ROWS))
+})
+
+test.each([
+  ['a;b,c\n1;2,3\n', 'csv.delimiter'],
+  ['1,2\n3,4\n', 'csv.columns'],
+  [`Made,2024\n${CLEAN}`, 'csv.headerLine'],
+  ['a,a\n1,2\n', 'same name'],
+  [iconv.encode('é,b\n1,2\n', 'cp1252'), 'encoding'],
+  ['PK\x03\x04 and so on', 'spreadsheet'],
+  [gzipSync(CLEAN).subarray(0, 30), 'cut off'],
+])('an ambiguous or unreadable file is refused with its cause: %#', async (contents, cause) => {
+  await expect(read(contents, 'csv')).rejects.toThrow(cause)
+})
+
+test('a broken CSV row has its line, and the rows after it go on', async () => {
+  const contents = Buffer.from('a,b\n1,"two\r\nlines"\n2,"open\n3,x\n4\n5,"y"\n6,\xe9\na,b\n,\n7,z\n', 'latin1')
+  expect(await read(contents, 'csv')).toEqual([
+    { a: '1', b: 'two\r\nlines' },
+    '4: the quote that opens cell 2 is never closed',
+    { a: '3', b: 'x' },
+    '6: the row has 1 cells, but there are 2 columns',
+    { a: '5', b: 'y' },
+    expect.stringMatching(/^8: .*source.encoding/),
+    '9: the row repeats the header',
+    { a: '', b: '' },
+    { a: '7', b: 'z' },
+  ])
+})
+
+test('typed cells are exact, and nothing is guessed', async () => {
+  const csv = { types: { n: 'integer', x: 'number', day: 'date' }, decimalMark: ',' }
+  expect(await read('n;x;day\n9007199254740993;1,5;2024-02-29\n;1.234;\n1;;01/02/2024\n', 'csv', { csv })).toEqual([
+    { n: 9007199254740993n, x: 1.5, day: '2024-02-29' },
+    expect.stringMatching(/^3: column "x" .*decimalMark.*"1.234"/),
+    expect.stringMatching(/^4: column "day"/),
+  ])
+})
+
+describe('JSON gives the same records', () => {
+  const values = [{ a: 'x]},"' }, { a: [1, { b: 2 }] }]
+  test.each([
+    ['as lines', `\ufeff${values.map(value => JSON.stringify(value)).join('\r\n\r\n')}`],
+    ['as an array', JSON.stringify(values)],
+    ['as a pretty array', JSON.stringify(values, null, 2)],
+    ['as an array with one item a line', `[\n${values.map(value => JSON.stringify(value)).join(',\n')}\n]\n`],
+    ['as pretty documents', values.map(value => JSON.stringify(value, null, 2)).join('\n')],
+  ])('%s', async (_, contents) => expect(await read(contents, 'json')).toEqual(values))
+})
+
+test('a broken first line does not make JSON Lines one document', async () => {
+  expect(await read('{"a":\n{"a":1}\n{"a":2}\n', 'json')).toEqual(['1: not JSON: it ends too soon', { a: 1 }, { a: 2 }])
+})
+
+test('a row over the limit is given up, and the next is read', async () => {
+  expect(await read(`a\n${'x'.repeat(34 * 1024 * 1024)}\nb\n`, 'text')).toEqual([
+    'a',
+    '2: the record is over the limit of 32 MiB',
+    'b',
+  ])
+})
+
+test('any table is read back as written, however its bytes arrive', async () => {
+  const cell = fc.string({ unit: fc.constantFrom('a', 'é', '"', ',', '\n', '\r', ' ') })
+  const table = fc.array(fc.tuple(cell, cell), { minLength: 25, maxLength: 40 })
+  await fc.assert(
+    fc.asyncProperty(
+      table,
+      fc.integer({ min: 1, max: 60 }),
+      fc.constantFrom('\n', '\r\n', '\r'),
+      async (rows, step, lineEnd) => {
+        const reading = readingOf('csv', { csv: { delimiter: ',', headerLine: 1 } })
+        const [stream, decoder] = [new RowStream('file', reading), await createDecoder(reading)]
+        const bytes = Buffer.from(
+          [['id', 'a', 'b'], ...rows.map(row => ['x', ...row])].map(row => joinCells(row, ',', false)).join(lineEnd),
+        )
+        const found = []
+        for (let at = 0; at < bytes.length + step; at += step) {
+          for await (const {
+            rows: { table: places },
+            bytes: part,
+            layout,
+          } of stream.push(bytes.subarray(at, at + step), at < bytes.length ? 'now' : 'never')) {
+            for (let row = 0; row < places.length; row += 3)
+              found.push(decoder.decode(part, places[row], places[row + 1], layout))
+          }
+        }
+        expect(found).toEqual(rows.map(([a, b]) => ({ id: 'x', a, b })))
+      },
+    ),
+    { numRuns: 100 },
+  )
+})
