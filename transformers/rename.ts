@@ -9,7 +9,9 @@ export default defineTransformer({
   chain: moves =>
     chain().map(value => {
       const found = Object.entries(moves).map(([from, to]) => ({ from, to, field: getField(value, from) }))
-      for (const { from } of found) removeField(value, from)
+      // Taking an item out of a list moves those after it, so the last goes first.
+      for (const { from } of found.toSorted((a, b) => b.from.localeCompare(a.from, 'en', { numeric: true })))
+        removeField(value, from)
       for (const { to, field } of found) if (field !== undefined) setField(value, to, field)
       return value
     }),

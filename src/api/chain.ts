@@ -11,6 +11,9 @@ export type Each<Value, Result> = (value: Value, record: StreamRecord<Value>, co
 /** A reusable part of a chain, for `transform`. */
 export type Part<From, To> = <In>(chain: Chain<In, From>) => Chain<In, To>
 
+const isThenable = <T>(value: T | PromiseLike<T>): value is PromiseLike<T> =>
+  typeof (value as PromiseLike<T> | undefined)?.then === 'function'
+
 const identityOf = (key: unknown): unknown =>
   Buffer.isBuffer(key) ? key.toString('latin1') : typeof key === 'object' ? JSON.stringify(key) : key
 
@@ -45,7 +48,7 @@ function stage<Value, Answer>(
           const record = records[index]
           try {
             const answer = each(record.value as Value, record as StreamRecord<Value>, context)
-            expanded[index] = expand(answer instanceof Promise ? await answer : answer, record)
+            expanded[index] = expand((isThenable(answer) ? await answer : answer) as Answer, record)
           } catch (error) {
             if (error instanceof Rejection) errors.push({ record, reason: error.reason })
             else thrown.push(error)

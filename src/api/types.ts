@@ -16,7 +16,7 @@ export interface StreamRecord<Value = unknown, Key = Buffer> {
   headers: Header[]
   /** Milliseconds since the epoch. */
   timestamp: number
-  /** Ties a result to its input, so keep it when you copy a record. An earlier step's aggregate has none. */
+  /** Ties a result to its input, so keep it when you copy a record. An earlier step's aggregate has an empty one. */
   origin: Origin
 }
 

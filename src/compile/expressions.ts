@@ -1,8 +1,11 @@
 import { type AnyNode, type Expression as Node, parse } from 'acorn'
-import { ancestor } from 'acorn-walk'
+import { ancestor, full } from 'acorn-walk'
 import type { KeyPath, YamlFile } from '../config/yaml-file.js'
 import { messageOf } from '../model/errors.js'
-import type { Expression } from '../model/plan.js'
+import { suggest } from '../text/suggest.js'
+import type { Expression } from './plan.js'
+
+const IN_SCOPE = ['value', 'key', 'headers', 'reject', 'Decimal']
 
 /** Ways to reach the value without naming it. */
 const INDIRECT = new Set(['eval', 'arguments'])
@@ -42,6 +45,19 @@ function fieldsOf(tree: AnyNode): string[][] | undefined {
   return paths.some(path => path.length === 0) ? undefined : paths
 }
 
+/** The first name that an expression uses and nothing gives a meaning. */
+function unknownName(tree: AnyNode): string | undefined {
+  const declared = new Set<string>()
+  const used: string[] = []
+  full(tree, (node, _state, type) => {
+    if (node.type === 'Identifier' && type === 'VariablePattern') declared.add(node.name)
+    else if (node.type === 'Identifier') used.push(node.name)
+  })
+  return used.find(
+    name => !declared.has(name) && !IN_SCOPE.includes(name) && !INDIRECT.has(name) && !(name in globalThis),
+  )
+}
+
 export function compileExpression(file: YamlFile, at: KeyPath, code: string): Expression {
   try {
     const { body } = parse(`'use strict';(${code}\n)`, { ecmaVersion: 2023 })
@@ -49,6 +65,9 @@ export function compileExpression(file: YamlFile, at: KeyPath, code: string): Ex
       body.length === 2 && body[1].type === 'ExpressionStatement' ? body[1].expression : undefined
     if (!root) throw new Error('expected one expression')
     if (root.type === 'AssignmentExpression') throw new Error('"=" assigns. To compare, write "==="')
+    const unknown = unknownName(body[1])
+    if (unknown)
+      file.report(at, `"${unknown}" is not defined. A field is written value.${unknown}. ${suggest(unknown, IN_SCOPE)}`)
     return { code, fields: fieldsOf(body[1]) }
   } catch (error) {
     file.report(at, `not a JavaScript expression: ${messageOf(error).replace(/ \(\d+:\d+\)$/, '')}`)

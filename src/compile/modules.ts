@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, statSync } from 'node:fs'
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs'
 import { isBuiltin } from 'node:module'
 import { basename, dirname, extname, isAbsolute, join } from 'node:path'
 import { pathToFileURL } from 'node:url'
@@ -41,22 +41,23 @@ export class Modules {
 
   /** A path, a built-in's name, or a package. */
   async named(at: KeyPath, name: string): Promise<Module> {
-    const path = [this.file.resolve(name), ...EXTENSIONS.map(extension => this.file.resolve(name + extension))].find(
+    const own = [this.file.resolve(name), ...EXTENSIONS.map(extension => this.file.resolve(name + extension))].find(
       isFile,
     )
-    const builtIn = join(BUILT_INS, `${name}.ts`)
-    if (!isModulePath(name) && isFile(builtIn))
-      return { ...(await this.bundle(at, { entryPoints: [builtIn] })), builtIn: name }
-    if (path && (isModulePath(name) || name.includes('/'))) {
-      this.files.add(path)
-      return this.bundle(at, { entryPoints: [path] })
+    const path = [isModulePath(name) || name.includes('/') ? own : join(BUILT_INS, `${name}.ts`)].find(
+      each => each && isFile(each),
+    )
+    if (path) {
+      const builtIn = dirname(path) === BUILT_INS ? baseNameOf(path) : undefined
+      if (!builtIn) this.files.add(path)
+      return { ...(await this.bundle(at, { entryPoints: [path] })), builtIn }
     }
     const here = dirname(this.file.resolve(name))
     const nearby = listing(here)
       .filter(isModuleFile)
       .map(each => `${dirname(name)}/${each}`)
     const known = isModulePath(name) ? nearby : [...listing(BUILT_INS).filter(isModuleFile).map(baseNameOf), ...nearby]
-    const missing = `no ${isModulePath(name) ? 'module at' : 'transformer named'} "${name}". ${suggest(path ? `./${basename(path)}` : name, known)}`
+    const missing = `no ${isModulePath(name) ? 'module at' : 'transformer named'} "${name}". ${suggest(own ? `./${basename(own)}` : name, known)}`
     return this.bundle(
       at,
       { stdin: { contents: `export { default } from ${JSON.stringify(name)}`, resolveDir: dirname(this.file.path) } },
@@ -118,8 +119,6 @@ export class Modules {
         banner: {
           js: `import { createRequire as __require__ } from 'node:module'; const require = __require__(${JSON.stringify(home)});`,
         },
-        // Each step has its own copy of a module's state, and stack traces have a short name for what is not mapped.
-        footer: { js: `//# sourceURL=millrace-module:${encodeURIComponent(where)}` },
         plugins: [this.plugin()],
       })
       const [{ exports }] = Object.values(metafile.outputs)
@@ -164,7 +163,7 @@ export class Modules {
                 { text: `cannot find "${path}". Install it beside the pipeline, or list it under dependencies.` },
               ],
             }
-          if (/\.([cm]?ts|json)$/.test(found.path)) return { path: found.path }
+          if (/\.([cm]?ts|json)$/.test(found.path) || usesMillrace(found.path)) return { path: found.path }
           return external(found.path, kind)
         })
         build.onLoad({ filter: /\.[cm]?[jt]s$/ }, ({ path }) => ({
@@ -174,6 +173,20 @@ export class Modules {
       },
     }
   }
+}
+
+/** Such a package is bundled like the user's own code, so that it gets this copy of Millrace and no other. */
+function usesMillrace(entry: string): boolean {
+  let directory = dirname(entry)
+  while (
+    !isFile(join(directory, 'package.json')) &&
+    basename(dirname(directory)) !== 'node_modules' &&
+    directory !== dirname(directory)
+  )
+    directory = dirname(directory)
+  return [entry, join(directory, 'package.json')].some(
+    path => isFile(path) && /['"]millrace['"]/.test(readFileSync(path, 'latin1')),
+  )
 }
 
 /** A file's text, in which `import.meta.url` and its kin still name that file after bundling. */

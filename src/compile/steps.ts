@@ -6,10 +6,10 @@ import type { KeyPath, YamlFile } from '../config/yaml-file.js'
 import { stringifyJson } from '../formats/json/stringify.js'
 import { messageOf } from '../model/errors.js'
 import { SOURCE_STAGE, sinkStage } from '../model/piece.js'
-import type { StepPlan } from '../model/plan.js'
 import { suggest } from '../text/suggest.js'
 import { compileExpression } from './expressions.js'
 import type { Modules } from './modules.js'
+import type { StepPlan } from './plan.js'
 import { compileSchema } from './schemas.js'
 
 const namesIn = (steps: StepSettings[]): string[] =>

@@ -1,7 +1,7 @@
+import { allSteps, type Plan } from '../compile/plan.js'
 import type { RawRecord } from '../model/chunk.js'
 import { Outage } from '../model/errors.js'
 import { countsOf, type Failure, SOURCE_STAGE, type StepCounts, type TraceEvent, tableStage } from '../model/piece.js'
-import { allSteps, type Plan } from '../model/plan.js'
 import type { Tables } from '../state/tables.js'
 import { type Input, type Pass, type Row, StageFailure, type Step } from '../steps/row.js'
 import { runSteps, traceText } from '../steps/run-steps.js'
@@ -111,11 +111,13 @@ export class Attempt implements Pass {
   /** A rejected input takes no other effect, so if it may have touched a table or an aggregate, the batch runs again. */
   private async transform(): Promise<Row[]> {
     let rows = await this.pass()
-    const { counts, trace } = this
+    const { counts } = this
     while (this.rejections.length > 0 && (this.madeAggregate || this.bench.tables?.attemptWrites().length)) {
+      const failed = new Set(Array.from(this.failures.keys(), index => this.raws[index].offset))
+      this.trace = this.trace?.filter(event => failed.has(event.offset as number))
       this.counts = new Map()
-      this.trace = undefined
-      rows = await this.pass().finally(() => Object.assign(this, { counts, trace }))
+      rows = await this.pass().finally(() => (this.counts = counts))
+      this.trace?.sort((a, b) => (a.offset ?? Number.MAX_VALUE) - (b.offset ?? Number.MAX_VALUE))
       // The first pass saw every input, so its counts stand, with any new rejections.
       for (const step of this.rejections) countsOf(counts, step).rejected++
     }

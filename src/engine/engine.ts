@@ -1,10 +1,10 @@
 import type { Summary } from '../api/types.js'
+import type { JsonPath, Plan } from '../compile/plan.js'
 import { openRegistry } from '../formats/formats.js'
 import type { RawRecord } from '../model/chunk.js'
 import { Outage } from '../model/errors.js'
 import { MIB } from '../model/limits.js'
 import type { Failure, Piece } from '../model/piece.js'
-import type { JsonPath, Plan } from '../model/plan.js'
 import { StoredDataset } from '../state/datasets.js'
 import { Tables } from '../state/tables.js'
 import { Program } from '../steps/program.js'
@@ -165,7 +165,7 @@ class JobRun {
     this.next = this.emitted = job.from
   }
 
-  /** Returns false if the job was cancelled. Throws on an outage. */
+  /** Returns false if the job should end here. Throws on an outage. */
   settle(batch: RawRecord[]): Promise<boolean> {
     return bisect(
       batch,
@@ -185,6 +185,9 @@ class JobRun {
   private async try(raws: RawRecord[]): Promise<Verdict> {
     const cancelled = (): boolean => this.bench.progress.get('cancelled') === 1
     if (cancelled()) return 'stop'
+    // Once the suspects are through, the main thread may want smaller batches.
+    if (raws[0].offset > (this.job.suspects?.last ?? Number.POSITIVE_INFINITY) && this.next > this.job.from)
+      return 'stop'
     // If a suspect takes the worker with it, the next worker starts right there.
     if (this.isSuspect(raws[0])) this.flush()
     const attempt = new Attempt(this.bench, raws)

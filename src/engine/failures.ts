@@ -2,6 +2,7 @@
 
 import { Rejection } from '../api/reject.js'
 import { BadData, codeOf, messageOf, Outage, TooLarge } from '../model/errors.js'
+import { userStack } from '../model/module.js'
 import type { Failure } from '../model/piece.js'
 import type { StageFailure } from '../steps/row.js'
 
@@ -16,7 +17,7 @@ function outageIn(error: unknown, depth = 0): Outage | undefined {
   const { retryable, retryAfterMs, name, cause, errors } = error as Record<string, unknown>
   const network = NETWORK_CODE.test(codeOf(error) ?? '')
     ? codeOf(error)
-    : name === 'TimeoutError'
+    : error instanceof DOMException && name === 'TimeoutError'
       ? 'a timeout'
       : undefined
   if (retryable === true || network) {
@@ -30,9 +31,9 @@ function outageIn(error: unknown, depth = 0): Outage | undefined {
   return undefined
 }
 
-function userStack(error: unknown): string | undefined {
+function stackOf(error: unknown): string | undefined {
   const stack = error instanceof Error && !(error instanceof BadData) ? error.stack : undefined
-  return typeof stack === 'string' ? stack : undefined
+  return typeof stack === 'string' ? userStack(stack) : undefined
 }
 
 export function reactTo({ stage: step, code, cause }: StageFailure): Outage | Failure {
@@ -44,7 +45,7 @@ export function reactTo({ stage: step, code, cause }: StageFailure): Outage | Fa
         step,
         code: cause instanceof TooLarge ? 'too_large' : code,
         reason: messageOf(cause),
-        stack: userStack(cause),
+        stack: stackOf(cause),
         hint,
       }
     )

@@ -1,3 +1,4 @@
+import { allSteps, type JsonPath, type Plan } from '../compile/plan.js'
 import type { Registry } from '../formats/avro/registry.js'
 import type { Decoder } from '../formats/codec.js'
 import { createDecoder } from '../formats/formats.js'
@@ -8,7 +9,6 @@ import { copyOf, readHeaders } from '../kafka/records/headers.js'
 import { layoutOf, type RawRecord } from '../model/chunk.js'
 import { BadData, messageOf } from '../model/errors.js'
 import { MAX_RECORD_BYTES, RECORD_TOO_LARGE } from '../model/limits.js'
-import { allSteps, type JsonPath, type Plan } from '../model/plan.js'
 import { type Input, Row, type Step } from '../steps/row.js'
 
 /** Whether records can be read as just the fields in use, and written as changes to their own bytes. */

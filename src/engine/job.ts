@@ -1,6 +1,6 @@
+import { allSteps, type Plan } from '../compile/plan.js'
 import type { Chunk } from '../model/chunk.js'
 import { type Destinations, type Failure, SOURCE_STAGE, sinkStage } from '../model/piece.js'
-import { allSteps, type Plan } from '../model/plan.js'
 import type { ShareView } from '../state/tables.js'
 
 /** Some input for a worker, with all that it needs to turn it into pieces. */

@@ -1,3 +1,4 @@
+import type { Plan } from '../compile/plan.js'
 import { headersOf, isOwnHeader } from '../dead-letters/as-headers.js'
 import { toLine } from '../dead-letters/as-json.js'
 import { LETTER_VERSION, type Letter } from '../dead-letters/letter.js'
@@ -5,7 +6,6 @@ import { readExactHeaders, writeHeaders, writeSized } from '../kafka/records/hea
 import { keyOf, payloadOf, type RawRecord } from '../model/chunk.js'
 import { MAX_RECORD_BYTES } from '../model/limits.js'
 import type { Destinations, Failure } from '../model/piece.js'
-import type { Plan } from '../model/plan.js'
 import type { Row } from '../steps/row.js'
 import { traceText } from '../steps/run-steps.js'
 import type { FileTarget, Outbox } from './outbox.js'

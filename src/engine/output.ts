@@ -1,3 +1,4 @@
+import type { Plan } from '../compile/plan.js'
 import type { Registry } from '../formats/avro/registry.js'
 import { writeSized } from '../kafka/records/headers.js'
 import {
@@ -12,7 +13,6 @@ import {
   type TraceEvent,
   tableStage,
 } from '../model/piece.js'
-import type { Plan } from '../model/plan.js'
 import type { Tables } from '../state/tables.js'
 import { type Row, StageFailure } from '../steps/row.js'
 import { traceText } from '../steps/run-steps.js'

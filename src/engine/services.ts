@@ -1,4 +1,4 @@
-import { resolveSrv } from 'node:dns/promises'
+import dns from 'node:dns/promises'
 import type { Service } from '../api/types.js'
 import type { ServiceSettings } from '../config/connections.js'
 import { reveal } from '../config/secrets.js'
@@ -6,6 +6,8 @@ import { codeOf, Outage } from '../model/errors.js'
 
 const OUTAGE_STATUSES = new Set([429, 502, 503, 504])
 const NO_BODY_STATUSES = new Set([204, 205, 304])
+/** The request itself cannot be sent, as when a header built from a record holds a control character. */
+const BAD_REQUEST_CODE = /^UND_ERR_(INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)$/
 const SRV_LIFE_MS = 30_000
 const LONGEST_RETRY_AFTER_MS = 3_600_000
 
@@ -91,6 +93,7 @@ export class HttpService implements Service {
       return new Response(NO_BODY_STATUSES.has(response.status) ? null : body, response)
     } catch (error) {
       for (const signal of signals) signal.throwIfAborted()
+      if (BAD_REQUEST_CODE.test(codeOf((error as Error).cause) ?? '')) throw (error as Error).cause
       return abort.signal.aborted
         ? `no reply in ${this.settings.timeoutMs} ms`
         : (codeOf((error as Error).cause) ?? 'the connection failed')
@@ -104,7 +107,7 @@ export class HttpService implements Service {
   private async hosts(): Promise<URL[]> {
     if (Date.now() < this.staleAt) return this.bases
     try {
-      const records = (await resolveSrv(this.settings.srv as string)).map(record => ({
+      const records = (await dns.resolveSrv(this.settings.srv as string)).map(record => ({
         ...record,
         draw: Math.random() ** (1 / (record.weight + 0.01)),
       }))

@@ -1,9 +1,9 @@
 /** What can be found wrong with a cluster before anything is read. */
 
+import type { Plan } from '../compile/plan.js'
 import { formatKeyPath, type KeyPath } from '../config/yaml-file.js'
 import { Invalid, type Problem } from '../model/errors.js'
 import { DEFAULT_SINK } from '../model/piece.js'
-import type { Plan } from '../model/plan.js'
 import type { Reporter } from '../model/ports.js'
 import { sleep } from '../model/waiting.js'
 import type { Cluster } from './client/cluster.js'

@@ -1,6 +1,6 @@
 import type { Totals } from '../api/types.js'
+import { allSteps, type Plan } from '../compile/plan.js'
 import { addCounts, countsOf, type StepCounts, type Tally } from '../model/piece.js'
-import { allSteps, type Plan } from '../model/plan.js'
 import { grouped, plural } from '../text/numbers.js'
 import { renderTable } from '../text/table.js'
 

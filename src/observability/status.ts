@@ -1,4 +1,4 @@
-import type { StepPlan } from '../model/plan.js'
+import type { StepPlan } from '../compile/plan.js'
 import type { Monitor } from './monitor.js'
 
 const HISTORY_SECONDS = 300

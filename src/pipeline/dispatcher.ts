@@ -1,9 +1,9 @@
+import type { Plan } from '../compile/plan.js'
 import type { Job } from '../engine/job.js'
 import { returnBuffer, takeBuffer } from '../model/buffer-pool.js'
 import type { Chunk, Lane } from '../model/chunk.js'
 import { MIB } from '../model/limits.js'
 import { type Destinations, emptyPiece, type Piece } from '../model/piece.js'
-import type { Plan } from '../model/plan.js'
 import type { Feed, Position, Reporter, Session } from '../model/ports.js'
 import { Bell } from '../model/waiting.js'
 import type { Pool, Slot } from '../workers/pool.js'
@@ -226,25 +226,24 @@ export class Dispatcher implements Feed {
 
   private conclude(task: Task, outcome: JobOutcome): void {
     if (task.state !== 'running') return
-    if (outcome.kind === 'failed') return this.end(outcome.error)
-    const before = task.next
-    if (outcome.kind === 'lost') {
-      task.state = 'waiting'
-      const outage = task.suspicion.learn(outcome)
-      if (outage) this.wait(task, outage)
-      return
-    }
-    const { piece, outage } = outcome
-    if (piece.next >= task.chunk.to && !outage) {
-      const outputBytes = [...piece.batches, ...piece.blocks].reduce((sum, each) => sum + each.bytes.length, 0)
-      if (before === task.chunk.from && task.chunk.bytes.length > MIB / 16)
-        this.growth = Math.min(8, outputBytes / task.chunk.bytes.length)
-      return this.finishTask(task, piece)
-    }
-    if (piece.next > before) this.accept(task, piece)
-    if (task.state !== 'running') return
     task.state = 'waiting'
-    if (outage) this.wait(task, outage.reason, outage.retryAfterMs)
+    if (outcome.kind === 'failed') this.end(outcome.error)
+    else if (outcome.kind === 'lost') this.wait(task, task.suspicion.learn(outcome))
+    else if (outcome.piece.next >= task.chunk.to && !outcome.outage) {
+      this.noteGrowth(task, outcome.piece)
+      this.finishTask(task, outcome.piece)
+    } else {
+      if (outcome.piece.next > task.next) this.accept(task, outcome.piece)
+      this.wait(task, outcome.outage?.reason, outcome.outage?.retryAfterMs)
+    }
+  }
+
+  private noteGrowth({ chunk, next }: Task, { batches, blocks }: Piece): void {
+    if (next > chunk.from || chunk.bytes.length < MIB / 16) return
+    this.growth = Math.min(
+      8,
+      [...batches, ...blocks].reduce((sum, each) => sum + each.bytes.length, 0) / chunk.bytes.length,
+    )
   }
 
   private finishTask(task: Task, piece: Piece): void {
@@ -304,8 +303,9 @@ export class Dispatcher implements Feed {
     if (bounded) this.end('braked')
   }
 
-  /** Holds one lane back for a while. If its source can read again, it holds no memory meanwhile. */
-  private wait(task: Task, reason: string, retryAfterMs?: number): void {
+  /** After an outage, holds one lane back for a while. If its source can read again, it holds no memory meanwhile. */
+  private wait(task: Task, reason: string | undefined, retryAfterMs?: number): void {
+    if (reason === undefined || task.state === 'dropped') return
     const { track, next } = task
     this.crew.reporter.retried()
     this.trouble(track, `waiting at ${describePlace(task.chunk, next)}: ${reason}`)

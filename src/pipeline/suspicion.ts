@@ -32,8 +32,8 @@ export class Suspicion implements Pick<Job, 'suspects' | 'condemned'> {
 
   /** Once all suspects have passed alone, it was the batch's size that was at fault. */
   review(piece: Piece, size: BatchSize): void {
-    if (!this.suspects) return size.observe(piece.tally.batchSeconds)
-    if (piece.next <= this.suspects.first) return
+    if (!this.suspects) size.observe(piece.tally.batchSeconds)
+    if (!this.suspects || piece.next <= this.suspects.first) return
     this.singleSeconds.push(...piece.tally.batchSeconds)
     if (piece.next <= this.suspects.last) return
     if (!this.guilty) size.shrink(this.singleSeconds)

@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs'
+import type { Plan } from '../compile/plan.js'
 import { fromRecord } from '../dead-letters/as-headers.js'
 import { fromLine } from '../dead-letters/as-json.js'
 import { LETTER_VERSION, type Letter } from '../dead-letters/letter.js'
@@ -12,7 +13,6 @@ import { stableOffsets } from '../kafka/offsets.js'
 import { rangesOf, scan } from '../kafka/scan.js'
 import { type Chunk, payloadOf, type RawRecord } from '../model/chunk.js'
 import { Fatal } from '../model/errors.js'
-import type { Plan } from '../model/plan.js'
 import type { Reporter } from '../model/ports.js'
 import { checkpointOf, replayCheckpointOf, replayGroupOf } from '../run/names.js'
 

@@ -1,11 +1,11 @@
 /** Checks that `run` and `check` share. They change nothing, and throw Invalid with what would stop a run, or an Outage. */
 
+import type { Plan } from '../compile/plan.js'
 import { listFiles } from '../files/listing.js'
 import { Cluster } from '../kafka/client/cluster.js'
 import { Inspection, topicUses } from '../kafka/inspect.js'
 import { peekOffsets } from '../kafka/offsets.js'
 import { Invalid } from '../model/errors.js'
-import type { Plan } from '../model/plan.js'
 import type { Reporter } from '../model/ports.js'
 import { groupOf, liveGroupOf, transactionalIdOf } from './names.js'
 import { LIVE_CHANGELOG } from './range.js'

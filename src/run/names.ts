@@ -2,9 +2,9 @@
 
 import { randomUUID } from 'node:crypto'
 import { dirname, join } from 'node:path'
+import type { Plan } from '../compile/plan.js'
 import type { Rolling } from '../files/sink.js'
 import { Invalid } from '../model/errors.js'
-import type { Plan } from '../model/plan.js'
 
 export function lastingId(): string | undefined {
   const id = process.env.MILLRACE_INSTANCE_ID || undefined

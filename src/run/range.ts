@@ -1,6 +1,6 @@
+import type { Plan } from '../compile/plan.js'
 import { isTime, TIME_EXAMPLE } from '../config/schema.js'
 import { Invalid } from '../model/errors.js'
-import type { Plan } from '../model/plan.js'
 
 export const LIVE_CHANGELOG =
   'a time range would write the changelogs of a live pipeline. Give the backfill a pipeline file with a name, an end and changelogs of its own.'

@@ -1,10 +1,10 @@
-import { sinkPath } from '../compile/plan.js'
+import { sinkPath } from '../compile/compile.js'
+import type { Plan, StepPlan } from '../compile/plan.js'
 import { formatKeyPath } from '../config/yaml-file.js'
 import { subjectOf } from '../engine/sink-writer.js'
 import { loadSchema, openRegistry, type Writing } from '../formats/formats.js'
 import { checkAll, Invalid } from '../model/errors.js'
 import { DEFAULT_SINK } from '../model/piece.js'
-import type { Plan, StepPlan } from '../model/plan.js'
 
 interface Way {
   sink: string

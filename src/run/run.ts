@@ -1,7 +1,7 @@
 import type { Logger } from 'pino'
 import type { Summary } from '../api/types.js'
+import { isBounded, type Plan } from '../compile/plan.js'
 import { checkAll, Fatal, Invalid, messageOf, Outage } from '../model/errors.js'
-import { isBounded, type Plan } from '../model/plan.js'
 import { outlast, unlessAborted } from '../model/waiting.js'
 import { serve } from '../observability/http.js'
 import { Monitor } from '../observability/monitor.js'

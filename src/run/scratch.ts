@@ -1,8 +1,8 @@
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { allSteps, type Plan } from '../compile/plan.js'
 import { tryLock, writing } from '../files/disk.js'
-import { allSteps, type Plan } from '../model/plan.js'
 
 const PREFIX = 'millrace-state-'
 const LOCK = 'owner.lock'

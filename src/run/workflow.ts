@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto'
-import { loadPlan } from '../compile/plan.js'
+import { loadPlan } from '../compile/compile.js'
+import { isBounded, type Plan } from '../compile/plan.js'
 import { loadWorkflow, type WorkflowNode } from '../config/workflow.js'
 import { YamlFile } from '../config/yaml-file.js'
 import { Invalid } from '../model/errors.js'
-import { isBounded, type Plan } from '../model/plan.js'
 import { groupOf } from './names.js'
 import { type RangeFlags, withRange } from './range.js'
 

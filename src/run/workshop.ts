@@ -1,6 +1,6 @@
 import type { Summary } from '../api/types.js'
+import type { Plan } from '../compile/plan.js'
 import type { EngineOptions } from '../engine/engine.js'
-import type { Plan } from '../model/plan.js'
 import type { Monitor } from '../observability/monitor.js'
 import { BatchSize } from '../pipeline/batch-size.js'
 import type { Crew } from '../pipeline/dispatcher.js'

@@ -1,6 +1,6 @@
 import type { Dataset } from '../api/types.js'
+import type { DatasetPlan } from '../compile/plan.js'
 import { parseJson } from '../formats/json/parse.js'
-import type { DatasetPlan } from '../model/plan.js'
 import { datasetSpace, JOURNAL_LENGTH, journalSpace } from './spaces.js'
 import type { Store } from './store.js'
 

@@ -3,9 +3,9 @@
 import { Decimal } from '../api/decimal.js'
 import { copyAlong, removeField, setField } from '../api/fields.js'
 import { Rejection, reject } from '../api/reject.js'
+import type { Expression, StepPlan } from '../compile/plan.js'
 import { parseJson } from '../formats/json/parse.js'
 import type { StepCounts } from '../model/piece.js'
-import type { Expression, StepPlan } from '../model/plan.js'
 import { type AnyRecord, type Pass, type Row, StageFailure, type Step } from './row.js'
 
 export type Evaluate = (record: AnyRecord) => unknown
@@ -25,8 +25,8 @@ export function usesOf(step: string, expressions: Expression[], written: (readon
 /** Deals with what one row's expression or change has thrown. */
 export function blame(error: unknown, row: Row, step: string, pass: Pass, counts: StepCounts): void {
   if (!(error instanceof Rejection)) throw new StageFailure(step, 'transform_threw', error, row.input)
+  if (!row.input?.failure) counts.rejected++
   pass.reject(row, step, error.reason)
-  counts.rejected++
 }
 
 /** A step that keeps the rows for which `visit` gives true. */

@@ -10,7 +10,7 @@ export class Guard implements ProxyHandler<Fields> {
 
   /** `strayed` must throw. */
   constructor(
-    paths: (readonly string[])[],
+    readonly paths: (readonly string[])[],
     private readonly strayed: (what: string) => never,
     private readonly at: readonly string[] = [],
   ) {

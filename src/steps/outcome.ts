@@ -1,3 +1,4 @@
+import { copyAlong } from '../api/fields.js'
 import type { Header, Outcome, OutputRecord } from '../api/types.js'
 import { asBuffer } from '../model/buffer-pool.js'
 import { BadData } from '../model/errors.js'
@@ -5,7 +6,7 @@ import type { StepCounts } from '../model/piece.js'
 import { suggest } from '../text/suggest.js'
 import type { Guard } from './guard.js'
 import { LAST } from './route.js'
-import { type AnyRecord, type Pass, Row, rowOf } from './row.js'
+import { type AnyRecord, originOf, type Pass, Row, rowOf } from './row.js'
 
 export interface Rules {
   step: string
@@ -60,6 +61,8 @@ export class Call {
       row.call = this.id
       row.answered = false
       row.givenKey = record.key
+      // A module that declares its fields changes only those, so a value that may be shared is copied just there.
+      if (guard && row.shared) for (const path of guard.paths) record.value = copyAlong(record.value, path)
       row.bareValue = record.value
       row.givenValue = record.value = guard ? guard.wrap(record.value) : record.value
       return record
@@ -91,21 +94,20 @@ export class Call {
   /** The row that a result or a rejected record came from, or undefined for a new aggregate. */
   private find(record: OutputRecord): Row | undefined {
     const { origin } = record
-    if (origin === undefined || origin === null) {
-      return this.pass.madeAggregate ? this.index().get(record) : undefined
-    }
-    const row = rowOf(origin) ?? this.index().get(placeKey(origin))
+    let row = rowOf(origin)
+    if (!row && Object.keys(origin ?? {}).length === 0) return undefined
+    row ??= this.index().get(placeKey(origin as object))
     if (row?.call !== this.id)
       throw malformed('gave a record whose origin is not one of this batch’s. Pass on the origin that it was given.')
     return row
   }
 
-  /** Finds aggregates by identity, and rows whose origin was cloned by what it says, where that is unique. */
+  /** Finds rows whose origin was cloned, by what it says, where that is unique. */
   private index(): Map<unknown, Row | undefined> {
     if (this.byPlace) return this.byPlace
     const index = new Map<unknown, Row | undefined>()
     for (const row of this.rows) {
-      const key = row.input ? placeKey(row.record.origin) : row.record
+      const key = placeKey(row.input ? originOf(row, row.input.raw) : {})
       index.set(key, index.has(key) && index.get(key)?.input !== row.input ? undefined : row)
     }
     this.byPlace = index

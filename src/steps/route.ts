@@ -1,4 +1,4 @@
-import type { Expression } from '../model/plan.js'
+import type { Expression } from '../compile/plan.js'
 import { blame, evaluator, usesOf } from './declared.js'
 import type { Row, Step } from './row.js'
 import { runSteps } from './run-steps.js'

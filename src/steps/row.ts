@@ -59,7 +59,7 @@ class FileOrigin extends Tie {
 
 export const { rowOf } = Tie
 
-const originOf = (row: Row, { source, place }: RawRecord): Origin =>
+export const originOf = (row: Row, { source, place }: RawRecord): Origin =>
   'file' in source
     ? new FileOrigin(row, source.file, place)
     : new TopicOrigin(row, source.topic, source.partition, place)
@@ -87,7 +87,7 @@ export class Row {
   /** `givenValue` without its guard. */
   bareValue: unknown = null
 
-  /** An aggregate has no input. */
+  /** An aggregate has no input, and an origin that says nothing. */
   constructor(
     readonly input: Input | undefined,
     key: unknown,
@@ -95,7 +95,13 @@ export class Row {
     headers: AnyRecord['headers'],
     timestamp: number,
   ) {
-    this.record = { key, value, headers, timestamp, origin: (input && originOf(this, input.raw)) as Origin }
+    this.record = {
+      key,
+      value,
+      headers,
+      timestamp,
+      origin: input ? originOf(this, input.raw) : (new Tie(this) as unknown as Origin),
+    }
   }
 }
 

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
 import { stringifyJson } from '../formats/json/stringify.js'
+import { placeIn } from '../model/module.js'
 import { DEFAULT_SINK } from '../model/piece.js'
 import { plural } from '../text/numbers.js'
 import { printable, renderTable, terminalWidth } from '../text/table.js'
@@ -46,10 +47,7 @@ function valueTable(lines: Line[]): string[] {
 function failureLines(failures: Story['failures']): string[] {
   const width = Math.max(20, terminalWidth() - 4)
   return failures.flatMap(({ record, code, reason, stack }) => {
-    const place = /^\s+at (?:.*\()?((?!node:|file:)[^\s(][^()\n]*:\d+:\d+)\)?$/m.exec(stack ?? '')?.[1]
-    const text = printable(
-      `✗ ${labelOf(record)}  ${code}: ${reason}${place && !place.includes('/dist/') ? ` (at ${place})` : ''}`,
-    )
+    const text = printable(`✗ ${labelOf(record)}  ${code}: ${reason}${placeIn(stack)}`)
     return (text.match(new RegExp(`.{1,${width}}(?: |$)|.{${width}}`, 'gu')) ?? []).map(
       (line, index) => (index > 0 ? '    ' : '') + line.trimEnd(),
     )

@@ -22,7 +22,6 @@ async function handle(engine: Engine, message: ToWorker): Promise<void> {
   }
 }
 
-process.setSourceMapsEnabled(true)
 // Keeps the thread alive while `init` waits, even on something that holds no handle.
 parentPort?.ref()
 Engine.start(plan, options, new Progress(progress), (...entry) => post({ kind: 'log', entry })).then(engine => {

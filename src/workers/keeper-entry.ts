@@ -1,8 +1,8 @@
 /** The thread that writes the store. */
 
 import { parentPort, workerData } from 'node:worker_threads'
+import type { Plan } from '../compile/plan.js'
 import { toErrorData } from '../model/errors.js'
-import type { Plan } from '../model/plan.js'
 import { StoreWriter } from './store-writer.js'
 
 const { plan, scratch } = workerData as { plan: Plan; scratch: string }

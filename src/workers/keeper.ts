@@ -1,7 +1,7 @@
 import { Worker } from 'node:worker_threads'
+import type { Plan } from '../compile/plan.js'
 import { type ErrorData, Fatal, fromErrorData, messageOf } from '../model/errors.js'
 import { packagePath } from '../model/package-root.js'
-import type { Plan } from '../model/plan.js'
 import type { StoreWriter } from './store-writer.js'
 
 /** Calls a StoreWriter in its own thread, which starts with the first call. Calls begin in the order they are made. */

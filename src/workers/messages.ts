@@ -1,10 +1,10 @@
 import type { Summary } from '../api/types.js'
+import type { JsonPath, Plan } from '../compile/plan.js'
 import type { Log } from '../engine/context.js'
 import type { EngineOptions, JobEnd } from '../engine/engine.js'
 import type { Job } from '../engine/job.js'
 import type { ErrorData } from '../model/errors.js'
 import type { Piece } from '../model/piece.js'
-import type { JsonPath, Plan } from '../model/plan.js'
 
 export interface WorkerSetup {
   plan: Plan

@@ -1,12 +1,12 @@
 import { Worker } from 'node:worker_threads'
 import type { Summary } from '../api/types.js'
+import type { JsonPath, Plan } from '../compile/plan.js'
 import type { Log } from '../engine/context.js'
 import type { EngineOptions, JobEnd } from '../engine/engine.js'
 import { type Job, Progress, stagesOf } from '../engine/job.js'
 import { codeOf, fromErrorData, Invalid, messageOf } from '../model/errors.js'
 import { packagePath } from '../model/package-root.js'
 import { type Failure, type Piece, SOURCE_STAGE } from '../model/piece.js'
-import type { JsonPath, Plan } from '../model/plan.js'
 import { sleep } from '../model/waiting.js'
 import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
 

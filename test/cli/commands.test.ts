@@ -126,8 +126,8 @@ describe('test', () => {
 test.each([
   ['taxi/files.yaml', '200 in'],
   ['flights/pipeline.yaml', '3 in, 2 out, 1 dead letter'],
-  ['word-count/chain.yaml', '3 in, 15 out'],
-  ['word-count/sql.yaml', '3 in, 15 out'],
+  ['word-count/chain.yaml', '3 in, 16 out'],
+  ['word-count/sql.yaml', '3 in, 16 out'],
 ])('the example %s checks and runs as it is', async (file, totals) => {
   const folder = new Folder()
   cpSync(`${ROOT}examples`, folder.root, { recursive: true, filter: path => !/\/(out|dead)$/.test(path) })

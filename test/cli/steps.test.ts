@@ -59,6 +59,27 @@ describe('declared steps', () => {
     expect(out).toEqual([{ in: { n: 2 } }, { in: { n: 2 } }])
   })
 
+  test('and built-ins change each of two results that share a value once', async () => {
+    const steps = [
+      code('export default rs => ({ results: [rs[0], { ...rs[0] }] })'),
+      { transformer: 'rename', params: { '/a': '/b', '/b': '/a', '/l/0': '/x', '/l/1': '/y' } },
+    ]
+    expect((await run([{ a: 1, b: 2, l: [1, 2, 3] }], { steps })).out).toEqual(
+      range(2).map(() => ({ a: 2, b: 1, x: 1, y: 2, l: [3] })),
+    )
+  })
+
+  test('and later modules keep an aggregate’s sink', async () => {
+    const steps = [
+      code('export default rs => ({ results: [{ value: { n: rs.length } }] })'),
+      { to: 'other' },
+      { transformer: 'cast', params: { '/n': 'string' } },
+    ]
+    expect((await run(numbered(3), { steps, sinks: { other: { directory: 'other' } } })).job.lines('other')).toEqual([
+      { n: '3' },
+    ])
+  })
+
   test('send records to the sink that they or a result name', async () => {
     const steps = [
       { route: [{ when: 'value.n === 1', steps: [{ to: 'other' }] }] },
@@ -86,7 +107,8 @@ describe('a transformer', () => {
         'module.exports = class { init(p) { this.p = p } transform(rs) { rs[0].value.by.push(require("node:path").basename(this.p)); return { results: rs } } }',
       'node_modules/upper/index.js': 'module.exports = text => text.toUpperCase()',
       'node_modules/three/package.json': '{ "type": "module", "exports": { "import": "./main.js" } }',
-      'node_modules/three/main.js': 'export default rs => { rs[0].value.by.push("package"); return { results: rs } }',
+      'node_modules/three/main.js':
+        'import { chain } from "millrace"\nexport default chain().map(v => ({ then: done => done({ by: [...v.by, "package"] }) }))',
     }
     const steps = [{ transformer: './one.ts' }, { transformer: 'two.cjs', params: 'a/cjs' }, { transformer: 'three' }]
     expect((await run([{ by: [] }], { steps, dependencies: ['./lib/*'] }, files)).out).toEqual([
@@ -305,6 +327,37 @@ describe('SQL', () => {
     )
     expect(out).toEqual([{ name: 'Ann', age: null, zone: 'North', tip: 1, at: '2024-01-31T08:00:00' }])
     expect(stderr).toContain('names \\"tip\\"')
+  })
+
+  test('gives a row the same result beside one of another type as alone', async () => {
+    const values = [
+      { s: 'apple', o: {} },
+      { s: 5, o: { b: 1 } },
+      { s: 'avocado', o: { x: 'y' } },
+    ]
+    const { out } = await sql(
+      "SELECT _record, upper(s::VARCHAR) AS s, o, coalesce(o.x, 'none') AS x, absent.y FROM input; -- it's done",
+      values,
+    )
+    expect(out).toEqual([
+      { s: 'APPLE', o: {}, x: 'none', y: null },
+      { s: '5', o: { b: 1 }, x: 'none', y: null },
+      { s: 'AVOCADO', o: { x: 'y' }, x: 'y', y: null },
+    ])
+  })
+
+  test('is not stopped by an odd dataset row', async () => {
+    const files = { 'd.jsonl': '{"id":"1","name":"a\\ud800"}\n{"id":"2","Name":"b","":0}\n' }
+    const { out } = await sql(
+      'SELECT * FROM input JOIN d USING (id)',
+      [{ id: '1' }, { id: '2' }],
+      { datasets: { d: { file: 'd.jsonl', key: '/id' } } },
+      files,
+    )
+    expect(out).toEqual([
+      { id: '1', name: 'a\ufffd' },
+      { id: '2', name: 'b' },
+    ])
   })
 
   test('isolates a row that makes the query fail or run too long', async () => {

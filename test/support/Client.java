@@ -64,6 +64,7 @@ public class Client {
       case "send": return send(call, topic);
       case "transaction": return transaction(call, topic, number);
       case "read": return read(topic);
+      case "count": return consume(topic, record -> {});
       case "avroEncode": return avroEncode(call);
       case "avroDecode": return avroText(new GenericDatumReader<>(schema(call)).read(null, DecoderFactory.get().binaryDecoder(bytes(call.get("bytes")), null)), schema(call));
       case "avroWriteFile": return avroWriteFile(call);
@@ -154,24 +155,33 @@ public class Client {
     return null;
   }
 
-  /** Every committed record up to the last stable offset, partition by partition. */
-  static Object read(String topic) throws Exception {
+  /** Visits and counts every committed record up to the last stable offset. */
+  static long consume(String topic, java.util.function.Consumer<ConsumerRecord<byte[], byte[]>> visit) throws Exception {
     var settings = Map.<String, Object>of("bootstrap.servers", brokers, "isolation.level", "read_committed", "fetch.max.wait.ms", 10, "max.poll.records", 10000, "auto.offset.reset", "earliest", "allow.auto.create.topics", false);
-    var found = new ArrayList<Map<String, Object>>();
+    long count = 0;
     try (var consumer = new KafkaConsumer<>(settings, new ByteArrayDeserializer(), new ByteArrayDeserializer())) {
       var ends = consumer.endOffsets(ends(topic).keySet());
       consumer.assign(ends.keySet());
       while (ends.keySet().stream().anyMatch(partition -> consumer.position(partition) < ends.get(partition))) {
-        for (var record : consumer.poll(Duration.ofMillis(20))) {
-          var headers = new ArrayList<String[]>();
-          for (var header : record.headers()) headers.add(new String[] {header.key(), text(header.value())});
-          var each = new HashMap<String, Object>(Map.of("partition", record.partition(), "offset", record.offset(), "timestamp", record.timestamp(), "headers", headers));
-          each.put("key", text(record.key()));
-          each.put("value", text(record.value()));
-          found.add(each);
-        }
+        var records = consumer.poll(Duration.ofMillis(20));
+        records.forEach(visit);
+        count += records.count();
       }
     }
+    return count;
+  }
+
+  /** Partition by partition. */
+  static Object read(String topic) throws Exception {
+    var found = new ArrayList<Map<String, Object>>();
+    consume(topic, record -> {
+      var headers = new ArrayList<String[]>();
+      for (var header : record.headers()) headers.add(new String[] {header.key(), text(header.value())});
+      var each = new HashMap<String, Object>(Map.of("partition", record.partition(), "offset", record.offset(), "timestamp", record.timestamp(), "headers", headers));
+      each.put("key", text(record.key()));
+      each.put("value", text(record.value()));
+      found.add(each);
+    });
     found.sort(Comparator.comparing(each -> (Integer) each.get("partition")));
     return found;
   }

@@ -49,9 +49,13 @@ export function kafkaClasspath() {
 export function compiled(source) {
   const digest = createHash('sha256').update(readFileSync(source)).digest('hex').slice(0, 12)
   const home = cached(`classes-${KAFKA_VERSION}-${digest}`, directory => {
-    execFileSync('javac', ['-proc:none', '-nowarn', '-cp', kafkaClasspath(), '-d', directory, source], {
-      stdio: ['ignore', 2, 2],
-    })
+    execFileSync(
+      'javac',
+      ['-proc:none', '-nowarn', '-Xlint:-removal', '-cp', kafkaClasspath(), '-d', directory, source],
+      {
+        stdio: ['ignore', 2, 2],
+      },
+    )
   })
   return [home, kafkaClasspath()].join(delimiter)
 }

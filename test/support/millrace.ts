@@ -101,8 +101,10 @@ export class Folder {
     return new Process(process.execPath, [MAIN, ...args], { cwd: this.root, env })
   }
 
-  millrace(...args) {
-    return this.start(args).done
+  async millrace(...args) {
+    const command = this.start(args)
+    await command.until(() => !command.running, 150)
+    return command.done
   }
 
   /** Throws, with the log, unless the exit code is the expected one. */

@@ -21,7 +21,7 @@ export const asRecords = values => values.map(value => ({ value }))
 
 /** A pipeline between three new topics, which ends at the input's end unless `source.end` is undefined. */
 export class TopicJob extends Folder {
-  name = uniqueName()
+  name = uniqueName();
   in = `${this.name}-in`
   out = `${this.name}-out`
   dead = `${this.name}-dead`
@@ -33,7 +33,11 @@ export class TopicJob extends Folder {
     job.client = client
     for (const role of ['in', 'out', 'dead', ...(topics.changelog ? ['changelog'] : [])]) {
       const { partitions = 1, ...config } = topics[role] ?? {}
-      await client.create(job[role], partitions, role === 'changelog' ? { 'cleanup.policy': 'compact', ...config } : config)
+      await client.create(
+        job[role],
+        partitions,
+        role === 'changelog' ? { 'cleanup.policy': 'compact', ...config } : config,
+      )
     }
     job.settings = {
       name: job.name,
@@ -65,12 +69,19 @@ export class TopicJob extends Folder {
 
   /** Each dead letter's source offset and code. */
   async failures() {
-    return (await this.client.read(this.dead)).map(letter => [Number(letter.header('source.offset')), letter.header('error.code')])
+    return (await this.client.read(this.dead)).map(letter => [
+      Number(letter.header('source.offset')),
+      letter.header('error.code'),
+    ])
   }
 
   /** Waits until the group has committed all of the input, and readers can see this many results. */
   async caughtUp(service, results) {
-    await service.until(async () => (await this.client.lag(this.name, this.in)) === 0 && (await this.client.read(this.out)).length >= results, 90)
+    await service.until(
+      async () =>
+        (await this.client.lag(this.name, this.in)) === 0 && (await this.client.read(this.out)).length >= results,
+      90,
+    )
   }
 }
 

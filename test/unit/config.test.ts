@@ -1,8 +1,8 @@
 import { Ajv } from 'ajv'
 import { describe, expect, test } from 'vitest'
 import { parse } from 'yaml'
+import { loadPlan } from '../../src/compile/compile.js'
 import { compileExpression } from '../../src/compile/expressions.js'
-import { loadPlan } from '../../src/compile/plan.js'
 import { jsonSchema } from '../../src/config/json-schema.js'
 import { measureMachine, sizeResources } from '../../src/config/machine.js'
 import { YamlFile } from '../../src/config/yaml-file.js'
@@ -52,6 +52,7 @@ describe('a wrong pipeline file', () => {
     [{ sink: { schema: { type: 'nonsense' } } }, 'not a valid Avro schema'],
     [{ steps: [{ route: [{ steps: [] }, { when: 'true' }] }] }, 'must come last'],
     [{ steps: [{ set: { 'a.b': 1 } }] }, 'JSON Pointer'],
+    [{ steps: [{ filter: '[1].some(({ a }, b) => a + b + valeu.a)' }] }, 'Did you mean "value"?'],
     [{ steps: [{ code: 'export const a = 1' }] }, 'no default export'],
     [{ steps: [{ code: 'import x from "absent"\nexport default x' }] }, 'cannot find "absent"'],
     [{ kafka: { sasl: { mechanism: 'plain', username: 'u' } } }, 'sasl.password: this key is required'],

@@ -31,6 +31,13 @@ test.each([204, 302, 404, 500])('HTTP %i goes to the transformer', async status 
   expect((await serviceOf({ url }).fetch('/')).status).toBe(status)
 })
 
+test('a request that cannot be sent is the record’s fault, and no outage', async () => {
+  const error = await serviceOf({ url: await serve(echo) })
+    .fetch('/', { headers: { name: 'a\u0001' } })
+    .catch(thrown => thrown)
+  expect([error instanceof Error, error.retryable]).toEqual([true, undefined])
+})
+
 test('a body that stalls is an outage', async () => {
   const url = await serve((_, response) => response.write('a start'))
   await expect(serviceOf({ url, timeoutMs: 200 }).fetch('/')).rejects.toThrow('no reply in 200 ms')

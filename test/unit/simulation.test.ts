@@ -1,7 +1,7 @@
 import { pino } from 'pino'
 import { expect, test } from 'vitest'
 import { randomFrom } from '../../scripts/trips.js'
-import { loadPlan } from '../../src/compile/plan.js'
+import { loadPlan } from '../../src/compile/compile.js'
 import { YamlFile } from '../../src/config/yaml-file.js'
 import { Outage } from '../../src/model/errors.js'
 import { Monitor } from '../../src/observability/monitor.js'

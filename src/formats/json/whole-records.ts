@@ -95,7 +95,7 @@ export class WholeRecords {
         )
           continue
         // Few fields change, so their places are found again and not kept for every record.
-        located ||= outline.matches(bytes, from, end)
+        if (!located) located = outline.matches(bytes, from, end)
         out.copy(bytes, copied, starts[member - 1])
         copied = ends[member - 1]
       } else {

@@ -9,6 +9,9 @@ import type { Socket } from 'node:net'
 const require = createRequire(import.meta.url)
 
 export interface KafkaJsConnection {
+  authenticatedAt: unknown
+  sessionLifetime: { toNumber(): number }
+  reauthenticationThreshold: number
   connect(): Promise<unknown>
   authenticate(): Promise<void>
   setVersions(versions: Record<number, { minVersion: number; maxVersion: number }>): void
@@ -90,13 +93,6 @@ export const apiVersions = stock<
   object,
   Coded & { apiVersions: { apiKey: number; minVersion: number; maxVersion: number }[] }
 >('apiVersions', 'ApiVersions', 18, 0)
-
-export const saslHandshake = stock<{ mechanism: string }, { enabledMechanisms: string[] }>(
-  'saslHandshake',
-  'SaslHandshake',
-  17,
-  1,
-)
 
 export const metadata = stock<
   { topics: string[]; allowAutoTopicCreation: false },

@@ -89,11 +89,14 @@ export class Link {
   }
 
   private fail(error: unknown): void {
-    if (error instanceof Invalid || error instanceof Outage) return this.close(error)
+    this.close(error instanceof Invalid || error instanceof Outage ? error : this.explain(error))
+  }
+
+  private explain(error: unknown): Error {
     const code = codeOf(error) ?? codeOf((error as AggregateError).errors?.[0])
     if (CERTIFICATE_FAULT.test(code ?? ''))
-      return this.close(new Invalid(`TLS with ${this.name} failed (${code}). Check kafka.ssl.`))
-    this.close(new Outage(`${this.versions ? 'lost' : 'cannot reach'} ${this.name} (${code ?? messageOf(error)})`))
+      return new Invalid(`TLS with ${this.name} failed (${code}). Check kafka.ssl.`)
+    return new Outage(`${this.versions ? 'lost' : 'cannot reach'} ${this.name} (${code ?? messageOf(error)})`)
   }
 
   private openSocket(onConnect: () => void): Socket {
@@ -142,11 +145,16 @@ export class Link {
   /** Also renews a session that is about to expire. A fault that leaves the socket open is the broker's refusal. */
   private async authenticate(): Promise<void> {
     if (!this.settings.sasl) return
+    const { connection } = this
+    const isRenewal = connection.authenticatedAt !== null
     try {
-      await this.connection.authenticate()
+      await connection.authenticate()
+      // kafkajs renews ten seconds early, which for a short session is on every request; a broker allows one a second.
+      connection.reauthenticationThreshold = Math.floor(connection.sessionLifetime.toNumber() / 4)
     } catch (error) {
-      if (!this.alive || error instanceof Outage || error instanceof Invalid) throw error
-      const cause = /mechanism|ILLEGAL_SASL|valid given the current/i.test(messageOf(error))
+      // After a failed renewal, a new connection will tell whether the credentials are at fault.
+      if (!this.alive || isRenewal || error instanceof Outage || error instanceof Invalid) throw error
+      const cause = /does not support|not supported|valid given the current/i.test(messageOf(error))
         ? `does not offer SASL ${this.settings.sasl.mechanism}`
         : 'refused the credentials'
       throw new Invalid(`authentication failed: ${this.name} ${cause}. Check kafka.sasl.`)

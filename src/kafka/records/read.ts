@@ -27,12 +27,12 @@ export const lostRecord = (
 
 /** Walks the records of whole batches, from offset `from` up to `to`. A batch that cannot be read gives lost records. */
 export class RecordReader {
-  private batch = 0
   private nextBatch = 0
   private cursor = new Cursor(Buffer.alloc(0))
   private left = 0
   private baseOffset = 0
   private lastOffset = 0
+  private endOffset = 0
   private firstTimestamp = 0
   private fixedTimestamp = false
   private fault: string | undefined
@@ -59,13 +59,14 @@ export class RecordReader {
     const { bytes } = this
     const start = this.nextBatch
     if (start >= bytes.length) return false
-    this.batch = start
+
     this.nextBatch = batchEnd(bytes, start)
-    if (nextOffset(bytes, start) <= this.from) return true
+    this.endOffset = nextOffset(bytes, start)
+    if (this.endOffset <= this.from) return true
     const attributes = bytes.readInt16BE(start + AT.attributes)
     this.baseOffset = readInt64(bytes, start)
     this.lastOffset = this.baseOffset - 1
-    this.left = Math.min(bytes.readInt32BE(start + AT.count), nextOffset(bytes, start) - this.baseOffset)
+    this.left = Math.min(bytes.readInt32BE(start + AT.count), this.endOffset - this.baseOffset)
     this.fixedTimestamp = (attributes & LOG_APPEND_TIME) !== 0
     this.firstTimestamp = readInt64(bytes, start + (this.fixedTimestamp ? AT.maxTimestamp : AT.firstTimestamp))
     this.fault = undefined
@@ -90,7 +91,15 @@ export class RecordReader {
     const keyEnd = cursor.at
     const valueStart = cursor.sized()
     const valueEnd = cursor.at
-    if (!(valueEnd < end && end <= cursor.bytes.length && offset > this.lastOffset)) return undefined
+    if (
+      !(
+        valueEnd < end &&
+        end <= cursor.bytes.length &&
+        offset > this.lastOffset &&
+        offset + this.left <= this.endOffset
+      )
+    )
+      return undefined
     cursor.at = end
     return {
       bytes: cursor.bytes,
@@ -111,8 +120,6 @@ export class RecordReader {
 
   private lose(): RawRecord {
     this.fault ??= 'its batch is malformed'
-    const offset = this.lastOffset + 1
-    this.left = Math.min(this.left, nextOffset(this.bytes, this.batch) - offset)
-    return lostRecord(this.source, offset, this.firstTimestamp, this.fault)
+    return lostRecord(this.source, this.lastOffset + 1, this.firstTimestamp, this.fault)
   }
 }

@@ -135,4 +135,4 @@ async function refresh() {
   setTimeout(refresh, 1000)
 }
 
-refresh()
+await refresh()

@@ -1,6 +1,8 @@
 import { type DuckDBConnection, DuckDBInstance, LIST, listValue, VARCHAR } from '@duckdb/node-api'
 import { type Fields, hasFields } from '../../api/fields.js'
-import { NOTHING, type Shape, structureOf, toJson, widen } from './shape.js'
+import { parseJson } from '../../formats/json/parse.js'
+import { stringifyJson } from '../../formats/json/stringify.js'
+import { NOTHING, type Shape, shapeOf, structureOf, toJson } from './shape.js'
 
 /** A dataset, as SQL needs it. */
 export interface SqlDataset {
@@ -19,6 +21,20 @@ export const asRow = (value: unknown, extra: Fields): Fields => ({
   ...extra,
 })
 
+/**
+ * A dataset's row, made fit for SQL, since one odd row must not stop every batch. Names that differ only in case share a
+ * column, under the spelling in `spellings`; and text that is not valid Unicode is mended.
+ */
+function datasetRow(key: string, value: unknown, spellings: Map<string, string>): Fields {
+  const text = stringifyJson(value)
+  const sound = text.includes('\\ud')
+    ? parseJson(text.replace(/\\(?:\\|ud[89a-f]\w\w)/g, found => (found.length > 2 ? '\ufffd' : found)))
+    : value
+  const named = Object.entries(asRow(sound, { _key: key })).filter(([name]) => /^[^\0]+$/.test(name))
+  for (const [name] of named) if (!spellings.has(name.toLowerCase())) spellings.set(name.toLowerCase(), name)
+  return Object.fromEntries(named.map(([name, field]) => [spellings.get(name.toLowerCase()), field]))
+}
+
 /** Rows as a query. Their values and field names are bound parameters, and never part of its text. */
 export const ROWS = 'SELECT unnest(r) FROM (SELECT unnest(from_json($rows, $structure)) AS r)'
 
@@ -31,7 +47,7 @@ export function bindRows(rows: Fields[], shape: Shape): { rows: string; structur
 
 /** One worker's DuckDB, which can reach no file, network or extension. */
 export class Database {
-  private readonly copies = new Map<string, { version: number; shape: Shape }>()
+  private readonly copies = new Map<string, { version: number; shape: Shape; spellings: Map<string, string> }>()
 
   private constructor(readonly connection: DuckDBConnection) {}
 
@@ -54,12 +70,14 @@ export class Database {
     const copy = this.copies.get(name)
     if (copy?.version === version) return
     const table = `"${name}"`
+    const spellings = copy?.spellings ?? new Map<string, string>()
+    function* rowsOf(entries: Iterable<[string, unknown]>): Generator<Fields> {
+      for (const [key, value] of entries) if (value !== undefined) yield datasetRow(key, value, spellings)
+    }
     const keys = copy && dataset.changedSince(copy.version)
-    const changed = [...(keys ?? [])]
-      .map((key): [string, unknown] => [key, dataset.get(key)])
-      .filter(([, value]) => value !== undefined)
+    const changed = [...rowsOf(Array.from(keys ?? [], key => [key, dataset.get(key)]))]
     const columns = copy && JSON.stringify(structureOf(copy.shape))
-    let shape = copy && keys ? this.shapeOf(changed, copy.shape) : NOTHING
+    let shape = shapeOf(changed, copy?.shape)
     this.copies.delete(name)
     if (keys && JSON.stringify(structureOf(shape)) === columns) {
       await this.connection.run(
@@ -69,11 +87,11 @@ export class Database {
       )
       await this.insert(table, changed, shape)
     } else {
-      shape = this.shapeOf(dataset.entries(), widen(NOTHING, { _key: '' }))
+      shape = shapeOf(rowsOf(dataset.entries()), shapeOf([{ _key: '' }]))
       await this.connection.run(`CREATE OR REPLACE TABLE ${table} AS ${ROWS}`, bindRows([], shape))
-      await this.insert(table, dataset.entries(), shape)
+      await this.insert(table, rowsOf(dataset.entries()), shape)
     }
-    this.copies.set(name, { version, shape })
+    this.copies.set(name, { version, shape, spellings })
   }
 
   /** Gives a dataset that has no such column one of nulls, and says whether it did. */
@@ -85,17 +103,11 @@ export class Database {
     return true
   }
 
-  private shapeOf(entries: Iterable<[string, unknown]>, start: Shape): Shape {
-    let shape = start
-    for (const [_key, value] of entries) shape = widen(shape, asRow(value, { _key }))
-    return shape
-  }
-
-  private async insert(table: string, entries: Iterable<[string, unknown]>, shape: Shape): Promise<void> {
+  private async insert(table: string, all: Iterable<Fields>, shape: Shape): Promise<void> {
     const rows: Fields[] = []
     const flush = (): Promise<unknown> =>
       this.connection.run(`INSERT INTO ${table} BY NAME ${ROWS}`, bindRows(rows.splice(0), shape))
-    for (const [_key, value] of entries) if (rows.push(asRow(value, { _key })) === ROWS_AT_ONCE) await flush()
+    for (const row of all) if (rows.push(row) === ROWS_AT_ONCE) await flush()
     await flush()
   }
 }

@@ -13,6 +13,8 @@ export type Shape =
   | { kind: 'struct'; fields: Map<string, Shape> }
 
 export const NOTHING: Shape = { kind: 'null' }
+/** SQL has no empty struct, so one gets a field of this name, which is never written. */
+export const NO_FIELDS = '_no_fields'
 const JSON_SHAPE: Shape = { kind: 'JSON' }
 const MAX_DECIMAL_DIGITS = 38
 const MAX_STRUCT_DEPTH = 32
@@ -32,7 +34,7 @@ function widenNumber(shape: Shape, value: number | bigint | Decimal): Shape {
 }
 
 /** Widens a shape, in place where it can, to hold one more value. */
-export function widen(shape: Shape, value: unknown, depth = 0): Shape {
+function widen(shape: Shape, value: unknown, depth = 0): Shape {
   if (value === null || value === undefined || shape.kind === 'JSON') return shape
   const isNumber = typeof value === 'number' || typeof value === 'bigint' || value instanceof Decimal
   const kind = isNumber
@@ -58,9 +60,14 @@ export function widen(shape: Shape, value: unknown, depth = 0): Shape {
   return depth > 0 && struct.fields.size > MAX_STRUCT_FIELDS ? JSON_SHAPE : struct
 }
 
+export function shapeOf(values: Iterable<unknown>, start = NOTHING): Shape {
+  let shape = start
+  for (const value of values) shape = widen(shape, value)
+  return shape
+}
+
 /** SQL names are not empty, hold no NUL, and ignore case. */
 const isStruct = (fields: Map<string, Shape>): boolean =>
-  fields.size > 0 &&
   new Set([...fields.keys()].filter(name => /^[^\0]+$/.test(name)).map(name => name.toLowerCase())).size === fields.size
 
 function numberType({ digits, scale, float, exact }: Shape & { kind: 'number' }): string {
@@ -79,6 +86,7 @@ export function structureOf(shape: Shape): unknown {
     case 'list':
       return [structureOf(shape.item)]
     case 'struct':
+      if (shape.fields.size === 0) return { [NO_FIELDS]: 'NULL' }
       return isStruct(shape.fields)
         ? Object.fromEntries([...shape.fields].map(([name, field]) => [name, structureOf(field)]))
         : 'JSON'
@@ -106,4 +114,19 @@ export function addToStructs(shape: Shape, name: string, depth = 0): boolean {
   if (depth === 0 || [...shape.fields.keys()].some(other => other.toLowerCase() === name.toLowerCase())) return added
   shape.fields.set(name, NOTHING)
   return true
+}
+
+/** The paths of fields that hold values of several kinds. `*` stands for a list's items. */
+export function mixedPaths(shape: Shape, at: string[] = []): string[][] {
+  if (shape.kind === 'list') return mixedPaths(shape.item, [...at, '*'])
+  if (shape.kind === 'struct') return [...shape.fields].flatMap(([name, field]) => mixedPaths(field, [...at, name]))
+  return shape.kind === 'JSON' ? [at] : []
+}
+
+export function kindAt(shape: Shape | undefined, [name, ...rest]: string[]): string {
+  if (name === undefined) return shape?.kind ?? 'null'
+  return kindAt(
+    shape?.kind === 'list' ? shape.item : shape?.kind === 'struct' ? shape.fields.get(name) : undefined,
+    rest,
+  )
 }

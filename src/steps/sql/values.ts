@@ -8,8 +8,10 @@ import {
 } from '@duckdb/node-api'
 import { type Fields, hasFields } from '../../api/fields.js'
 import { exactNumber, parseJson } from '../../formats/json/parse.js'
+import { NO_FIELDS } from './shape.js'
 
-function convert(value: DuckDBValue, type: DuckDBType): unknown {
+/** A query's value as a transformer would give it: exact numbers, and times as ISO text. */
+export function fromSql(value: DuckDBValue, type: DuckDBType): unknown {
   if (value === null) return null
   if (typeof value === 'bigint') return exactNumber(String(value))
   if (typeof value !== 'object') return type.alias === 'JSON' ? parseJson(String(value)) : value
@@ -31,39 +33,38 @@ function convert(value: DuckDBValue, type: DuckDBType): unknown {
         .toISOString()
         .replace('Z', rest ? `${String(rest).padStart(3, '0')}Z` : 'Z')
     }
-    case DuckDBTypeId.STRUCT:
+    case DuckDBTypeId.STRUCT: {
+      const { entries } = value as { entries: Record<string, DuckDBValue> }
       return Object.fromEntries(
-        type.entryNames.map((name, index) => [
-          name,
-          convert((value as { entries: Record<string, DuckDBValue> }).entries[name], type.entryTypes[index]),
-        ]),
+        type.entryNames.flatMap((name, index) =>
+          name === NO_FIELDS ? [] : [[name, fromSql(entries[name], type.entryTypes[index])]],
+        ),
       )
+    }
     case DuckDBTypeId.MAP: {
       const { entries } = value as { entries: { key: DuckDBValue; value: DuckDBValue }[] }
-      return Object.fromEntries(entries.map(entry => [String(entry.key), convert(entry.value, type.valueType)]))
+      return Object.fromEntries(entries.map(entry => [String(entry.key), fromSql(entry.value, type.valueType)]))
     }
     case DuckDBTypeId.INTERVAL:
       return String(value)
     default:
-      return JsonDuckDBValueConverter(value, type, convert as DuckDBValueConverter<Json>)
+      return JsonDuckDBValueConverter(value, type, fromSql as DuckDBValueConverter<Json>)
   }
 }
 
-/** A query's value as a transformer would give it: exact numbers, and times as ISO text. */
-export const fromSql: DuckDBValueConverter<unknown> = convert
-
 /**
  * A table has a column for each field of any record, so a row has nulls for fields that only its neighbours had.
- * This takes them out again, so that a result does not depend on what shared its batch.
+ * This takes them out again, so that a result does not depend on what shared its batch. `keepsNulls` spares the top level,
+ * where the query has named each column.
  */
-export function dropPadding(result: unknown, input: unknown, structure: unknown): void {
+export function dropPadding(result: unknown, input: unknown, structure: unknown, keepsNulls = false): void {
   if (Array.isArray(structure)) {
     if (!Array.isArray(result) || !Array.isArray(input) || result.length !== input.length) return
     for (const [index, item] of result.entries()) dropPadding(item, input[index], structure[0])
   } else if (hasFields(structure) && hasFields(result) && hasFields(input)) {
     for (const name of Object.keys(result)) {
       if (!Object.hasOwn(structure, name)) continue
-      if (result[name] === null && !Object.hasOwn(input, name)) delete result[name]
+      if (!keepsNulls && result[name] === null && !Object.hasOwn(input, name)) delete result[name]
       else dropPadding(result[name], input[name], (structure as Fields)[name])
     }
   }

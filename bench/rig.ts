@@ -1,0 +1,101 @@
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join, resolve } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { end, launch } from '../test/support/java.js'
+import { LocalKafka } from '../test/support/local-kafka.js'
+import { freePort } from '../test/support/wait.js'
+
+const WARM_SHARE = 0.4
+const LONGEST_RUN_MS = 600_000
+
+/** CPU seconds so far, and resident bytes with and without mapped files. Linux only. */
+function usageOf({ pid }) {
+  const [user, system] = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ').slice(11, 13)
+  const status = readFileSync(`/proc/${pid}/status`, 'utf8')
+  const kilobytes = name => Number(new RegExp(`${name}:\\s+(\\d+)`).exec(status)[1])
+  return {
+    seconds: (Number(user) + Number(system)) / 100,
+    resident: kilobytes('VmRSS') * 1024,
+    own: kilobytes('RssAnon') * 1024,
+  }
+}
+
+/** One broker, a scratch folder, and the way that every scenario is measured. */
+export class Rig {
+  home = mkdtempSync(join(tmpdir(), 'millrace-bench-'))
+  serial = 0
+
+  async start() {
+    this.kafka = await LocalKafka.start({ quick: false })
+    this.client = this.kafka.client
+  }
+
+  async stop() {
+    await this.kafka?.stop()
+    rmSync(this.home, { recursive: true, force: true })
+  }
+
+  /** A new group, with topics for its results and dead letters. */
+  async names(partitions = 8) {
+    const name = `run-${++this.serial}`
+    return {
+      name,
+      out: await this.client.create(`${name}-out`, partitions),
+      dead: await this.client.create(`${name}-dead`),
+    }
+  }
+
+  /** Starts a pipeline with two workers. */
+  async millrace(settings, env = {}) {
+    const port = await freePort()
+    const file = join(this.home, `${port}.yaml`)
+    writeFileSync(
+      file,
+      JSON.stringify({ kafka: { brokers: this.kafka.brokers }, workers: 2, http: { port }, ...settings }),
+    )
+    const child = launch(process.execPath, [resolve('dist/cli/main.js'), 'run', file], {
+      env: { ...process.env, MILLRACE_LOG_LEVEL: 'error', ...env },
+      stdio: ['ignore', 'ignore', 'inherit'],
+    })
+    const get = path => fetch(`http://127.0.0.1:${port}${path}`).catch(() => undefined)
+    return Object.assign(child, {
+      isReady: async () => (await get('/readyz'))?.ok,
+      recordsIn: async () => (await (await get('/status.json'))?.json())?.totals.in ?? 0,
+    })
+  }
+
+  /** Follows a process through a backlog, and then ends it. Rates leave out the start, while code is being compiled. */
+  async measure(child, count, done) {
+    const samples = []
+    for (const deadline = Date.now() + LONGEST_RUN_MS; (samples.at(-1)?.done ?? 0) < count; await sleep(100)) {
+      if (child.exitCode !== null || Date.now() > deadline) throw new Error('the run did not get through its input')
+      samples.push({ done: await done(), at: performance.now(), ...usageOf(child) })
+    }
+    await end(child, 'SIGTERM')
+    const [warm, last] = [samples.findLast(sample => sample.done <= count * WARM_SHARE), samples.at(-1)]
+    const peak = kind => Math.round(Math.max(...samples.map(sample => sample[kind])) / 1e6)
+    return {
+      'records/s': Math.round(((last.done - warm.done) / (last.at - warm.at)) * 1000),
+      'CPU µs/record': Number((((last.seconds - warm.seconds) / (last.done - warm.done)) * 1e6).toFixed(1)),
+      'peak MB': peak('resident'),
+      'less mapped files': peak('own'),
+    }
+  }
+
+  /** Measures a job from topic to topic, and has Java's consumer count what came out. */
+  async drain(
+    { name, out, dead },
+    child,
+    count,
+    done = () => this.client.call('committed', { group: name }).catch(() => 0),
+  ) {
+    const figures = await this.measure(child, count, done)
+    const found = async () =>
+      (await this.client.call('count', { topic: out })) + (await this.client.call('count', { topic: dead }))
+    if ((await found()) !== count && (await found()) !== count)
+      throw new Error(`${count} records went in, and ${await found()} came out`)
+    await this.client.call('delete', { topic: out })
+    return figures
+  }
+}
