@@ -1,0 +1,97 @@
+// The tables in docs/ that come from the code. `npm run docs` writes them, and a test checks that they are up to date.
+
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { fileURLToPath } from 'node:url'
+import { z } from 'zod'
+import { createProgram } from '../src/cli/program.js'
+import { pipelineSchema, workflowSchema } from '../src/config/schema.js'
+import { METRICS } from '../src/observability/metrics.js'
+import { casesSchema } from '../src/trial/cases-schema.js'
+
+const table = (header, rows) =>
+  [header, header.map(() => '---'), ...rows]
+    .map(cells => `| ${cells.map(cell => cell.replaceAll('|', '\\|')).join(' | ')} |`)
+    .join('\n')
+const code = text => `\`${text}\``
+
+/** Keys whose own keys are listed under another. */
+const SAME_AS = {
+  'sinks.NAME': 'sink',
+  'datasets.NAME.kafka': 'kafka',
+  'datasets.NAME.csv': 'source.csv',
+  'steps[].route[].steps[]': 'steps[]',
+}
+
+function keyRows(root, given, path = '') {
+  const resolved = node => (node.$ref ? root.$defs[node.$ref.split('/').at(-1)] : node)
+  const node = resolved(given)
+  if (path in SAME_AS) return [[code(`${path}.*`), '', `As ${code(`${SAME_AS[path]}.*`)}.`]]
+  if (node.anyOf) return node.anyOf.flatMap(option => keyRows(root, option, path))
+  if (node.items) return keyRows(root, node.items, `${path}[]`)
+  if (!node.properties) return node.additionalProperties ? keyRows(root, node.additionalProperties, `${path}.NAME`) : []
+  return Object.entries(node.properties).flatMap(([key, property]) => {
+    const full = path ? `${path}.${key}` : key
+    const { description, default: fallback, enum: choices } = { ...resolved(property), ...property }
+    const shown = node.required?.includes(key)
+      ? 'required'
+      : fallback === undefined || fallback === '' || typeof fallback === 'object'
+        ? ''
+        : code(fallback)
+    return description
+      ? [
+          [code(full), shown, description + (choices ? ` One of ${choices.map(code).join(', ')}.` : '')],
+          ...keyRows(root, property, full),
+        ]
+      : []
+  })
+}
+
+function keysOf(schema) {
+  const root = z.toJSONSchema(schema, { io: 'input' })
+  return table(['Key', 'Default', 'Meaning'], keyRows(root, root))
+}
+
+function commandRows(command, prefix = '') {
+  const usage = [
+    prefix + command.name(),
+    ...command.registeredArguments.map(each => (each.required ? `<${each.name()}>` : `[${each.name()}]`)),
+  ].join(' ')
+  if (command.commands.length > 0)
+    return command.commands.flatMap(each => commandRows(each, command.parent ? `${usage} ` : ''))
+  const defaultOf = option =>
+    option.defaultValue === undefined || option.negate
+      ? ''
+      : ` (default: ${option.defaultValueDescription ?? option.defaultValue})`
+  return [
+    [code(usage), '', command.description()],
+    ...command.options.map(option => ['', code(option.flags), option.description + defaultOf(option)]),
+  ]
+}
+
+const TABLES = {
+  pipeline: () => keysOf(pipelineSchema),
+  workflow: () => keysOf(workflowSchema),
+  cases: () => keysOf(casesSchema),
+  commands: () => table(['Command', 'Flag', 'What it does'], commandRows(createProgram())),
+  metrics: () =>
+    table(
+      ['Metric', 'Kind', 'Labels', 'Meaning'],
+      Object.entries(METRICS).map(([name, { kind, labels = [], help }]) => [
+        code(`millrace_${name}`),
+        kind,
+        labels.map(code).join(', '),
+        help,
+      ]),
+    ),
+}
+
+export const withTables = page =>
+  page.replace(
+    /<!-- generated: (\w+) -->.*?<!-- end -->/gs,
+    (_, name) => `<!-- generated: ${name} -->\n${TABLES[name]()}\n<!-- end -->`,
+  )
+
+if (process.argv[1] === fileURLToPath(import.meta.url)) {
+  for (const name of readdirSync('docs').filter(each => each.endsWith('.md')))
+    writeFileSync(`docs/${name}`, withTables(readFileSync(`docs/${name}`, 'utf8')))
+}
