@@ -46,7 +46,7 @@ test.each(PAGES)('%s has true links, and tables that are up to date', page => {
       Array.from(read(target).matchAll(/^#+ (.*)/gm), ([, title]) =>
         title
           .toLowerCase()
-          .replace(/[^\w ]/g, '')
+          .replace(/[^\w -]/g, '')
           .replaceAll(' ', '-'),
       )
     if (anchor) expect(anchors).toContain(anchor)

@@ -14,6 +14,7 @@ export interface KafkaJsConnection {
   reauthenticationThreshold: number
   connect(): Promise<unknown>
   authenticate(): Promise<void>
+  send(request: unknown): Promise<{ authBytes?: Buffer }>
   setVersions(versions: Record<number, { minVersion: number; maxVersion: number }>): void
   setSupportAuthenticationProtocol(supported: boolean): void
   nextCorrelationId(): number

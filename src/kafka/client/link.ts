@@ -46,6 +46,14 @@ export class Link {
     const queue = this.connection.requestQueue
     const schedule = queue.scheduleCheckPendingRequests.bind(queue)
     queue.scheduleCheckPendingRequests = () => queue.pending.length > 0 && schedule()
+    // A broker answers a bad OAUTHBEARER token with a challenge, which kafkajs takes for success. Only SASL goes through here.
+    const send = this.connection.send.bind(this.connection)
+    this.connection.send = async request => {
+      const reply = await send(request)
+      if (settings.sasl?.mechanism === 'oauthbearer' && reply.authBytes?.includes('"status"'))
+        throw new Error('the token was refused')
+      return reply
+    }
   }
 
   get alive(): boolean {
