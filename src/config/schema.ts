@@ -5,7 +5,7 @@ import { fieldPath } from '../api/define.js'
 import { FIELD_TYPES } from '../formats/cast.js'
 import { kafka, schemaRegistry, service, whole } from './connections.js'
 
-export const name = z.string().regex(/^[\w.-]{1,200}$/, 'use letters, digits, ".", "_" and "-" only')
+const name = z.string().regex(/^[\w.-]{1,200}$/, 'use letters, digits, ".", "_" and "-" only')
 const path = z.string().min(1)
 const avroSchema = z.union([z.string(), z.array(z.unknown()), z.record(z.string(), z.unknown())])
 const keyFormat = z.enum(['bytes', 'text', 'json', 'avro'])
@@ -233,5 +233,5 @@ export const workflowSchema = z.strictObject({
 
 export type Settings = z.infer<typeof pipelineSchema>
 export type SinkSettings = Settings['sink']
-export type DatasetSettings = z.infer<typeof dataset>
+
 export type ReadingSettings = Pick<Settings['source'], keyof typeof reading | 'format'>

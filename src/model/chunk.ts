@@ -22,6 +22,10 @@ export interface Chunk {
   behind: boolean
 }
 
+/** A chunk with none only moves its lane's position. */
+export const holdsRecords = ({ framing, bytes }: Chunk): boolean =>
+  (framing.kind === 'list' ? framing.records : framing.kind === 'file' ? framing.rows : bytes).length > 0
+
 export type Framing = TopicFraming | FileFraming | ListFraming
 
 /** Whole Kafka record batches, with good checksums and no markers or aborted records. */

@@ -23,7 +23,7 @@ const asset = (file: string, type: string) => async (): Promise<Reply> => [
   await readFile(packagePath(`dist/observability/page/${file}`)),
 ]
 
-export const ROUTES: Record<string, (monitor: Monitor, status: Status) => Reply | Promise<Reply>> = {
+const ROUTES: Record<string, (monitor: Monitor, status: Status) => Reply | Promise<Reply>> = {
   '/': asset('index.html', 'text/html'),
   '/page.css': asset('page.css', 'text/css'),
   '/page.js': asset('page.js', 'text/javascript'),

@@ -1,7 +1,7 @@
 import type { Plan } from '../compile/plan.js'
 import type { Job } from '../engine/job.js'
 import { returnBuffer, takeBuffer } from '../model/buffer-pool.js'
-import type { Chunk, Lane } from '../model/chunk.js'
+import { type Chunk, holdsRecords, type Lane } from '../model/chunk.js'
 import { MIB } from '../model/limits.js'
 import { type Destinations, emptyPiece, type Piece } from '../model/piece.js'
 import type { Feed, Position, Reporter, Session } from '../model/ports.js'
@@ -9,13 +9,9 @@ import { Bell } from '../model/waiting.js'
 import type { Pool, Slot } from '../workers/pool.js'
 import type { JobOutcome } from '../workers/thread.js'
 import type { BatchSize } from './batch-size.js'
+import { Budget } from './budget.js'
 import type { Shares } from './shares.js'
 import { describePlace, type Task, Track } from './track.js'
-
-/** A lane with this much in hand waits, so that the others get their turn. */
-const LANE_BYTES = 1.5 * MIB
-const LANE_TASKS = 16
-const WRITE_BYTES = 4 * MIB
 
 /** A piece whose turn to be written has come. */
 export interface Finished {
@@ -43,6 +39,7 @@ export class Dispatcher implements Feed {
   ending: Ending | undefined
   /** Rings when there are finished pieces, or an ending. */
   readonly news = new Bell()
+  readonly budget: Budget
   session: Session | undefined
   private finished: Finished[] = []
   private readonly tracks = new Map<string, Track>()
@@ -51,8 +48,7 @@ export class Dispatcher implements Feed {
   private readonly room = new Bell()
   private readonly timers = new Set<NodeJS.Timeout>()
   private readonly troubled = new Set<string>()
-  private unwrittenBytes = 0
-  private heldBytes = 0
+
   /** Of output to input, lately. A job's buffer is sized to carry its output back. */
   private growth = 1
   private closed = false
@@ -62,6 +58,7 @@ export class Dispatcher implements Feed {
     private readonly destinations: Destinations,
     private readonly onOpen: (start: Position) => void,
   ) {
+    this.budget = new Budget(crew.plan.fetchBudgetBytes, crew.plan.workers)
     crew.shares.beginSession()
     crew.pool.onFree = () => this.dispatch()
   }
@@ -80,22 +77,11 @@ export class Dispatcher implements Feed {
 
   wants({ id }: Lane): boolean {
     const track = this.tracks.get(id)
-    if (track?.state !== 'running' || this.closed) return false
-    const { inputBytes, workerBytes } = this.inHand()
-    const { fetchBudgetBytes, workers } = this.crew.plan
-    if (inputBytes + this.unwrittenBytes + this.heldBytes >= fetchBudgetBytes) return false
-    if (track.worker === undefined)
-      return track.inputBytes < LANE_BYTES * workers && track.tasks.length < LANE_TASKS * workers
-    // One slow worker must not take the budget of the others.
-    return (
-      track.inputBytes < LANE_BYTES &&
-      track.tasks.length < LANE_TASKS &&
-      workerBytes[track.worker] < fetchBudgetBytes / workers / 2
-    )
+    return track?.state === 'running' && !this.closed && this.budget.mayFetch(track)
   }
 
   roomBytes(): number {
-    return this.crew.plan.fetchBudgetBytes - this.inHand().inputBytes - this.unwrittenBytes - this.heldBytes
+    return this.budget.roomBytes
   }
 
   changed(): Promise<void> {
@@ -106,15 +92,8 @@ export class Dispatcher implements Feed {
     const track = this.tracks.get(chunk.lane.id)
     if (!track || this.closed || track.state === 'braked') return
     const task = track.add(chunk)
-    this.totals = undefined
-    if (
-      chunk.framing.kind === 'list'
-        ? chunk.framing.records.length > 0
-        : chunk.framing.kind === 'file'
-          ? chunk.to > chunk.from
-          : chunk.bytes.length > 0
-    )
-      this.queue.add(task)
+    this.budget.addInput(track, chunk.bytes.length)
+    if (holdsRecords(chunk)) this.queue.add(task)
     else this.finishTask(task, emptyPiece(chunk.to))
     this.dispatch()
   }
@@ -131,7 +110,7 @@ export class Dispatcher implements Feed {
   /** Gives the pieces' memory back. */
   written(work: Finished[]): void {
     for (const { piece } of work) {
-      this.unwrittenBytes -= piece.memory.byteLength
+      this.budget.unwrittenBytes -= piece.memory.byteLength
       returnBuffer(piece.memory)
       Object.assign(piece, { memory: new ArrayBuffer(0), batches: [], blocks: [] })
     }
@@ -140,11 +119,6 @@ export class Dispatcher implements Feed {
 
   get hasFinished(): boolean {
     return this.finished.length > 0
-  }
-
-  /** Whether enough output waits to fill a request, or nearly so much that the workers would have to stop. */
-  get worthWriting(): boolean {
-    return this.unwrittenBytes >= Math.min(WRITE_BYTES, this.crew.plan.fetchBudgetBytes / 4)
   }
 
   /** Whether any worker has, or is about to get, something of ours. */
@@ -159,34 +133,22 @@ export class Dispatcher implements Feed {
   close(): void {
     this.closed = true
     this.finished = []
-    for (const track of this.tracks.values()) this.drop(track, 0)
+    for (const track of this.tracks.values()) this.drop(track)
     for (const timer of this.timers) clearTimeout(timer)
     for (const subject of this.troubled) this.crew.reporter.recovered(subject)
     this.crew.pool.cancelJobs()
     this.room.ring()
   }
 
-  private totals: { inputBytes: number; workerBytes: number[] } | undefined
-
-  private inHand(): { inputBytes: number; workerBytes: number[] } {
-    if (this.totals) return this.totals
-    this.totals = { inputBytes: 0, workerBytes: new Array(this.crew.plan.workers).fill(0) }
-    for (const { inputBytes, worker = 0 } of this.tracks.values()) {
-      this.totals.inputBytes += inputBytes
-      this.totals.workerBytes[worker] += inputBytes
-    }
-    return this.totals
-  }
-
   private dispatch(): void {
     if (this.closed) return
     this.room.ring()
-    const halfBudget = this.crew.plan.fetchBudgetBytes / 2
+
     for (const slot of this.crew.pool.slots) {
-      if (slot.busy || this.unwrittenBytes >= halfBudget) continue
+      if (slot.busy) continue
       for (const task of this.queue) {
         const { state, worker, tasks } = task.track
-        const inTurn = tasks[0] === task || (worker === undefined && this.heldBytes < halfBudget)
+        const inTurn = (tasks[0] === task || worker === undefined) && this.budget.mayRun(tasks[0] === task)
         if (task.state !== 'waiting' || state !== 'running' || !inTurn || (worker ?? slot.index) !== slot.index)
           continue
         void (slot.thread.alive ? this.start(task, slot) : slot.revive())
@@ -258,21 +220,20 @@ export class Dispatcher implements Feed {
     task.next = piece.next
     task.suspicion.review(piece, this.crew.batchSize)
     task.held.push(piece)
-    this.heldBytes += piece.memory.byteLength
+    this.budget.heldBytes += piece.memory.byteLength
     for (let [head] = track.tasks; head; [head] = track.tasks) {
       for (let next = head.held.shift(); next; next = head.held.shift()) this.release(head, next)
       if (head.state !== 'done') break
-      track.remove(0, 1)
-      this.totals = undefined
+      this.drop(track, 1)
     }
   }
 
   private release({ track, chunk }: Task, piece: Piece): void {
-    this.heldBytes -= piece.memory.byteLength
+    this.budget.heldBytes -= piece.memory.byteLength
     const verdict = track.brake.admit(piece)
     if (verdict !== 'refused') {
       this.crew.shares.add(chunk.share, piece.writes)
-      this.unwrittenBytes += piece.memory.byteLength
+      this.budget.unwrittenBytes += piece.memory.byteLength
       const position = { lane: track.lane, next: piece.next, streaks: track.brake.streaks }
       this.finished.push({ piece, position, share: chunk.share, behind: chunk.behind || piece.next < chunk.to })
       this.news.ring()
@@ -297,7 +258,7 @@ export class Dispatcher implements Feed {
     )
     for (const each of sharing) {
       each.state = 'braked'
-      this.drop(each, 0)
+      this.drop(each)
       this.session?.pause?.(each.lane)
     }
     if (bounded) this.end('braked')
@@ -315,7 +276,7 @@ export class Dispatcher implements Feed {
     if (rereads) {
       track.suspicion = task.suspicion
       this.session?.pause?.(track.lane)
-      this.drop(track, 0)
+      this.drop(track)
     }
     const timer = setTimeout(() => {
       this.timers.delete(timer)
@@ -332,11 +293,14 @@ export class Dispatcher implements Feed {
     this.crew.reporter.trouble(lane.id, reason)
   }
 
-  private drop(track: Track, from: number): void {
-    for (const task of track.remove(from)) {
+  /** Lets go of a lane's first tasks, or of all. */
+  private drop(track: Track, count = track.tasks.length): void {
+    for (const task of track.tasks.splice(0, count)) {
+      task.state = 'dropped'
       this.queue.delete(task)
-      for (const piece of task.held.splice(0)) this.heldBytes -= piece.memory.byteLength
+      this.budget.addInput(track, -task.chunk.bytes.length)
+      returnBuffer(task.chunk.bytes.buffer)
+      for (const piece of task.held.splice(0)) this.budget.heldBytes -= piece.memory.byteLength
     }
-    this.totals = undefined
   }
 }

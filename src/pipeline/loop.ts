@@ -106,7 +106,7 @@ export class Loop {
       const unwritten = first
       while (leftMs() > 0 && all.some(each => each.behind) && work.busy) {
         // A broker's work goes by the request more than by the byte.
-        if (work.worthWriting && unwritten.length > 0) await write(unwritten.splice(0))
+        if (work.budget.worthWriting && unwritten.length > 0) await write(unwritten.splice(0))
         else if (!work.hasFinished) await work.news.wait(leftMs())
         const more = work.take()
         unwritten.push(...more)

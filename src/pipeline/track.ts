@@ -1,5 +1,4 @@
-import { returnBuffer } from '../model/buffer-pool.js'
-import type { Chunk, Lane } from '../model/chunk.js'
+import { type Chunk, holdsRecords, type Lane } from '../model/chunk.js'
 import type { Piece } from '../model/piece.js'
 import type { Position } from '../model/ports.js'
 import { Backoff } from '../model/waiting.js'
@@ -28,7 +27,7 @@ export class Track {
   readonly lane: Lane
   readonly brake: Brake
   readonly backoff = new Backoff(100, 5000)
-  tasks: Task[] = []
+  readonly tasks: Task[] = []
   inputBytes = 0
   /** `waiting` out an outage, or `braked` for the rest of the session. */
   state: 'running' | 'waiting' | 'braked' = 'running'
@@ -47,21 +46,10 @@ export class Track {
 
   add(chunk: Chunk): Task {
     const task = new Task(this, chunk)
-    if (this.suspicion && chunk.bytes.length > 0) [task.suspicion, this.suspicion] = [this.suspicion, undefined]
+    if (this.suspicion && holdsRecords(chunk)) [task.suspicion, this.suspicion] = [this.suspicion, undefined]
     this.tasks.push(task)
-    this.inputBytes += chunk.bytes.length
-    return task
-  }
 
-  /** Lets go of the tasks from an index on, or of just the first. */
-  remove(from: number, count = this.tasks.length): Task[] {
-    const removed = this.tasks.splice(from, count)
-    for (const task of removed) {
-      task.state = 'dropped'
-      this.inputBytes -= task.chunk.bytes.length
-      returnBuffer(task.chunk.bytes.buffer)
-    }
-    return removed
+    return task
   }
 }
 

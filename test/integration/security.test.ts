@@ -103,7 +103,7 @@ test.skipIf(!hasJava())('TLS, SASL and ACLs against a real broker', { timeout: 4
     [{ ...scram('admin'), ssl: true }, 'Check kafka.ssl'],
     [{ ...scram('admin'), ssl: false }, 'kafka.ssl'],
     [viaSasl(undefined), 'kafka.sasl'],
-    [viaMutual(), 'Check kafka.ssl'],
+
     [scram('limited'), 'is denied'],
   ]
   for (const [kafka, cause] of refused) {
@@ -112,6 +112,13 @@ test.skipIf(!hasJava())('TLS, SASL and ACLs against a real broker', { timeout: 4
     expect(stderr).toContain(cause)
     expect(stderr).not.toContain('-horse')
   }
+
+  // A broker just hangs up on a client with no certificate, as a load balancer does in an outage.
+  job.change({ kafka: viaMutual() })
+  const anonymous = job.start()
+  await anonymous.logs('kafka.ssl')
+  await anonymous.kill()
+  job.change({ kafka: scram('limited') })
 
   // These are the least ACLs, as docs/operations.md lists them. The last few are added one at a time, and each is missed.
   const allow = (type, name, operation, pattern = 'literal') =>

@@ -5,8 +5,8 @@ import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { delimiter, join } from 'node:path'
 
-export const KAFKA_VERSION = process.env.KAFKA_VERSION ?? '4.4.0'
-export const CACHE = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'millrace')
+const KAFKA_VERSION = process.env.KAFKA_VERSION ?? '4.4.0'
+const CACHE = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'millrace')
 
 export const hasCommand = name => spawnSync('sh', ['-c', `command -v ${name}`]).status === 0
 export const hasJava = () => ['java', 'javac', 'mvn'].every(hasCommand)

@@ -133,7 +133,9 @@ export class Link {
       this.fail(error)
       throw error
     }
-    const hangUp = (): void => this.fail(new Error('it closed the connection'))
+    const advice = (): string =>
+      this.settings.ssl && !this.versions ? '; it may need a client certificate in kafka.ssl' : ''
+    const hangUp = (): void => this.fail(new Error(`it closed the connection${advice()}`))
     return this.socket
       .setNoDelay(true)
       .setKeepAlive(true, 60_000)
