@@ -1,7 +1,7 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest'
+import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest'
 import { hasJava } from '../support/java.js'
 import { LocalKafka } from '../support/local-kafka.js'
-import { numbered, range } from '../support/millrace.js'
+import { each, numbered, range } from '../support/millrace.js'
 import { API, KafkaProxy } from '../support/proxy.js'
 import { asRecords, SERVICE, TopicJob } from '../support/topic-job.js'
 import { freePort } from '../support/wait.js'
@@ -24,6 +24,9 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
     kafka = await LocalKafka.start({ listeners: [{ name: 'PROXIED', port, advertisedPort }], settings })
     proxy = await KafkaProxy.start(advertisedPort, port)
     brokers = `127.0.0.1:${advertisedPort}`
+  })
+  afterEach(() => {
+    proxy.faultFor = () => undefined
   })
   afterAll(() => Promise.all([proxy.close(), kafka.stop()]))
 
@@ -77,6 +80,23 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
       await job.run()
       expect([failed(), await job.results()]).toEqual([true, numbered(3)])
     }
+  })
+
+  test('a replica that never heard that it was replaced cannot commit what it held', async () => {
+    const hold =
+      'if (process.env.ZOMBIE) for (console.log("holding"); !process.getBuiltinModule("fs").existsSync("go"); ) await new Promise(done => setTimeout(done, 20))'
+    const job = await TopicJob.create(kafka.client, asRecords(numbered(5)), {
+      steps: [each(hold)],
+      batch: { timeoutMs: 600_000 },
+      kafka: { brokers: '${VIA}', sessionTimeoutMs: 3000 },
+    })
+    const zombie = job.start(undefined, { ZOMBIE: 'yes', VIA: brokers })
+    await zombie.logs('holding')
+    proxy.faultFor = key => (key === API.Heartbeat ? 'before' : undefined)
+    expect((await job.start(undefined, { VIA: kafka.brokers }).done).status).toBe(0)
+    job.write({ go: '' })
+    expect([(await zombie.done).status, await job.results()]).toEqual([0, numbered(5)])
+    expect(zombie.stderr).toContain('TxnOffsetCommit')
   })
 
   test('a batch that fails its checksum is fetched again, and never passed on', async () => {

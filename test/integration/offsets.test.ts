@@ -44,7 +44,10 @@ describe.skipIf(noBroker)('offsets and transactions', () => {
     await predecessor.send(job.out, asRecords(numbered(6)))
     await predecessor.sendOffset(job.name, job.in, 6)
     const run = job.start()
-    await run.logs('waiting for a transaction')
+    await run.until(
+      async () =>
+        run.stderr.includes('waiting for a transaction') || (await run.metric('millrace_records_in_total')) > 0,
+    )
     await predecessor.commit()
     await job.caughtUp(run, 10)
     expect(await job.results()).toEqual(numbered(10))
