@@ -1,7 +1,7 @@
 import type { KafkaSettings } from '../../config/connections.js'
 import { Invalid, Outage } from '../../model/errors.js'
 import { sleep } from '../../model/waiting.js'
-import { BrokerError, check } from './errors.js'
+import { BrokerError, CODE, check } from './errors.js'
 import { type Address, type Api, findCoordinator, metadata, type TopicMetadata } from './kafkajs.js'
 import { Link } from './link.js'
 import type { TopicPartition } from './requests.js'
@@ -89,6 +89,8 @@ export class Cluster {
     if (fresh.length > 0) await this.refreshing?.catch(() => {})
     this.refreshing ??= this.askAny(metadata, { topics: [...this.topics.keys()], allowAutoTopicCreation: false })
       .then(reply => {
+        if (reply.topicMetadata.some(topic => topic.topicErrorCode === CODE.saslNeeded))
+          check(CODE.saslNeeded, 'Metadata', 'the cluster')
         if (reply.brokers.length > 0)
           this.brokers = new Map(reply.brokers.map(({ nodeId, host, port }) => [nodeId, { host, port }]))
         for (const topic of reply.topicMetadata) this.topics.set(topic.topic, topic)

@@ -9,6 +9,7 @@ export const CODE = {
   unknownMember: 25,
   badSessionTimeout: 26,
   rebalancing: 27,
+  saslNeeded: 34,
   badTransactionTimeout: 50,
   transactionalIdDenied: 53,
   notAttempted: 55,
