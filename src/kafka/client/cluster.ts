@@ -1,8 +1,8 @@
 import type { KafkaSettings } from '../../config/connections.js'
 import { Invalid, Outage } from '../../model/errors.js'
 import { sleep } from '../../model/waiting.js'
-import { BrokerError, CODE, check } from './errors.js'
-import { type Address, type Api, findCoordinator, metadata, type TopicMetadata } from './kafkajs.js'
+import { BrokerError, check } from './errors.js'
+import { type Address, type Api, findCoordinator, metadata, saslHandshake, type TopicMetadata } from './kafkajs.js'
 import { Link } from './link.js'
 import type { TopicPartition } from './requests.js'
 
@@ -89,8 +89,6 @@ export class Cluster {
     if (fresh.length > 0) await this.refreshing?.catch(() => {})
     this.refreshing ??= this.askAny(metadata, { topics: [...this.topics.keys()], allowAutoTopicCreation: false })
       .then(reply => {
-        if (reply.topicMetadata.some(topic => topic.topicErrorCode === CODE.saslNeeded))
-          check(CODE.saslNeeded, 'Metadata', 'the cluster')
         if (reply.brokers.length > 0)
           this.brokers = new Map(reply.brokers.map(({ nodeId, host, port }) => [nodeId, { host, port }]))
         for (const topic of reply.topicMetadata) this.topics.set(topic.topic, topic)
@@ -164,6 +162,22 @@ export class Cluster {
       }
     }
     this.lastAnswered = undefined
+    if (this.brokers.size === 0 && !this.settings.sasl) await this.refuseIfSaslIsNeeded()
     throw failure
+  }
+
+  /** A broker that wants SASL just hangs up on a client with none. Asked for a mechanism, it lists those it has. */
+  private async refuseIfSaslIsNeeded(): Promise<void> {
+    const reply = await this.send(
+      this.seeds[0],
+      'control',
+      saslHandshake,
+      { mechanism: 'NONE' },
+      METADATA_TIMEOUT_MS,
+    ).catch(() => undefined)
+    if (reply?.enabledMechanisms.length)
+      throw new Invalid(
+        `the brokers need authentication. Set kafka.sasl, with one of: ${reply.enabledMechanisms.join(', ').toLowerCase()}.`,
+      )
   }
 }

@@ -9,7 +9,6 @@ export const CODE = {
   unknownMember: 25,
   badSessionTimeout: 26,
   rebalancing: 27,
-  saslNeeded: 34,
   badTransactionTimeout: 50,
   transactionalIdDenied: 53,
   notAttempted: 55,
@@ -32,7 +31,7 @@ const REFUSALS: Record<number, (subject: string) => string> = {
   29: subject => `access to ${subject} is denied. See the least ACLs in docs/operations.md.`,
   30: subject => `access to ${subject} is denied. It needs the Read ACL.`,
   31: subject => `access to the cluster is denied, for ${subject}`,
-  34: () => 'the brokers need authentication. Set kafka.sasl.',
+
   43: subject => `${subject} has a message format from before transactions`,
   50: () => 'kafka.transactionTimeoutMs is over the brokers’ transaction.max.timeout.ms',
   53: subject => `access to ${subject} is denied. It needs the Write ACL.`,

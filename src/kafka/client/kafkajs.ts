@@ -95,6 +95,13 @@ export const apiVersions = stock<
   Coded & { apiVersions: { apiKey: number; minVersion: number; maxVersion: number }[] }
 >('apiVersions', 'ApiVersions', 18, 0)
 
+export const saslHandshake = stock<{ mechanism: string }, { enabledMechanisms: string[] }>(
+  'saslHandshake',
+  'SaslHandshake',
+  17,
+  1,
+)
+
 export const metadata = stock<
   { topics: string[]; allowAutoTopicCreation: false },
   { brokers: (Address & { nodeId: number })[]; topicMetadata: TopicMetadata[] }
