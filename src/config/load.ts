@@ -3,7 +3,7 @@ import { substitute } from './environment.js'
 import { checkRules } from './rules.js'
 import { pipelineSchema, type Settings } from './schema.js'
 import { validate } from './validate.js'
-import type { KeyPath, YamlFile } from './yaml-file.js'
+import type { YamlFile } from './yaml-file.js'
 
 /** Keys that hold a path, and keys that may hold `{ file: path }`. */
 const PATH_KEY =
@@ -21,8 +21,7 @@ function resolvePaths(file: YamlFile, settings: Settings, path: string[] = []): 
 
 /** A pipeline file's settings, with defaults and absolute paths. Problems that leave the rest usable stay in the file. */
 export function loadSettings(file: YamlFile): Settings {
-  const replaced: KeyPath[] = []
-  const settings = validate(file, pipelineSchema, substitute(file, replaced), replaced, {
+  const settings = validate(file, pipelineSchema, substitute(file), {
     name: 'pipeline',
     source: {},
     sink: {},

@@ -1,7 +1,7 @@
 import { z } from 'zod'
 import { type Fields, getField, hasFields, removeField, setField } from '../api/fields.js'
 import { suggest } from '../text/suggest.js'
-import { formatKeyPath, type KeyPath, type YamlFile } from './yaml-file.js'
+import type { KeyPath, YamlFile } from './yaml-file.js'
 
 type Issue = z.core.$ZodIssue
 
@@ -69,20 +69,19 @@ function issuesOf(schema: z.ZodType, data: unknown): Issue[] {
 
 /**
  * Checks data against a schema, and reports each problem to the file. What is wrong is then taken out, so that the rest
- * can go on to further checks. `standIns` fill in for required keys. If too little is left, it throws. Values at `textual` paths came from the
- * environment, and become numbers or booleans where one is needed.
+ * can go on to further checks. `standIns` fill in for required keys. If too little is left, it throws. Text, as from
+ * the environment, becomes a number or a boolean where one is needed.
  */
 export function validate<T>(
   file: YamlFile,
   schema: z.ZodType<T>,
   data: unknown,
-  textual: KeyPath[] = [],
+
   standIns: Fields = {},
 ): T {
-  const loose = new Set(textual.map(formatKeyPath))
   for (const { path } of issuesOf(schema, data)) {
     const text = getField(data, partsOf(path))
-    if (loose.has(formatKeyPath(path)) && /^(true|false|0|-?[1-9]\d*)$/.test(String(text))) {
+    if (typeof text === 'string' && /^(true|false|0|-?[1-9]\d*)$/.test(String(text))) {
       setField(data, partsOf(path), JSON.parse(String(text)))
     }
   }

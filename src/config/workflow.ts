@@ -17,7 +17,7 @@ export const isWorkflow = (file: YamlFile): boolean => hasFields(file.data) && '
 
 /** A workflow's nodes, each after those it depends on. Problems stay in the file. */
 export function loadWorkflow(file: YamlFile): { name: string; nodes: WorkflowNode[] } {
-  const { name, workflow } = validate(file, workflowSchema, substitute(file, []))
+  const { name, workflow } = validate(file, workflowSchema, substitute(file))
   const listed = workflow.map((node, index) => ({ ...node, pipeline: file.resolve(node.pipeline), index }))
   const nodes: WorkflowNode[] = []
   const place = (node: WorkflowNode, trail: string[]): void => {

@@ -121,13 +121,13 @@ test.skipIf(!hasJava())('TLS, SASL and ACLs against a real broker', { timeout: 4
   job.change({ kafka: scram('limited') })
 
   // These are the least ACLs, as docs/operations.md lists them. The last few are added one at a time, and each is missed.
-  const allow = (type, name, operation, pattern = 'literal') =>
+  const allow = (type, name, operation, pattern = 'LITERAL') =>
     client.call('allow', { user: 'limited', type, name, operation, pattern })
   for (const topic of [job.out, job.dead, job.changelog]) await allow('topic', topic, 'describe_configs')
   for (const topic of [job.dead, job.changelog]) await allow('topic', topic, 'write')
   await allow('topic', job.in, 'read')
   const missing = [
-    [['transactional_id', `${job.name}.`, 'write', 'prefixed'], 'the transactional id'],
+    [['transactional_id', `${job.name}.`, 'write', 'PREFIXED'], 'the transactional id'],
     [['group', job.name, 'read'], 'the group'],
     [['topic', job.changelog, 'read'], `"${job.changelog}" (Read)`],
     [['topic', job.out, 'write'], `"${job.out}"`],

@@ -44,6 +44,7 @@ describe('CSV gives the same rows', () => {
     ['in UTF-8 where a code page is named', CLEAN, { encoding: 'windows-1252' }],
     ['gzipped', gzipSync(CLEAN)],
     ['with semicolons', withDelimiter(';')],
+    ['with a space after each comma', withDelimiter(', ')],
     ['with tabs', withDelimiter('\t')],
     ['with a sep line', `sep=|\r\n${withDelimiter('|')}`],
     ['with CRLF', CLEAN.replaceAll('\n', '\r\n')],

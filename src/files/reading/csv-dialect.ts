@@ -143,8 +143,10 @@ export function detectDialect(bytes: Buffer, final: boolean, reading: Reading): 
   const header = headerLine || isOwnHeader ? rows[0] : findHeader(sample)
   if (!headerLine && !isOwnHeader) checkHeader(header, sample)
   const names = columns ?? columnsOf(header)
+  const isPadded = (row: SampleRow): boolean => row.bytes.toString().split(`${delimiter} `).length >= row.filled
   return {
     delimiter,
+    padded: names.length > 1 && delimiter !== ' ' && rows.every(row => row.line < header.line || isPadded(row)),
     columns: names,
     spareCells: Math.max(0, header.cells.length - names.length),
     headerEnd: header.line + countLines(header.bytes, 0, header.bytes.length),

@@ -10,6 +10,9 @@ const TAB = 0x09
 /** How one CSV file is written. */
 export interface Dialect {
   delimiter: string
+  /** The header and the rows all have a space after each delimiter, which is then no part of a cell. */
+  padded?: boolean
+
   /** Undefined while the dialect is only being tried. */
   columns?: string[]
   /** Empty cells after the last column, in the header. */
@@ -33,7 +36,7 @@ export class CsvRowSplitter extends LineSplitter {
   constructor(private readonly dialect: Dialect) {
     super()
     this.remark = dialect.remark
-    this.layout = { columns: dialect.columns, delimiter: dialect.delimiter }
+    this.layout = { columns: dialect.columns, delimiter: dialect.delimiter + (dialect.padded ? ' ' : '') }
     this.delimiter = dialect.delimiter.charCodeAt(0)
   }
 

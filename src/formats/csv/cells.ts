@@ -5,8 +5,10 @@ import { BadData } from '../../model/errors.js'
  * are not part of it. It is written by hand because rows are parsed one at a time, in any thread and again on each
  * retry, and the stream parsers cost many times the row itself to set up.
  */
-export function splitCells(row: string, delimiter: string): string[] {
-  if (!row.includes('"')) return row.split(delimiter)
+export function splitCells(row: string, separator: string): string[] {
+  // A separator of two characters is a delimiter and the space that the file puts after each.
+  const [delimiter, padding] = [separator[0], separator[1]]
+  if (!padding && !row.includes('"')) return row.split(delimiter)
   const cells: string[] = []
   const skipSpaces = (from: number): number => {
     let at = from
@@ -17,7 +19,7 @@ export function splitCells(row: string, delimiter: string): string[] {
     const open = skipSpaces(at)
     if (row[open] !== '"') {
       const end = row.indexOf(delimiter, at)
-      cells.push(row.slice(at, end < 0 ? undefined : end))
+      cells.push(row.slice(padding ? open : at, end < 0 ? undefined : end))
       at = end < 0 ? row.length : end
       continue
     }
