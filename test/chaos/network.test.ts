@@ -1,4 +1,4 @@
-import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest'
+import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
 import { hasJava } from '../support/java.js'
 import { LocalKafka } from '../support/local-kafka.js'
 import { each, numbered, range } from '../support/millrace.js'
@@ -15,13 +15,7 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
   let brokers
   beforeAll(async () => {
     const [port, advertisedPort] = [await freePort(), await freePort()]
-    const settings = {
-      'transactional.id.expiration.ms': 3000,
-      'transaction.remove.expired.transaction.cleanup.interval.ms': 500,
-      'producer.id.expiration.ms': 3000,
-      'producer.id.expiration.check.interval.ms': 500,
-    }
-    kafka = await LocalKafka.start({ listeners: [{ name: 'PROXIED', port, advertisedPort }], settings })
+    kafka = await LocalKafka.start({ listeners: [{ name: 'PROXIED', port, advertisedPort }] })
     proxy = await KafkaProxy.start(advertisedPort, port)
     brokers = `127.0.0.1:${advertisedPort}`
   })
@@ -107,9 +101,20 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
     proxy.faultFor = () => undefined
     expect([(await run.done).status, await job.results(), await job.failures()]).toEqual([0, numbered(100), []])
   })
+})
 
-  test('an idle spell that outlives the transactional id, and a lost cluster, are both outlasted', async () => {
-    const job = await TopicJob.create(kafka.client, asRecords(numbered(1)), { source: SERVICE, kafka: { brokers } })
+test.skipIf(!hasJava())(
+  'an idle spell that outlives the transactional id, and a lost cluster, are both outlasted',
+  async () => {
+    const settings = {
+      'transactional.id.expiration.ms': 3000,
+      'transaction.remove.expired.transaction.cleanup.interval.ms': 500,
+      'producer.id.expiration.ms': 3000,
+      'producer.id.expiration.check.interval.ms': 500,
+    }
+    const kafka = await LocalKafka.start({ settings })
+    onTestFinished(() => kafka.stop())
+    const job = await TopicJob.create(kafka.client, asRecords(numbered(1)), { source: SERVICE })
     const run = job.start(undefined, { MILLRACE_INSTANCE_ID: 'idle' })
     await job.caughtUp(run, 1)
     await run.until(async () => !(await kafka.client.call('transactions')).includes(`${job.name}.idle`))
@@ -123,5 +128,5 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
     await kafka.client.send(job.in, asRecords(numbered(1, 2)), { 'client.id': 'after' })
     await job.caughtUp(run, 3)
     expect(await job.results()).toEqual(numbered(3))
-  })
-})
+  },
+)

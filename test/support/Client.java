@@ -25,6 +25,8 @@ import org.apache.kafka.common.serialization.*;
 public class Client {
   static final ObjectMapper JSON = new ObjectMapper();
   static final Map<String, KafkaProducer<byte[], byte[]>> producers = new HashMap<>();
+  /** A look-up that was aimed at a dead broker waits out its whole timeout, so that is short, and callers try again. */
+  static final int LOOKUP_MS = 15_000;
   static String brokers;
   static Admin admin;
 
@@ -58,7 +60,7 @@ public class Client {
       case "allow": return allow(call);
       case "inSync": return inSync(number);
       case "ends": return ends(topic).values().stream().mapToLong(end -> end).sum();
-      case "committed": return admin().listConsumerGroupOffsets(call.get("group").asText()).partitionsToOffsetAndMetadata().get().values().stream().filter(Objects::nonNull).mapToLong(OffsetAndMetadata::offset).sum();
+      case "committed": return admin().listConsumerGroupOffsets(call.get("group").asText(), new ListConsumerGroupOffsetsOptions().timeoutMs(LOOKUP_MS)).partitionsToOffsetAndMetadata().get().values().stream().filter(Objects::nonNull).mapToLong(OffsetAndMetadata::offset).sum();
       case "groups": return admin().listConsumerGroups().all().get().stream().map(group -> group.groupId()).toList();
       case "transactions": return admin().listTransactions().all().get().stream().map(TransactionListing::transactionalId).toList();
       case "send": return send(call, topic);
@@ -111,7 +113,7 @@ public class Client {
     var wanted = new HashMap<TopicPartition, OffsetSpec>();
     for (var each : admin().describeTopics(List.of(topic)).allTopicNames().get().get(topic).partitions()) wanted.put(new TopicPartition(topic, each.partition()), OffsetSpec.latest());
     var ends = new HashMap<TopicPartition, Long>();
-    admin().listOffsets(wanted).all().get().forEach((partition, found) -> ends.put(partition, found.offset()));
+    admin().listOffsets(wanted, new ListOffsetsOptions().timeoutMs(LOOKUP_MS)).all().get().forEach((partition, found) -> ends.put(partition, found.offset()));
     return ends;
   }
 
