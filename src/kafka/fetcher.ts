@@ -13,11 +13,13 @@ import { selectCommitted } from './records/committed.js'
 /** Leaves results room to grow and still fit one batch of the usual megabyte. */
 const PARTITION_BYTES = 900 * 1024
 const REPLY_BYTES = 4 * MIB
+/** This many partitions with a backlog fill a reply. Naming more only makes the broker open their logs for nothing. */
+const MAX_BACKLOGS = 16
 const LONG_WAIT_MS = 500
 /** While some of a broker's partitions are left out, a long wait for the others would keep them out. */
 const SHORT_WAIT_MS = 10
 /** A reader that has caught up lets a little gather, or it would pay for a round trip on every record. */
-const GATHER_MS = 2
+const GATHER_MS = 4
 
 export type TopicLane = Lane & TopicPartition
 
@@ -34,6 +36,8 @@ interface Cursor {
   end: number
   backoff: Backoff
   notBefore: number
+  /** The last reply showed more to read. */
+  behind: boolean
 }
 
 export interface FetchListener extends Pick<Feed, 'wants' | 'roomBytes' | 'changed' | 'push'> {
@@ -78,7 +82,15 @@ export class Fetcher {
   /** Reads a partition from an offset, up to `end` if there is one. */
   read(lane: TopicLane, offset: number, end = Number.POSITIVE_INFINITY): void {
     this.cursors.delete(lane.id)
-    if (offset < end) this.cursors.set(lane.id, { lane, offset, end, backoff: new Backoff(50, 1000), notBefore: 0 })
+    if (offset < end)
+      this.cursors.set(lane.id, {
+        lane,
+        offset,
+        end,
+        backoff: new Backoff(50, 1000),
+        notBefore: 0,
+        behind: false,
+      })
     this.bell.ring()
   }
 
@@ -102,9 +114,12 @@ export class Fetcher {
         const broker = leader ? `${leader.host}:${leader.port}` : ''
         if (this.busyBrokers.has(broker)) continue
         for (const { notBefore } of all) if (notBefore > now) wakeAt = Math.min(wakeAt, notBefore)
-        const due = all.filter(
-          cursor => cursor.notBefore <= now && !this.busyCursors.has(cursor) && this.listener.wants(cursor.lane),
-        )
+        let backlogs = 0
+        const due = all
+          .filter(
+            cursor => cursor.notBefore <= now && !this.busyCursors.has(cursor) && this.listener.wants(cursor.lane),
+          )
+          .filter(cursor => !cursor.behind || backlogs++ < MAX_BACKLOGS)
         if (due.length === 0) continue
         const maxBytes = Math.floor(
           Math.max(PARTITION_BYTES, Math.min(REPLY_BYTES, this.listener.roomBytes() / leaders.size)),
@@ -160,7 +175,8 @@ export class Fetcher {
         } catch (error) {
           retry(cursor, error)
         }
-        caughtUp &&= cursor.offset >= answer.stableOffset
+        cursor.behind = cursor.offset < answer.stableOffset
+        caughtUp &&= !cursor.behind
         received ||= answer.records.length > 0
       }
     } catch (error) {
