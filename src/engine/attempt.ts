@@ -90,6 +90,7 @@ export class Attempt implements Pass {
       this.keep(rows)
       output.tally.batchSeconds.push((performance.now() - started) / 1000)
     } finally {
+      this.bench.contexts.takeMetrics()
       tables?.endAttempt(false)
       progress.set('timed', 0)
     }
@@ -104,7 +105,6 @@ export class Attempt implements Pass {
     }
     this.failures.set(0, failure)
     this.rejectedAggregates = []
-    this.bench.contexts.metrics = new Map()
     this.keep([])
   }
 
@@ -130,7 +130,7 @@ export class Attempt implements Pass {
     progress.set('first', this.raws[0].offset)
     progress.set('last', this.raws[this.raws.length - 1].offset)
     progress.set('timed', 1)
-    contexts.metrics = new Map()
+    contexts.takeMetrics()
     contexts.renew()
     tables?.beginAttempt()
     this.madeAggregate = false
@@ -237,8 +237,7 @@ export class Attempt implements Pass {
     if (decoded) output.complete(SOURCE_STAGE)
     tally.skipped += this.skipped
     output.countSteps(this.counts)
-    for (const [name, { kind, values }] of contexts.metrics)
+    for (const [name, { kind, values }] of contexts.takeMetrics())
       for (const value of values) addMetric(tally.metrics, name, kind, value)
-    contexts.metrics = new Map()
   }
 }

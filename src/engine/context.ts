@@ -1,9 +1,9 @@
-import { setMaxListeners } from 'node:events'
 import type { Context, Logger, Metrics, Service } from '../api/types.js'
 import type { Plan, StepPlan } from '../compile/plan.js'
 import { parseJson } from '../formats/json/parse.js'
 import { messageOf } from '../model/errors.js'
 import type { UserMetric } from '../model/piece.js'
+import { sharedAbort } from '../model/waiting.js'
 import type { StoredDataset } from '../state/datasets.js'
 import type { Tables } from '../state/tables.js'
 import { traceText } from '../steps/run-steps.js'
@@ -46,8 +46,8 @@ function lookUp<T>(what: string, known: Map<string, T>): (name: string) => T {
 /** Makes the steps' contexts. Whatever a transformer keeps from one acts on the attempt that is running at the time. */
 export class Contexts {
   /** What the running attempt has measured. */
-  metrics = new Map<string, UserMetric>()
-  private abort = new AbortController()
+  private metrics = new Map<string, UserMetric>()
+  private abort = sharedAbort()
   private readonly kinds = new Map<string, UserMetric['kind']>()
   private readonly shared: Omit<Context, 'logger' | 'signal' | 'outputSchema'>
 
@@ -57,7 +57,7 @@ export class Contexts {
   ) {
     const { name, description, services } = plan.settings
     const { tables, datasets, canned } = reach
-    setMaxListeners(0, this.abort.signal)
+
     const serviceOf = (each: string): Service =>
       canned ? cannedService(each, canned[each] ?? {}) : new HttpService(each, services[each], () => this.abort.signal)
     this.shared = {
@@ -73,6 +73,13 @@ export class Contexts {
     }
   }
 
+  /** All that has been measured since the last call. */
+  takeMetrics(): Map<string, UserMetric> {
+    const { metrics } = this
+    this.metrics = new Map()
+    return metrics
+  }
+
   /** Aborts the signal that steps hold. */
   cancel(): void {
     this.abort.abort()
@@ -80,8 +87,7 @@ export class Contexts {
 
   /** Gives each attempt a signal of its own, so that listeners do not pile up. */
   renew(): void {
-    this.abort = new AbortController()
-    setMaxListeners(0, this.abort.signal)
+    this.abort = sharedAbort()
   }
 
   contextFor(step: StepPlan): Context {

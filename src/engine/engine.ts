@@ -96,7 +96,7 @@ export class Engine {
     const memory = job.bytes.buffer as ArrayBuffer
     output.clear()
     // What was measured outside any batch, as in `init`, goes with the next piece.
-    output.tally.metrics = contexts.metrics
+    output.tally.metrics = contexts.takeMetrics()
     output.home = job.home
     output.share = job.shareNumber
     if (job.destinations) output.aim(job.destinations)
@@ -120,7 +120,6 @@ export class Engine {
       return { piece: output.finish(job.to, memory) }
     } catch (error) {
       if (!(error instanceof Outage)) throw error
-      contexts.metrics = new Map()
       return {
         piece: output.finish(run.next, memory),
         outage: { reason: error.message, retryAfterMs: error.retryAfterMs },

@@ -1,5 +1,6 @@
 import { returnBuffer } from '../model/buffer-pool.js'
 import type { Reporter, TableShares } from '../model/ports.js'
+import { Bell } from '../model/waiting.js'
 import type { Cluster } from './client/cluster.js'
 import { idOf } from './client/requests.js'
 import { scan } from './scan.js'
@@ -8,6 +9,8 @@ import { offsetsAt } from './topics.js'
 /** Compaction forgets a deletion after `delete.retention.ms`, a day by default. A copy this old is not caught up but rebuilt. */
 const MAX_COPY_AGE_MS = 600_000
 const REPORT_MS = 2000
+/** Each restore has a connection and some megabytes in hand. */
+const RESTORES_AT_ONCE = 8
 
 /** Keeps the local shares of the tables equal to what their changelogs have committed. */
 export class Changelogs {
@@ -15,6 +18,8 @@ export class Changelogs {
   private readonly held = new Map<number, number>()
   /** The offset up to which each changelog partition is in the store. */
   private readonly restored = new Map<string, number>()
+  private restoring = 0
+  private readonly vacancy = new Bell()
 
   constructor(
     private readonly cluster: Cluster,
@@ -49,6 +54,9 @@ export class Changelogs {
       const id = idOf({ topic, partition })
       const end = (await offsetsAt(this.cluster, [{ topic, partition }], 'latest')).get(id) as number
       const from = this.restored.get(id) ?? 0
+      if (from >= end) continue
+      while (this.restoring >= RESTORES_AT_ONCE) await this.vacancy.wait()
+      this.restoring++
       const started = performance.now()
       const report = setInterval(
         () =>
@@ -66,8 +74,10 @@ export class Changelogs {
         }
       } finally {
         clearInterval(report)
+        this.restoring--
+        this.vacancy.ring()
       }
-      if (from === 0 && end > 0)
+      if (from === 0)
         this.reporter.info(`restored the table "${name}" from ${id}`, {
           offsets: end,
           ms: Math.round(performance.now() - started),

@@ -1,5 +1,13 @@
+import { setMaxListeners } from 'node:events'
 import { setTimeout as delay } from 'node:timers/promises'
 import { Outage } from './errors.js'
+
+/** A controller whose signal any number may listen to, without Node taking that for a leak. */
+export function sharedAbort(): AbortController {
+  const controller = new AbortController()
+  setMaxListeners(0, controller.signal)
+  return controller
+}
 
 /** Rejects with the signal's own reason when it aborts. */
 export async function sleep(ms: number, signal?: AbortSignal): Promise<void> {

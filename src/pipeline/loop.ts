@@ -1,7 +1,7 @@
 import { DiskFull, Fatal, Outage } from '../model/errors.js'
 import type { Destinations, Piece } from '../model/piece.js'
 import type { Position, Session, Sink, Source } from '../model/ports.js'
-import { allSettled, Backoff, sleep } from '../model/waiting.js'
+import { allSettled, Backoff, sharedAbort, sleep } from '../model/waiting.js'
 import { type Crew, Dispatcher, type Ending, type Finished } from './dispatcher.js'
 
 const TICK_MS = 1000
@@ -52,7 +52,7 @@ export class Loop {
 
   private async session(): Promise<Ending | undefined> {
     const { source, sinks, destinations } = this.delivery
-    const over = new AbortController()
+    const over = sharedAbort()
     const stop = (): void => over.abort(this.stopping.reason)
     this.observer.beat()
     this.stopping.addEventListener('abort', stop)

@@ -2,7 +2,7 @@ import type { Logger } from 'pino'
 import type { Summary } from '../api/types.js'
 import { isBounded, type Plan } from '../compile/plan.js'
 import { checkAll, Fatal, Invalid, messageOf, Outage } from '../model/errors.js'
-import { outlast, unlessAborted } from '../model/waiting.js'
+import { outlast, sharedAbort, unlessAborted } from '../model/waiting.js'
 import { serve } from '../observability/http.js'
 import { Monitor } from '../observability/monitor.js'
 import { type Delivery, Loop, type RunOutcome } from '../pipeline/loop.js'
@@ -27,7 +27,7 @@ export class Run {
   readonly monitor: Monitor
   /** Once something is known to be wrong, there is no point in waiting out an outage to learn more. */
   private doomed = false
-  private readonly ending = new AbortController()
+  private readonly ending = sharedAbort()
 
   constructor(
     private readonly plan: Plan,

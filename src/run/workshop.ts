@@ -1,6 +1,7 @@
 import type { Summary } from '../api/types.js'
 import type { Plan } from '../compile/plan.js'
 import type { EngineOptions } from '../engine/engine.js'
+import { sharedAbort } from '../model/waiting.js'
 import type { Monitor } from '../observability/monitor.js'
 import { BatchSize } from '../pipeline/batch-size.js'
 import type { Crew } from '../pipeline/dispatcher.js'
@@ -17,7 +18,7 @@ export class Workshop implements Crew {
   readonly shares: Shares
   readonly datasets: Datasets
   readonly batchSize: BatchSize
-  private readonly closing = new AbortController()
+  private readonly closing = sharedAbort()
 
   private constructor(
     readonly plan: Plan,

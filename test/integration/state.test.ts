@@ -35,6 +35,19 @@ describe.skipIf(noBroker)('on topics', () => {
     ).toEqual({ all: '5', gone: null })
   })
 
+  test('many shares are restored, with no warning', async () => {
+    const many = { partitions: 20 }
+    const records = range(20).map(partition => ({ partition, value: {} }))
+    const job = await TopicJob.create(shared.client, records, {
+      steps: counting(),
+      topics: { in: many, changelog: many },
+    })
+    await job.run()
+    await job.client.send(job.in, records)
+    expect((await job.run()).stderr).not.toMatch(/warn/i)
+    expect((await job.results()).map(value => value.count)).toEqual([...Array(20).fill(1), ...Array(20).fill(2)])
+  })
+
   test('a value too large for the changelog is a dead letter', async () => {
     const job = await create(numbered(3), {
       steps: counting('context.table("counts").put("k" + v.n, "x".repeat(v.n === 1 ? 5000 : 1))'),
