@@ -11,7 +11,8 @@ export async function compileSchema(file: YamlFile, at: KeyPath, given: unknown)
   try {
     const isText = typeof given === 'string' && !PRIMITIVE.test(given)
     const text = isText ? (/^\s*[{["]/.test(given) ? given : readText(file.resolve(given))) : stringifyJson(given)
-    await loadSchema(text)
+    const field = (await loadSchema(text))?.unfitDefault
+    if (field) throw new Error(`the default of the field "${field}" does not fit its type`)
     return text
   } catch (error) {
     file.report(at, error instanceof Invalid ? error.message : `not a valid Avro schema: ${messageOf(error)}`)

@@ -31,6 +31,7 @@ const reading = {
       columns: z.array(z.string()).min(1).optional().describe('Column names, for topics and files with no header.'),
       headerLine: whole(1).optional().describe('The header’s line. Default: detected. `columns` then renames it.'),
       types: z.record(z.string(), z.enum(FIELD_TYPES)).default({}).describe('Types by column. Other cells stay text.'),
+      quote: z.enum(['"', 'none']).optional().describe('`none` makes quotes plain text, as in much TSV. Default: `"`.'),
       emptyRows: z
         .enum(['keep', 'skip'])
         .optional()

@@ -6,6 +6,9 @@ import { stringifyJson } from './json/stringify.js'
 export const FIELD_TYPES = ['string', 'number', 'integer', 'decimal', 'boolean', 'date', 'timestamp', 'json'] as const
 export type FieldType = (typeof FIELD_TYPES)[number]
 
+/** A token is text that cannot be empty, such as an enum's symbol. */
+export type CellType = FieldType | 'token'
+
 const DATE = /^\d{4}-\d\d-\d\d$/
 const TIMESTAMP = /^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?$/
 
@@ -60,7 +63,8 @@ export function castTo(type: FieldType, value: unknown, decimalMark = '.'): unkn
   return text.trim() === '' ? null : READERS[type][0](text.trim(), decimalMark)
 }
 
-export function readCell(cell: string, column: string, type: FieldType, decimalMark: string): unknown {
+export function readCell(cell: string, column: string, type: CellType, decimalMark: string): unknown {
+  if (type === 'token') return cell.trim() === '' ? null : cell
   const value = castTo(type, cell, decimalMark)
   if (value !== undefined || type === 'string') return value
   const advice = `column "${column}" must hold ${READERS[type][1]}`

@@ -133,3 +133,92 @@ test('a referenced type is written in at its first use, under its own namespace'
   const value = { unit: 'EUR', net: { unit: 'EUR' }, gross: { unit: 'EUR' } }
   expect(again(inlineReferences(order, [money]), value)).toEqual(value)
 })
+
+describe('a reader schema', () => {
+  const decimal = (precision, scale) => ({ type: 'bytes', logicalType: 'decimal', precision, scale })
+  const time = unit => ({ type: 'long', logicalType: `timestamp-${unit}` })
+  const colours = (symbols, more) => ({ type: 'enum', name: 'Colour', symbols, ...more })
+  const list = (name, n, more) => ({ ...record(name, { n, next: ['null', name] }), ...more })
+  function resolve(written, value, read) {
+    const [writer, reader] = [written, read].map(f => schemaOf(record('R', { f })))
+    return decode(reader, encode(writer, { f: value }), writer).f
+  }
+
+  test.each([
+    [decimal(10, 2), '12.34', decimal(12, 4), new Decimal('12.3400')],
+    [time('millis'), '2024-01-31T08:00:00.001Z', ['null', time('micros')], '2024-01-31T08:00:00.001000Z'],
+    [time('millis'), 5, 'long', 5],
+    ['long', 5_000_000_000, 'double', 5e9],
+    ['long', 2n ** 53n + 1n, ['double', 'long'], { long: 2n ** 53n + 1n }],
+    [['null', 'string'], 'a', 'bytes', Buffer.from('a')],
+    [
+      { type: 'map', values: { type: 'array', items: 'bytes' } },
+      { k: ['YQ=='] },
+      { type: 'map', values: { type: 'array', items: 'string' } },
+      { k: ['a'] },
+    ],
+    [colours(['RED', 'BLUE']), 'RED', colours(['RED']), 'RED'],
+    [colours(['RED', 'BLUE']), 'BLUE', colours(['RED', 'OTHER'], { default: 'OTHER' }), 'OTHER'],
+    [
+      list('Old', 'int'),
+      { n: 1, next: { n: 2 } },
+      list('New', 'long', { aliases: ['Old'] }),
+      { n: 1, next: { n: 2, next: null } },
+    ],
+    [
+      record('a.P', { old: 'int' }),
+      { old: 1 },
+      { type: 'record', name: 'b.P', fields: [{ name: 'n', type: 'int', aliases: ['old'] }] },
+      { n: 1 },
+    ],
+  ])('keeps the meaning of a value: %#', (written, value, read, expected) =>
+    expect(resolve(written, value, read)).toEqual(expected),
+  )
+
+  test.each([
+    [decimal(10, 2), '12.34', decimal(10, 1), '/f must be a decimal'],
+    [time('micros'), '2024-01-31T08:00:00.000001Z', time('millis'), '/f must be a time'],
+    [time('millis'), 2n ** 62n, time('micros'), '/f must be a time'],
+    [{ type: 'int', logicalType: 'date' }, '2024-01-31', time('millis'), 'written as a date'],
+    [['null', 'string'], null, 'string', '/f was written as null'],
+    ['long', 1, 'int', '/f was written as long'],
+    [colours(['RED', 'BLUE']), 'BLUE', colours(['RED']), '/f has a symbol'],
+    [record('P', {}), {}, record('P', { n: 'int' }), '/f/n is missing'],
+  ])('refuses a value that it would change: %#', (written, value, read, reason) =>
+    expect(() => resolve(written, value, read)).toThrow(reason),
+  )
+})
+
+test.each([
+  [['double', 'long'], 2n ** 53n + 1n, { long: 2n ** 53n + 1n }],
+  [['float', 'int'], 16_777_217, { int: 16_777_217 }],
+  [['float', 'double'], 0.1, { double: 0.1 }],
+  [['float', 'double'], 0.5, { float: 0.5 }],
+  [['null', 'float'], 0.1, Math.fround(0.1)],
+])('the union %j rounds a number only if it must', (definition, value, expected) =>
+  expect(again(definition, value)).toEqual(expected),
+)
+
+describe('a default', () => {
+  const withDefault = (type, json) =>
+    new AvroSchema(
+      `{"type":"record","name":"R","fields":[{"name":"f","type":${JSON.stringify(type)},"default":${json}}]}`,
+    )
+
+  test.each([
+    [['null', 'string'], '"n/a"', 'n/a'],
+    [['string', 'null'], 'null', null],
+    ['long', '9223372036854775807', 2n ** 63n - 1n],
+    ['bytes', '"\\u00ff"', Buffer.of(255)],
+    [{ type: 'map', values: { type: 'array', items: 'double' } }, '{"a":[1]}', { a: [1] }],
+    [{ type: 'record', name: 'P', fields: [{ name: 'n', type: 'int', default: 3 }] }, '{}', { n: 3 }],
+  ])('of %j fills a missing field', (type, json, f) => {
+    const schema = withDefault(type, json)
+    expect([decode(schema, encode(schema, {})), schema.unfitDefault]).toEqual([{ f }, undefined])
+  })
+
+  test('that does not fit is named, and leaves its schema usable', () => {
+    const schema = withDefault('string', 'null')
+    expect([decode(schema, encode(schema, { f: 'a' })), schema.unfitDefault]).toEqual([{ f: 'a' }, 'f'])
+  })
+})

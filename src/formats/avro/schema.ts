@@ -1,11 +1,13 @@
 import type { ByteWriter } from '../../model/byte-writer.js'
-import { BadData, messageOf } from '../../model/errors.js'
-import type { FieldType } from '../cast.js'
+import { BadData } from '../../model/errors.js'
+import type { CellType } from '../cast.js'
 import { parseJson } from '../json/parse.js'
+import { findUnfitDefault } from './defaults.js'
 import { logicalOf } from './logical.js'
+import { resolverFor } from './resolution.js'
 import { ReadTap, WriteTap } from './taps.js'
 import { type AvroType, baseName, parseType } from './types.js'
-import { type Converter, converterFor, Mismatch } from './values.js'
+import { type Convert, type Converter, converterFor, Mismatch } from './values.js'
 
 /** A schema as a registry holds it. */
 export interface Registration {
@@ -13,15 +15,21 @@ export interface Registration {
   references?: { name: string; subject: string; version: number }[]
 }
 
-const CELL_TYPES: Record<string, FieldType> = {
+const CELL_TYPES: Record<string, CellType> = {
   int: 'integer',
   long: 'integer',
   float: 'number',
   double: 'number',
   boolean: 'boolean',
+  string: 'string',
   record: 'json',
   array: 'json',
   map: 'json',
+}
+
+function cellTypeOf(type: AvroType): CellType {
+  const logical = logicalOf(type)
+  return logical?.kind === 'decimal' ? 'decimal' : (!logical && CELL_TYPES[baseName(type)]) || 'token'
 }
 
 /** Reads, writes and checks plain values. */
@@ -29,7 +37,7 @@ export class AvroSchema {
   readonly fieldNames: string[] | undefined
   private readonly type: AvroType
   private readonly converter: Converter
-  private readonly resolvers = new WeakMap<AvroSchema, Pick<AvroType, '_read'>>()
+  private readonly resolvers = new WeakMap<AvroSchema, Convert>()
 
   /** `text` is JSON that refers to no other schema. Throws if it is not a valid one. */
   constructor(
@@ -41,12 +49,17 @@ export class AvroSchema {
     this.fieldNames = baseName(this.type) === 'record' ? this.type.fields.map(field => field.name) : undefined
   }
 
+  /** A field whose default does not fit it. Registries hold such schemas, so they can still be used. */
+  get unfitDefault(): string | undefined {
+    return findUnfitDefault(this.type)?.name
+  }
+
   /** Reads a value that was written with `writer`, resolving it to this schema. */
   decode(bytes: Buffer, start: number, end: number, writer: AvroSchema = this): unknown {
     const tap = new ReadTap(bytes, start, end)
-    const wire = (writer === this ? this.type : this.resolverFor(writer))._read(tap)
+    const wire = writer.type._read(tap)
     if (tap.pos !== end) throw new BadData(`the Avro payload has ${end - tap.pos} bytes after its value`)
-    return this.converter.toPlain(wire, 0)
+    return this.converter.toPlain(writer === this ? wire : this.resolve(wire, writer), 0)
   }
 
   /** The position after the value that starts here. */
@@ -71,28 +84,25 @@ export class AvroSchema {
   }
 
   /** How CSV cells become this record's fields. */
-  cellTypes(): [string, FieldType][] {
+  cellTypes(): [string, CellType][] {
     return (this.fieldNames ? this.type.fields : []).map(({ name, type }) => {
       const branches = baseName(type) === 'union' ? type.types.filter(branch => branch.typeName !== 'null') : [type]
-      if (branches.length !== 1) return [name, 'string']
-      const logical = logicalOf(branches[0])
-      return [
-        name,
-        logical ? (logical.kind === 'decimal' ? 'decimal' : 'string') : (CELL_TYPES[baseName(branches[0])] ?? 'string'),
-      ]
+      const types = branches.map(cellTypeOf)
+      return [name, types.length === 1 ? types[0] : types.includes('string') ? 'string' : 'token']
     })
   }
 
-  private resolverFor(writer: AvroSchema): Pick<AvroType, '_read'> {
-    let resolver = this.resolvers.get(writer)
-    if (resolver) return resolver
-    try {
-      resolver = this.type.createResolver(writer.type)
-    } catch (error) {
-      const reason = `source.schema cannot read the record’s schema: ${messageOf(error)}`
-      throw new BadData(reason, reason)
-    }
+  private resolve(wire: unknown, writer: AvroSchema): unknown {
+    const resolver = this.resolvers.get(writer) ?? resolverFor(this.type, writer.type)
     this.resolvers.set(writer, resolver)
-    return resolver
+    try {
+      return resolver(wire, 0)
+    } catch (error) {
+      // The path may hold a map's key, which is not for the log.
+      const advice = 'source.schema cannot read the record'
+      throw error instanceof Mismatch
+        ? new BadData(`${advice}: ${error}`, `${advice}: a field ${error.complaint}`)
+        : error
+    }
   }
 }

@@ -2,18 +2,26 @@ import avsc from 'avsc'
 import { type Fields, hasFields, setOwn } from '../../api/fields.js'
 import type { ReadTap, WriteTap } from './taps.js'
 
+export interface AvroField {
+  name: string
+  aliases: string[]
+  type: AvroType
+}
+
 /** What we use of an avsc type. Its values are "wire" values: every union is wrapped, and no logical type is applied. */
 export interface AvroType {
   typeName: string
   name?: string
   branchName: string
-  fields: { name: string; type: AvroType; defaultValue(): unknown }[]
+  aliases?: string[]
+  fields: AvroField[]
   types: AvroType[]
   itemsType: AvroType
   valuesType: AvroType
   symbols: string[]
+  /** An enum's symbol for those that it lacks. */
+  default?: string
   size: number
-  createResolver(writer: AvroType): Pick<AvroType, '_read'>
   _read(tap: ReadTap): unknown
   _skip(tap: ReadTap): void
   _write(tap: WriteTap, value: unknown): void
@@ -27,6 +35,9 @@ export interface Annotation {
 
 /** The logical type that a schema gave a type. */
 export const annotations = new WeakMap<AvroType, Annotation>()
+
+/** Defaults as a schema spells them. avsc is not shown them. */
+export const givenDefaults = new WeakMap<AvroField, unknown>()
 
 const unused = (): never => {
   throw new Error('longs go through the taps')
@@ -61,13 +72,6 @@ class PlainMapType extends MapType {
   }
 }
 
-/** Java lets a union's default fit any branch; avsc refuses the schema unless it fits the first. */
-const hasStrayDefault = (field: unknown): field is Fields =>
-  hasFields(field) &&
-  Array.isArray(field.type) &&
-  field.default !== undefined &&
-  (field.default === null) !== (field.type[0] === 'null')
-
 function typeHook(schema: unknown, options: object): unknown {
   const parse = (definition: unknown): AvroType =>
     avsc.Type.forSchema(definition as avsc.Schema, options) as unknown as AvroType
@@ -83,11 +87,11 @@ function typeHook(schema: unknown, options: object): unknown {
   if (typeof schema.type === 'object') return parse(schema.type)
   if (!Array.isArray(schema.fields)) return undefined
   if (schema.fields.some(field => field?.name === '__proto__')) throw new Error('a field may not be named __proto__')
-  if (!schema.fields.some(hasStrayDefault)) return undefined
-  return parse({
-    ...schema,
-    fields: schema.fields.map(field => (hasStrayDefault(field) ? { ...field, default: undefined } : field)),
-  })
+  const { fields } = schema
+  if (fields.every(field => field?.default === undefined)) return undefined
+  const record = parse({ ...schema, fields: fields.map(field => ({ ...field, default: undefined })) })
+  for (const [index, field] of record.fields.entries()) givenDefaults.set(field, fields[index].default)
+  return record
 }
 
 export function parseType(definition: unknown): AvroType {

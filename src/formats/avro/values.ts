@@ -6,10 +6,11 @@ import { asBuffer } from '../../model/buffer-pool.js'
 import { BadData } from '../../model/errors.js'
 import { MAX_DEPTH } from '../../model/limits.js'
 import { recordMaker } from '../record-maker.js'
+import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
 import { type AvroType, baseName } from './types.js'
 
-type Convert = (value: unknown, depth: number) => unknown
+export type Convert = (value: unknown, depth: number) => unknown
 
 export interface Converter {
   /** The sort of JavaScript value that it gives. Two of one kind in a union need tags. */
@@ -43,7 +44,7 @@ function refuse(expected: string, value: unknown): never {
   throw new Mismatch(value === undefined ? 'is missing' : `must be ${expected}, but is of type ${kindOf(value)}`)
 }
 
-function within(key: string | number, convert: Convert, value: unknown, depth: number): unknown {
+export function within(key: string | number, convert: Convert, value: unknown, depth: number): unknown {
   if (depth >= MAX_DEPTH) throw new BadData(`the value nests deeper than the limit of ${MAX_DEPTH} levels`)
   try {
     return convert(value, depth + 1)
@@ -53,7 +54,7 @@ function within(key: string | number, convert: Convert, value: unknown, depth: n
   }
 }
 
-const same: Convert = value => value
+export const same: Convert = value => value
 const anyString: Convert = value => (typeof value === 'string' ? value : refuse('a string', value))
 
 /** `accept` gives the wire value, or undefined. */
@@ -73,6 +74,13 @@ function wholeNumber(value: unknown, bits: number): number | bigint | undefined 
 const floating = (value: unknown): number | undefined =>
   ['number', 'decimal'].includes(kindOf(value)) ? Number(value) : undefined
 
+/** Whether a union's branch takes a number only by changing it. */
+function rounds(tag: string, value: unknown): boolean {
+  if (tag !== 'float' && tag !== 'double') return false
+  const kept = tag === 'float' ? Math.fround(Number(value)) : Number(value)
+  return typeof value === 'bigint' ? !Number.isFinite(kept) || BigInt(kept) !== value : !Object.is(kept, value)
+}
+
 /** Bytes are base64 in JSON, so that is taken too. */
 function bytesOf(value: unknown): Buffer | undefined {
   if (value instanceof Uint8Array) return asBuffer(value)
@@ -86,7 +94,7 @@ function record(type: AvroType, converterOf: (type: AvroType) => Converter): Con
   const fields = type.fields.map(field => ({
     name: field.name,
     converter: converterOf(field.type),
-    fallback: field.defaultValue(),
+    fallback: defaultOf(field),
   }))
   return {
     kind: 'object',
@@ -146,15 +154,19 @@ function union(type: AvroType, converterOf: (type: AvroType) => Converter): Conv
       let nearest: Mismatch | undefined
       // Branches of the value's own kind come first; then those that can convert it, as a decimal can a number.
       for (const alike of [true, false]) {
+        let rounded: Fields | undefined
         for (const branch of branches) {
           if ((branch.converter.kind === kind) !== alike) continue
           try {
-            return { [branch.tag]: branch.converter.toWire(plain, depth) }
+            const wire = { [branch.tag]: branch.converter.toWire(plain, depth) }
+            if (!rounds(branch.tag, plain)) return wire
+            if (!rounded || branch.tag === 'double') rounded = wire
           } catch (error) {
             if (!(error instanceof Mismatch)) throw error
             if (alike) nearest ??= error
           }
         }
+        if (rounded) return rounded
       }
       if (nearest) throw nearest
       return refuse(expected, plain)
@@ -162,10 +174,10 @@ function union(type: AvroType, converterOf: (type: AvroType) => Converter): Conv
   }
 }
 
-const mapValues = (map: unknown, convert: Convert, depth: number): Fields =>
+export const mapValues = (map: unknown, convert: Convert, depth: number): Fields =>
   Object.fromEntries(Object.entries(map as Fields).map(([key, value]) => [key, within(key, convert, value, depth)]))
 
-const mapItems = (list: unknown, convert: Convert, depth: number): unknown[] =>
+export const mapItems = (list: unknown, convert: Convert, depth: number): unknown[] =>
   Array.from(list as unknown[], (item, index) => within(index, convert, item, depth))
 
 function build(type: AvroType, converterOf: (type: AvroType) => Converter): Converter {

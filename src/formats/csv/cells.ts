@@ -1,11 +1,13 @@
 import { BadData } from '../../model/errors.js'
 
+const QUOTE_HINT = 'some rows have a stray quote. If quotes are plain text in this input, set csv.quote to none.'
+
 /**
  * Splits one row into cells, by RFC 4180. A quote inside an unquoted cell is plain text, and spaces around a quoted one
  * are not part of it. It is written by hand because rows are parsed one at a time, in any thread and again on each
  * retry, and the stream parsers cost many times the row itself to set up.
  */
-export function splitCells(row: string, separator: string): string[] {
+export function splitCells(row: string, separator: string, quote = '"'): string[] {
   // A separator of two characters is a delimiter and the space that the file puts after each.
   const [delimiter, padding] = [separator[0], separator[1]]
   if (!padding && !row.includes('"')) return row.split(delimiter)
@@ -17,7 +19,7 @@ export function splitCells(row: string, separator: string): string[] {
   }
   for (let at = 0; at <= row.length; at++) {
     const open = skipSpaces(at)
-    if (row[open] !== '"') {
+    if (row[open] !== quote) {
       const end = row.indexOf(delimiter, at)
       cells.push(row.slice(padding ? open : at, end < 0 ? undefined : end))
       at = end < 0 ? row.length : end
@@ -25,11 +27,11 @@ export function splitCells(row: string, separator: string): string[] {
     }
     let close = row.indexOf('"', open + 1)
     while (close >= 0 && row[close + 1] === '"') close = row.indexOf('"', close + 2)
-    if (close < 0) throw new BadData(`the quote that opens cell ${cells.length + 1} is never closed`)
+    if (close < 0) throw new BadData(`the quote that opens cell ${cells.length + 1} is never closed`, QUOTE_HINT)
     cells.push(row.slice(open + 1, close).replaceAll('""', '"'))
     at = skipSpaces(close + 1)
     if (at < row.length && row[at] !== delimiter)
-      throw new BadData(`cell ${cells.length} goes on after its closing quote`)
+      throw new BadData(`cell ${cells.length} goes on after its closing quote`, QUOTE_HINT)
   }
   return cells
 }

@@ -3,7 +3,7 @@ import { getField, hasFields } from '../../api/fields.js'
 import type { ReadingSettings, SinkSettings } from '../../config/schema.js'
 import { BadData } from '../../model/errors.js'
 import type { AvroSchema } from '../avro/schema.js'
-import { type FieldType, readCell } from '../cast.js'
+import { type CellType, readCell } from '../cast.js'
 import type { Decoder, Encoder, Section } from '../codec.js'
 import { stringifyJson } from '../json/stringify.js'
 import { recordMaker } from '../record-maker.js'
@@ -13,7 +13,7 @@ import { joinCells, splitCells } from './cells.js'
 export const defaultDelimiter = (format: string): string => (format === 'tsv' ? '\t' : ',')
 
 export function csvDecoder({ format, csv }: ReadingSettings, schema: AvroSchema | undefined): Decoder {
-  const types = new Map<string, FieldType>([...(schema?.cellTypes() ?? []), ...Object.entries(csv.types)])
+  const types = new Map<string, CellType>([...(schema?.cellTypes() ?? []), ...Object.entries(csv.types)])
   let shape: { columns: string[]; make: ReturnType<typeof recordMaker> } | undefined
   return {
     decode(bytes, start, end, layout) {
@@ -21,7 +21,7 @@ export function csvDecoder({ format, csv }: ReadingSettings, schema: AvroSchema 
       const text = layout
         ? readUtf8(bytes, start, end)
         : readUtf8(bytes, skipByteOrderMark(bytes, start, end), end).replace(/\r?\n$/, '')
-      const cells = splitCells(text, layout?.delimiter ?? csv.delimiter ?? defaultDelimiter(format))
+      const cells = splitCells(text, layout?.delimiter ?? csv.delimiter ?? defaultDelimiter(format), csv.quote)
       while (cells.length > columns.length && cells[cells.length - 1].trim() === '') cells.pop()
       if (cells.length !== columns.length) {
         const hint =

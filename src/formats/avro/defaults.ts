@@ -1,0 +1,74 @@
+/** Field defaults, read as Java reads them. avsc refuses whole schemas that registries hold, for a default's sake. */
+
+import { Decimal } from '../../api/decimal.js'
+import { getField, hasFields } from '../../api/fields.js'
+import { type AvroField, type AvroType, baseName, givenDefaults } from './types.js'
+
+function objectOf(entries: [string, unknown][]): unknown {
+  return entries.some(([, value]) => value === undefined) ? undefined : Object.fromEntries(entries)
+}
+
+function wireOf(type: AvroType, json: unknown, open: AvroField[]): unknown {
+  const only = (fits: boolean, wire = json): unknown => (fits ? wire : undefined)
+  const base = baseName(type)
+  switch (base) {
+    case 'null':
+      return only(json === null)
+    case 'boolean':
+    case 'string':
+      return only(typeof json === base)
+    case 'int':
+      return only(typeof json === 'number' && json === (json | 0))
+    case 'long':
+      return only(typeof json === 'bigint' ? BigInt.asIntN(64, json) === json : Number.isSafeInteger(json))
+    case 'float':
+    case 'double':
+      return typeof json === 'number' || typeof json === 'bigint' || json instanceof Decimal ? Number(json) : undefined
+    case 'enum':
+      return only(type.symbols.includes(json as string))
+    case 'bytes':
+    case 'fixed':
+      return typeof json === 'string' && json.length === (type.size ?? json.length)
+        ? Buffer.from(json, 'latin1')
+        : undefined
+    case 'array': {
+      const items = Array.isArray(json) ? json.map(item => wireOf(type.itemsType, item, open)) : [undefined]
+      return only(!items.includes(undefined), items)
+    }
+    case 'union':
+      for (const branch of type.types) {
+        const wire = wireOf(branch, json, open)
+        if (wire !== undefined) return wire === null ? null : { [branch.branchName]: wire }
+      }
+      return undefined
+  }
+  if (!hasFields(json)) return undefined
+  if (base === 'map')
+    return objectOf(Object.entries(json).map(([key, value]) => [key, wireOf(type.valuesType, value, open)]))
+  return objectOf(
+    type.fields.map(field => {
+      const given = getField(json, [field.name])
+      return [field.name, given === undefined ? defaultOf(field, open) : wireOf(field.type, given, open)]
+    }),
+  )
+}
+
+/** A field's default as a wire value. Undefined if it has none that fits; a union's may fit any branch. */
+export function defaultOf(field: AvroField, open: AvroField[] = []): unknown {
+  const json = givenDefaults.get(field)
+  return json === undefined || open.includes(field) ? undefined : wireOf(field.type, json, [...open, field])
+}
+
+/** A field, other than a union, whose default does not fit its type. */
+export function findUnfitDefault(type: AvroType, seen = new Set<AvroType>()): AvroField | undefined {
+  if (seen.has(type)) return undefined
+  seen.add(type)
+  const { fields = [], types = [], itemsType, valuesType } = type
+  let found = fields.find(
+    field =>
+      givenDefaults.get(field) !== undefined && baseName(field.type) !== 'union' && defaultOf(field) === undefined,
+  )
+  for (const part of [...fields.map(field => field.type), ...types, itemsType, valuesType])
+    found ??= part && findUnfitDefault(part, seen)
+  return found
+}
