@@ -6,12 +6,15 @@ import { shortPath } from '../config/yaml-file.js'
 import { codeOf, Invalid } from '../model/errors.js'
 import { syncDirectory, tryLock, withFile, writing } from './disk.js'
 
-const VERSION = 1
+/** Version 1 lacks only a file's `place` and `head`. */
+const VERSION = 2
 
 const fileEntry = z.object({
   records: z.number(),
   bytes: z.number(),
   hash: z.string(),
+  head: z.object({ bytes: z.number(), hash: z.string() }).optional(),
+  place: z.tuple([z.number(), z.number(), z.number()]).optional(),
   openRow: z.number().optional(),
   /** Set once all of it has been read. While the file has this stamp, it need not be opened again. */
   stamp: z.string().optional(),
@@ -19,7 +22,7 @@ const fileEntry = z.object({
 })
 
 const stored = z.object({
-  version: z.literal(VERSION),
+  version: z.literal([1, VERSION]),
   /** Tells this checkpoint's hidden files from those of others in the same directory. */
   id: z.string(),
   files: z.array(z.tuple([z.string(), fileEntry])),
@@ -46,7 +49,7 @@ export async function readCheckpoint(path: string): Promise<Progress | undefined
     if (codeOf(error)) throw new Invalid(`cannot read the checkpoint ${shortPath(path)} (${codeOf(error)})`)
   }
   const found = stored.safeParse(data).data
-  if (found) return { ...found, files: new Map(found.files), replayed: new Map(found.replayed) }
+  if (found) return { ...found, version: VERSION, files: new Map(found.files), replayed: new Map(found.replayed) }
   const isLater = Number((data as { version?: unknown } | undefined)?.version) > VERSION
   throw new Invalid(
     `the checkpoint ${shortPath(path)} ${isLater ? 'is from a later release of Millrace' : 'is damaged. Restore it, or remove it and the output to start again.'}`,

@@ -7,7 +7,8 @@ import type { Feed, Position, Reporter, Session, Source } from '../model/ports.j
 import { sleep } from '../model/waiting.js'
 import type { Checkpoint, FileEntry } from './checkpoint.js'
 import { type ListedFile, listFiles } from './listing.js'
-import { describeFault, FileReader, type FileRows, startsWith } from './reading/file-reader.js'
+import { describeFault, FileReader, type FileRows, mayBeRewritten, startsWith } from './reading/file-reader.js'
+import type { Stretch } from './reading/resume.js'
 import { UnreadableFile } from './reading/splitter.js'
 import type { TableLog } from './table-log.js'
 
@@ -57,6 +58,7 @@ interface Claim {
   to: number
   name: string
   entry: FileEntry
+  stretch: Stretch | undefined
 }
 
 /** A file that has changed since it was last read to its end. */
@@ -105,13 +107,13 @@ class FileSession implements Session {
 
   async stage([{ next, streaks }]: Position[], writes: TableWrite[]): Promise<void> {
     const { checkpoint, ledger, tables } = this.parts
-    for (const { from, to, name, entry } of this.claims) {
+    for (const { from, to, name, entry, stretch } of this.claims) {
       if (to <= next) checkpoint.draft[ledger].set(name, entry)
-      else if (from < next)
+      else if (from < next && stretch)
         checkpoint.draft[ledger].set(name, {
-          records: entry.records - (to - next),
-          bytes: entry.bytes,
-          hash: entry.hash,
+          ...entry,
+          openRow: undefined,
+          ...stretch.upTo(entry.records - (to - next)),
         })
     }
     this.claims = this.claims.filter(claim => claim.to > next)
@@ -145,13 +147,7 @@ class FileSession implements Session {
     let handle: FileHandle | undefined
     try {
       handle = await open(file.path)
-      // It may have grown since it was listed, and then its end is not one.
-      await this.readOn(
-        handle,
-        file,
-        state,
-        settled && (settleMs === undefined || (await handle.stat()).ctimeMs === file.changedAt),
-      )
+      await this.readOn(handle, file, state, settled)
       if (before?.state === 'refused') reporter.recovered(name)
     } catch (error) {
       this.signal.throwIfAborted()
@@ -167,23 +163,28 @@ class FileSession implements Session {
 
   private async readOn(
     handle: FileHandle,
-    { name, stamp }: ListedFile,
+    { name, stamp, changedAt }: ListedFile,
     state: Followed,
-    final: boolean,
+    settled: boolean,
   ): Promise<void> {
-    const { reading, reporter } = this.parts
+    const { reading, reporter, settleMs } = this.parts
+    // It may have grown since it was listed, and then its end is not one.
+    const isStill = async (): Promise<boolean> =>
+      settleMs === undefined || (settled && (await handle.stat()).ctimeMs === changedAt)
+    state.state = 'caught up'
     if (!state.reader || !(await state.reader.continues(handle))) {
       const entry = this.entries.get(name)
+      if (entry && (await mayBeRewritten(handle, entry)) && !(await isStill())) return
       const done = entry && (await startsWith(handle, entry)) ? entry : undefined
       if (entry && !done) reporter.info(`${name} has been replaced, and is read as a new file`)
       if (done?.stamp !== undefined && done.bytes === (await handle.stat()).size)
         return this.finishFile(name, { ...done, stamp })
       state.reader = new FileReader(name, reading, done)
     }
-    for await (const rows of state.reader.read(handle, final)) await this.push(name, rows)
-    if (state.reader.remark) reporter.warn(`${name}: ${state.reader.remark}`)
-    state.state = 'caught up'
-    if (final) await this.finishFile(name, { ...state.reader.mark, stamp })
+    const { reader } = state
+    for await (const rows of reader.read(handle, isStill)) await this.push(name, rows)
+    for (const remark of reader.remarks) reporter.warn(`${name}: ${remark}`)
+    if (reader.finished) await this.finishFile(name, { ...reader.mark, stamp })
   }
 
   private async finishFile(name: string, entry: FileEntry): Promise<void> {
@@ -192,7 +193,7 @@ class FileSession implements Session {
     await this.push(name, { bytes: Buffer.alloc(0), framing, from: 0, to: 0, mark: entry })
   }
 
-  private async push(name: string, { bytes, framing, from, to, mark }: FileRows): Promise<void> {
+  private async push(name: string, { bytes, framing, from, to, mark, stretch }: FileRows): Promise<void> {
     while (!this.signal.aborted && !this.feed.wants(LANE)) await this.feed.changed()
     this.signal.throwIfAborted()
     const chunk: Chunk = {
@@ -206,7 +207,7 @@ class FileSession implements Session {
     }
     this.offset = chunk.to
     this.entries.set(name, mark)
-    this.claims.push({ from: chunk.from, to: chunk.to, name, entry: mark })
+    this.claims.push({ from: chunk.from, to: chunk.to, name, entry: mark, stretch })
     this.feed.push(chunk)
   }
 

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto'
 import { appendFileSync, readdirSync, rmSync } from 'node:fs'
 import { describe, expect, test } from 'vitest'
 import { randomFrom } from '../../scripts/trips.js'
@@ -84,6 +85,22 @@ describe('under watch', () => {
     expect([(await run.kill('SIGINT')).status, job.lines(), job.lines('dead')]).toEqual([0, numbered(2), []])
   })
 
+  test('a file that is slowly written again in place is not doubled, and one that is rotated is read at once', async () => {
+    const job = fileJob(
+      { 'in/a.jsonl': jsonLines(numbered(200)) },
+      { ...WATCH, source: { watch: true, settleMs: 600_000 } },
+    )
+    const run = job.start()
+    await run.until(() => job.lines().length === 200)
+    job.write({ 'in/a.jsonl': jsonLines(numbered(100)), 'in/b.jsonl': jsonLines(numbered(1, 200)) })
+    await run.until(() => job.lines().length > 200)
+    appendFileSync(job.path('in/a.jsonl'), jsonLines([...numbered(100, 100), { n: 201 }]))
+    await run.until(() => job.lines().at(-1).n === 201)
+    job.write({ 'in/a.jsonl': jsonLines(numbered(98, 202)) })
+    await run.until(() => job.lines().at(-1).n === 299)
+    expect(job.lines()).toEqual(numbered(300))
+  })
+
   test('a file that cannot be read, or vanishes, is named and stops nothing', async () => {
     const job = fileJob({ 'in/a.csv': 'a;b,c\n1;2,3\n' }, { ...WATCH, source: { ...WATCH.source, format: 'csv' } })
     const run = job.start()
@@ -105,6 +122,43 @@ test('a row that grows after it was read is a dead letter, and never silently cu
   expect([job.lines(), job.lines('dead')]).toMatchObject([
     ['one', 'tw', 'three'],
     [{ raw: 'two', reason: expect.stringContaining('grew') }],
+  ])
+})
+
+test('a version 1 checkpoint is carried on from', async () => {
+  const read = jsonLines(numbered(3))
+  const checkpoint = {
+    version: 1,
+    id: '0a1b2c3d',
+    files: [['a.jsonl', { records: 2, bytes: read.length, hash: createHash('sha256').update(read).digest('hex') }]],
+    replayed: [],
+    streaks: [],
+    outputs: [],
+    lastOutputTime: 0,
+    tables: { generation: 0, bytes: 0, snapshotBytes: 0 },
+  }
+  const job = fileJob({ 'in/a.jsonl': jsonLines(numbered(4)), 'out/.test.checkpoint': JSON.stringify(checkpoint) })
+  await job.run()
+  appendFileSync(job.path('in/a.jsonl'), jsonLines(numbered(1, 4)))
+  await job.run()
+  expect(job.lines()).toEqual(numbered(3, 2))
+})
+
+test('an empty cell is null wherever the schema allows no empty text', async () => {
+  const types = {
+    day: { type: 'int', logicalType: 'date' },
+    size: { type: 'enum', name: 'Size', symbols: ['S'] },
+    note: 'string',
+  }
+  const fields = Object.entries(types).map(([name, type]) => ({ name, type: ['null', type] }))
+  const job = fileJob(
+    { 'in/a.csv': 'day,size,note\n,,x\n2024-01-31,S,\n' },
+    { source: { format: 'csv', schema: { type: 'record', name: 'R', fields } } },
+  )
+  await job.run()
+  expect(job.lines()).toEqual([
+    { day: null, size: null, note: 'x' },
+    { day: '2024-01-31', size: 'S', note: '' },
   ])
 })
 

@@ -1,12 +1,15 @@
+import { appendFileSync } from 'node:fs'
+import { open } from 'node:fs/promises'
 import { gzipSync } from 'node:zlib'
 import fc from 'fast-check'
 import iconv from 'iconv-lite'
 import { describe, expect, test } from 'vitest'
 import { eachRecord } from '../../src/engine/unpack.js'
-import { readWholeFile } from '../../src/files/reading/file-reader.js'
+import { FileReader, readWholeFile } from '../../src/files/reading/file-reader.js'
 import { RowStream } from '../../src/files/reading/row-stream.js'
 import { joinCells } from '../../src/formats/csv/cells.js'
 import { createDecoder } from '../../src/formats/formats.js'
+import { payloadOf } from '../../src/model/chunk.js'
 import { Folder } from '../support/millrace.js'
 
 const readingOf = (format, { csv, ...more } = {}) => ({ format, csv: { types: {}, decimalMark: '.', ...csv }, ...more })
@@ -55,6 +58,8 @@ describe('CSV gives the same rows', () => {
     ['with empty rows that are to be skipped', CLEAN.replace('2,', ',,\n2,'), { csv: { emptyRows: 'skip' } }],
     ['with a title', `Visitors,,\n\n${CLEAN}`],
     ['with a title that the settings pass over', `Made,2024\n${CLEAN}`, { csv: { headerLine: 2 } }],
+    ['with a comment that has as many commas', `# made by a tool, v2, today\n${CLEAN}`],
+    ['with a comma in a title above semicolons', `Visitors, May\n${withDelimiter(';')}`],
     ['with spaces around names', CLEAN.replace('id,name,note', ' id , name, "note"')],
     ['with a delimiter after each row', CLEAN.replaceAll('\n', ',\n')],
     ['with no header but named columns', CLEAN.slice(13), { csv: { columns: ['id', 'name', 'note'] } }],
@@ -65,12 +70,136 @@ test.each([
   ['a;b,c\n1;2,3\n', 'csv.delimiter'],
   ['1,2\n3,4\n', 'csv.columns'],
   [`Made,2024\n${CLEAN}`, 'csv.headerLine'],
+  ['# exported, today\nname,city\nanna,Bonn\n', 'a comment or the header'],
+  ['tags\nred;blue\ngreen;red\nblack\nx;y\n', 'single column'],
   ['a,a\n1,2\n', 'same name'],
   [iconv.encode('é,b\n1,2\n', 'cp1252'), 'encoding'],
   ['PK\x03\x04 and so on', 'spreadsheet'],
   [gzipSync(CLEAN).subarray(0, 30), 'cut off'],
 ])('an ambiguous or unreadable file is refused with its cause: %#', async (contents, cause) => {
   await expect(read(contents, 'csv')).rejects.toThrow(cause)
+})
+
+test.each([
+  ['Umsatz, Mai\nname;sum\na;1,5\nb;2,5\n', {}, { name: 'a', sum: '1,5' }],
+  ['id,tags\n1,a;b\n2,c;d\n3,e,f;g\n', {}, { id: '1', tags: 'a;b' }],
+  ['tags\nred;blue\nblack\nx;y\n', { headerLine: 1 }, { tags: 'red;blue' }],
+  [',city\nanna,Bonn\nben,Ulm\n', {}, { column_1: 'anna', city: 'Bonn' }],
+  [';city\n0;Bonn\n1;Ulm\n', {}, { column_1: '0', city: 'Bonn' }],
+  ['#,name\n1,anna\n', {}, { '#': '1', name: 'anna' }],
+  ['# x,y\n1,2\n3,4\n', {}, { '# x': '1', y: '2' }],
+  ['a\tb\n1\t"x\n2\ty"\n', { quote: 'none' }, { a: '1', b: '"x' }],
+])('the header and the first row of %j are found', async (contents, csv, first) => {
+  expect((await read(contents, 'csv', { csv }))[0]).toEqual(first)
+})
+
+/** The rows and remarks of a file whose bytes arrive in these parts. */
+async function stream(parts, format, settings) {
+  const rowStream = new RowStream('file', readingOf(format, settings))
+  const texts = []
+  for (const [index, part] of [...parts, ''].entries()) {
+    for await (const { rows, bytes } of rowStream.push(Buffer.from(part), index < parts.length ? 'later' : 'never'))
+      for (let at = 0; at < rows.table.length; at += 3)
+        texts.push(bytes.toString('utf8', rows.table[at], rows.table[at + 1]))
+  }
+  return { texts, remarks: rowStream.remarks }
+}
+
+test.each([
+  ['a\tb\n1\t"x\n2\ty"\n', {}, 'lines 2 to 3'],
+  ['a,b\n1,2\n', { types: { c: 'integer' } }, 'csv.types names "c"'],
+])('what may be a mistake in %j gives a warning', async (contents, csv, remark) => {
+  expect((await stream([contents], 'csv', { csv })).remarks).toEqual([expect.stringContaining(remark)])
+})
+
+describe('with a code page named', () => {
+  test('a stray byte in a UTF-8 file breaks only its own row', async () => {
+    const contents = Buffer.concat([Buffer.from('Zoë\n'), Buffer.of(0xa0, 0x0a), Buffer.from('René\n')])
+    expect(await read(contents, 'text', { encoding: 'windows-1252' })).toEqual([
+      'Zoë',
+      expect.stringMatching(/^2: /),
+      'René',
+    ])
+  })
+
+  test.each([
+    ['utf8', 'windows-1252', 'plain text, then Zoë'],
+    ['shift_jis', 'shift_jis', 'plain text, then 表示する'],
+  ])('%s is read rightly wherever it is cut', async (actual, encoding, text) => {
+    const bytes = iconv.encode(`${text}\n${text}`, actual)
+    for (let at = 0; at < bytes.length; at++)
+      expect((await stream([bytes.subarray(0, at), bytes.subarray(at)], 'text', { encoding })).texts).toEqual([
+        text,
+        text,
+      ])
+  })
+})
+
+describe('a file that has grown resumes with nothing lost', () => {
+  const GREW = expect.stringContaining('the row grew')
+  test.each([
+    [
+      'when empty rows are now skipped',
+      'csv',
+      'id,n\n1,a\n,\n,\n2,b\n',
+      '3,c\n',
+      ['3,c'],
+      { csv: { emptyRows: 'skip' } },
+    ],
+    ['when an open quote is closed', 'csv', 'id,n\n1,"first\nsecond\nthird\n', 'end"\n2,b\n', [GREW, '2,b']],
+    ['when the last row’s open quote is closed', 'csv', 'id,n\n1,"first\n', 'end"\n2,b\n', [GREW, '2,b']],
+    ['when an array is followed by lines', 'json', '[{"n":1},{"n":2},{"n":3}]\n', '{"n":4}\n', ['{"n":4}']],
+    ['when documents share a line', 'json', '{\n"n":1}{"n":2}', '{\n"n":3}', ['{\n"n":3}']],
+    [
+      'when its encoding is now known',
+      'text',
+      Buffer.from('\xe9\xe9\xe9\n', 'latin1'),
+      'a\n',
+      ['a'],
+      { encoding: 'latin1' },
+    ],
+  ])('%s', async (_, format, before, appended, expected, settings) => {
+    const path = new Folder({ file: before }).path('file')
+    let done
+    for await (const { mark } of readWholeFile(path, readingOf(format))) done = mark
+    appendFileSync(path, appended)
+    const rows = []
+    for await (const chunk of readWholeFile(path, readingOf(format, settings), 'file', done))
+      for (const raw of eachRecord(chunk)) rows.push(raw.broken ?? String(payloadOf(raw)))
+    expect(rows).toEqual(expected)
+  })
+
+  test.each([
+    ['json', '[{"n":1},{\n"n":2},{"n":3},\n{"n":4}]'],
+    ['csv', 'a,b\n1,"x\ny"\n\n2,z\n3,z\n4,"\n"\n'],
+  ])('from any row of %s', async (format, contents) => {
+    const path = new Folder({ file: contents }).path('file')
+    const rowsAfter = async done => {
+      const rows = []
+      for await (const chunk of readWholeFile(path, readingOf(format), 'file', done))
+        for (const raw of eachRecord(chunk)) {
+          const progress = raw.offset + 1 < chunk.to ? chunk.stretch.upTo(raw.offset + 1) : {}
+          rows.push({ text: raw.broken ?? String(payloadOf(raw)), mark: { ...chunk.mark, ...progress } })
+        }
+      return rows
+    }
+    const all = await rowsAfter()
+    expect(all).toHaveLength(4)
+    for (const [index, { mark }] of all.entries()) expect(await rowsAfter(mark)).toEqual(all.slice(index + 1))
+  })
+})
+
+test('a file that changes while it is read keeps its unfinished row back', async () => {
+  const path = new Folder({ file: 'first row\n' }).path('file')
+  const handle = await open(path)
+  const reader = new FileReader('file', readingOf('text'))
+  const rows = []
+  for await (const chunk of reader.read(handle, async () => rows.length === 0)) {
+    for (const raw of eachRecord(chunk)) rows.push(String(payloadOf(raw)))
+    if (rows.length === 1) appendFileSync(path, 'half a')
+  }
+  await handle.close()
+  expect([rows, reader.finished]).toEqual([['first row'], false])
 })
 
 test('a broken CSV row has its line, and the rows after it go on', async () => {

@@ -22,85 +22,126 @@ interface SampleRow {
 interface Sample {
   delimiter: string
   rows: SampleRow[]
-  /** The usual number of cells, and the share of rows that have it. */
+  header: SampleRow
+  /** The usual number of cells, and the share of rows that have it, from the header on. */
   width: number
   agreement: number
 }
 
 const nameOf = (delimiter: string): string => JSON.stringify(delimiter)
 
-function sampleWith(delimiter: string, bytes: Buffer, final: boolean, skipLines: number): Sample {
+function sampleRows(
+  delimiter: string,
+  bytes: Buffer,
+  final: boolean,
+  skipLines: number,
+  { quote }: Reading['csv'],
+): SampleRow[] {
   const found = new Rows()
-  new CsvRowSplitter({ delimiter, headerEnd: skipLines, emptyRows: 'skip' }).split(bytes, final, found)
-  const rows: SampleRow[] = []
-  const counts = new Map<number, number>()
-  for (let index = 0; index < Math.min(found.count, SAMPLE_ROWS); index++) {
+  new CsvRowSplitter({ delimiter, headerEnd: skipLines, emptyRows: 'skip', quote }).split(bytes, final, found)
+  return Array.from({ length: Math.min(found.count, SAMPLE_ROWS) }, (_, index) => {
     const [start, end, line] = found.table.slice(3 * index, 3 * index + 3)
     const row = bytes.subarray(Math.max(0, start), Math.max(0, end))
     let cells: string[] = []
     try {
-      cells = splitCells(row.toString(), delimiter).map(cell => cell.trim())
+      cells = splitCells(row.toString(), delimiter, quote).map(cell => cell.trim())
     } catch {}
-    rows.push({ line, bytes: row, cells, filled: cells.filter(Boolean).length })
-    counts.set(cells.length, (counts.get(cells.length) ?? 0) + 1)
-  }
-  const [width = 0, count = 0] = [...counts].sort((a, b) => b[1] - a[1] || b[0] - a[0])[0] ?? []
-  return { delimiter, rows, width, agreement: count / Math.max(1, rows.length) }
+    return { line, bytes: row, cells, filled: cells.filter(Boolean).length }
+  })
+}
+
+function measure(delimiter: string, rows: SampleRow[], header: SampleRow): Sample {
+  const table = rows.slice(rows.indexOf(header))
+  const counts = new Map<number, number>()
+  for (const { cells } of table) counts.set(cells.length, (counts.get(cells.length) ?? 0) + 1)
+  const [[width, count]] = [...counts].sort((a, b) => b[1] - a[1] || b[0] - a[0])
+  return { delimiter, rows, header, width, agreement: count / table.length }
+}
+
+/** What a row looks like, going by the columns that hold only numbers below it. */
+function looksLike(row: SampleRow, rows: SampleRow[]): 'data' | 'header' | undefined {
+  const below = rows.filter(each => each.line > row.line)
+  const telling = row.cells.filter(
+    (_, column) => below.length > 0 && below.every(each => NUMBER.test(each.cells[column] ?? '')),
+  )
+  if (telling.length === 0) return undefined
+  return telling.every(cell => NUMBER.test(cell)) ? 'data' : 'header'
 }
 
 const isTitle = (row: SampleRow): boolean => row.filled <= 1 || row.cells[0].startsWith('#')
 
 /** The first row that is no title or comment, or the very first if there is only one column. */
-function findHeader({ rows }: Sample): SampleRow {
+function findHeader(rows: SampleRow[]): SampleRow {
   const first = rows.find(row => !isTitle(row))
   if (!first) return rows[0]
-  // A header may itself start with "#", as a column of row numbers does.
+  // A header may itself start with "#", or with no name, as a column of row numbers does.
   const before = rows[rows.indexOf(first) - 1]
-  return before && before.filled > 1 && before.cells.length === first.cells.length ? before : first
-}
-
-const looksLikeData = (row: SampleRow, below: SampleRow[]): boolean => {
-  const numeric = row.cells.map(
-    (_, column) => below.length > 0 && below.every(each => NUMBER.test(each.cells[column] ?? '')),
+  if (
+    before?.cells.length !== first.cells.length ||
+    (before.filled < 2 && (before.cells.length > 2 || before.cells[0] !== ''))
   )
-  return numeric.includes(true) && row.cells.every((cell, column) => !numeric[column] || NUMBER.test(cell))
+    return first
+  return before.cells[0] !== '#' && looksLike(first, rows) === 'header' ? first : before
 }
 
+/** Undefined if there are no rows yet. */
 function chooseSample(
   bytes: Buffer,
   final: boolean,
   { csv, format }: Reading,
   skipLines: number,
-  declared: string | undefined,
-): Sample {
-  const given = csv.delimiter ?? declared ?? (format === 'tsv' ? '\t' : undefined)
-  if (given) return sampleWith(given, bytes, final, skipLines)
-  const samples = CANDIDATES.map(delimiter => sampleWith(delimiter, bytes, final, skipLines))
+  given: string | undefined,
+): Sample | undefined {
+  const samples = (given ? [given] : CANDIDATES).flatMap(delimiter => {
+    const rows = sampleRows(delimiter, bytes, final, skipLines, csv)
+    return rows.length === 0 ? [] : measure(delimiter, rows, csv.headerLine ? rows[0] : findHeader(rows))
+  })
+  if (given) return samples[0]
   const fitting = samples.filter(
-    sample =>
-      sample.rows.length > 0 &&
-      findHeader(sample).filled > 1 &&
-      (sample.width > 1 || findHeader(sample) === sample.rows[0]),
+    ({ header, width, rows }) =>
+      header.filled > (header.cells[0] === '' && header.cells.length === 2 ? 0 : 1) &&
+      (width > 1 || header === rows[0]),
   )
+  // The first line is the likelier header, unless another delimiter's header is a row that this one cannot account for.
+  const leads = ({ header, rows, width }: Sample): boolean =>
+    header === rows[0] &&
+    !rows.some(
+      row => row !== header && row.cells.length !== width && fitting.some(other => other.header.line === row.line),
+    )
   const score = (sample: Sample): number =>
-    (findHeader(sample).cells.length === sample.width ? 1 : 0) +
-    sample.agreement +
-    (findHeader(sample) === sample.rows[0] ? 0.5 : 0)
-  const [best, second] = fitting.sort((a, b) => score(b) - score(a))
+    Number(sample.header.cells.length === sample.width) + sample.agreement + (leads(sample) ? 0.5 : 0)
+  const [best, second] = fitting.toSorted((a, b) => score(b) - score(a))
   if (second && score(second) === score(best)) {
     throw new UnreadableFile(
       `both ${nameOf(best.delimiter)} and ${nameOf(second.delimiter)} split its rows evenly. Set csv.delimiter.`,
     )
   }
-  return best ?? samples[CANDIDATES.indexOf(defaultDelimiter(format))]
+  if (best && mayBeOneColumn(best)) {
+    throw new UnreadableFile(
+      `line ${best.rows[0].line} could be a title above ${nameOf(best.delimiter)} rows, or the header of a single column. Set csv.headerLine to the header’s line.`,
+    )
+  }
+  return best ?? samples.find(sample => sample.delimiter === defaultDelimiter(format))
 }
 
-function checkHeader(header: SampleRow, sample: Sample): void {
-  const below = sample.rows.filter(row => row.line > header.line)
+const mayBeOneColumn = ({ rows, header }: Sample): boolean =>
+  header === rows[1] &&
+  header.line === rows[0].line + 1 &&
+  rows[0].cells.length === 1 &&
+  rows.slice(2).some(row => row.cells.length === 1) &&
+  looksLike(
+    header,
+    rows.filter(row => row.cells.length > 1),
+  ) !== 'header'
+
+function checkHeader({ header, rows }: Sample): void {
+  const below = rows.filter(row => row.line > header.line)
   const advice = 'Set csv.headerLine to the header’s line, or csv.columns if there is none.'
-  if (looksLikeData(header, below) || (header !== sample.rows[0] && header.cells.every(cell => NUMBER.test(cell)))) {
+  if (looksLike(header, rows) === 'data' || (header !== rows[0] && header.cells.every(cell => NUMBER.test(cell)))) {
     throw new UnreadableFile(`line ${header.line} looks like data, not a header. ${advice}`)
   }
+  if (/^#\s+\S/.test(header.cells[0]) && below.length > 0 && !below[0].cells.some(cell => NUMBER.test(cell)))
+    throw new UnreadableFile(`line ${header.line} could be a comment or the header. ${advice}`)
   const named = header.cells.findLastIndex(Boolean) + 1
   const wider = below.filter(row => row.cells.findLastIndex(Boolean) + 1 > named)
   if (wider.length > 1 && wider.length > below.length / 2) {
@@ -129,21 +170,29 @@ function columnsOf(header: SampleRow): string[] {
   return names
 }
 
+const strayTypes = (types: Reading['csv']['types'], columns: string[]): string[] =>
+  Object.keys(types)
+    .filter(name => !columns.includes(name))
+    .map(name => `csv.types names "${name}", which is not one of its columns`)
+
 /** Undefined if there are no rows yet. */
 export function detectDialect(bytes: Buffer, final: boolean, reading: Reading): Dialect | undefined {
-  const { headerLine, columns } = reading.csv
+  const { headerLine, columns, types } = reading.csv
   // Excel reads, and some programs write, a first line that names the delimiter.
   const declared = /^"?sep=(.)"?\r?[\r\n]/i.exec(bytes.toString('latin1', 0, 12))?.[1]
   const skipLines = headerLine ? headerLine - 1 : declared ? 1 : 0
-  const sample = chooseSample(bytes, final, reading, skipLines, declared)
+  const given = reading.csv.delimiter ?? declared ?? (reading.format === 'tsv' ? '\t' : undefined)
+  const sample = chooseSample(bytes, final, reading, skipLines, given)
+  if (!sample) return undefined
   const { delimiter, rows } = sample
-  if (rows.length === 0) return undefined
   const isOwnHeader = columns?.join('\n') === rows[0].cells.join('\n')
-  if (columns && !headerLine && !isOwnHeader) return { delimiter, columns, headerEnd: skipLines }
-  const header = headerLine || isOwnHeader ? rows[0] : findHeader(sample)
-  if (!headerLine && !isOwnHeader) checkHeader(header, sample)
+  if (columns && !headerLine && !isOwnHeader)
+    return { delimiter, columns, headerEnd: skipLines, remarks: strayTypes(types, columns) }
+  const header = isOwnHeader ? rows[0] : sample.header
+  if (!headerLine && !isOwnHeader) checkHeader(sample)
   const names = columns ?? columnsOf(header)
   const isPadded = (row: SampleRow): boolean => row.bytes.toString().split(`${delimiter} `).length >= row.filled
+  const passedOver = `its header is taken to be line ${header.line}, and what is above is passed over (csv.headerLine settles it)`
   return {
     delimiter,
     padded: names.length > 1 && delimiter !== ' ' && rows.every(row => row.line < header.line || isPadded(row)),
@@ -151,9 +200,6 @@ export function detectDialect(bytes: Buffer, final: boolean, reading: Reading): 
     spareCells: Math.max(0, header.cells.length - names.length),
     headerEnd: header.line + countLines(header.bytes, 0, header.bytes.length),
     header: Buffer.from(header.bytes),
-    remark:
-      header === rows[0]
-        ? undefined
-        : `its header is taken to be line ${header.line}, and what is above is passed over (csv.headerLine settles it)`,
+    remarks: header === rows[0] ? strayTypes(types, names) : [passedOver, ...strayTypes(types, names)],
   }
 }

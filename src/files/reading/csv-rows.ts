@@ -21,13 +21,15 @@ export interface Dialect {
   headerEnd: number
   header?: Buffer
   emptyRows?: 'keep' | 'skip'
-  remark?: string
+  quote?: '"' | 'none'
+  remarks?: string[]
 }
 
 /** CSV rows, which may span lines inside quotes. */
 export class CsvRowSplitter extends LineSplitter {
   override layout: FileLayout
-  remark: string | undefined
+  private emptyRowRemark: string | undefined
+  private joinRemark: string | undefined
   private readonly delimiter: number
   /** After this, the buffer holds no cell with anything in it. */
   private dataEnd = 0
@@ -35,9 +37,12 @@ export class CsvRowSplitter extends LineSplitter {
 
   constructor(private readonly dialect: Dialect) {
     super()
-    this.remark = dialect.remark
     this.layout = { columns: dialect.columns, delimiter: dialect.delimiter + (dialect.padded ? ' ' : '') }
     this.delimiter = dialect.delimiter.charCodeAt(0)
+  }
+
+  get remarks(): string[] {
+    return [this.dialect.remarks ?? [], this.emptyRowRemark ?? [], this.joinRemark ?? []].flat()
   }
 
   override split(bytes: Buffer, final: boolean, rows: Rows): number {
@@ -49,7 +54,8 @@ export class CsvRowSplitter extends LineSplitter {
   /** A stray quote must not swallow the rows after it. So a row spans lines only if it then ends well, with the right cells. */
   protected override rowEnd(bytes: Buffer, start: number, lineEnd: number, final: boolean): number {
     if (start >= this.dataEnd && !final && bytes.length - start < MAX_RECORD_BYTES) return NEED_MORE
-    if (this.quotes.next(start) >= lineEnd || this.line <= this.dialect.headerEnd) return lineEnd
+    if (this.dialect.quote === 'none' || this.quotes.next(start) >= lineEnd || this.line <= this.dialect.headerEnd)
+      return lineEnd
     const { delimiter } = this
     const endsCell = (at: number): boolean =>
       at >= bytes.length || bytes[at] === delimiter || bytes[at] === LF || bytes[at] === CR
@@ -69,7 +75,16 @@ export class CsvRowSplitter extends LineSplitter {
     } while (bytes[at] === delimiter)
     if (at >= bytes.length && !final) return unfinished
     const columns = this.dialect.columns?.length ?? cells
-    return cells >= columns && cells <= columns + (this.dialect.spareCells ?? 0) + 1 ? at : lineEnd
+    if (cells < columns || cells > columns + (this.dialect.spareCells ?? 0) + 1) return lineEnd
+    if (at > lineEnd && columns > 1 && !this.dialect.quote)
+      this.joinRemark ??= this.remarkOnJoin(bytes.toString('latin1', start, at), columns)
+    return at
+  }
+
+  private remarkOnJoin(row: string, columns: number): string | undefined {
+    const lines = row.split(/\r\n?|\n/)
+    if (lines.some(line => line.split(this.dialect.delimiter).length !== columns)) return undefined
+    return `quotes make one row of lines ${this.line} to ${this.line + lines.length - 1}, though each could be a row of its own (csv.quote settles it)`
   }
 
   /**
@@ -81,7 +96,7 @@ export class CsvRowSplitter extends LineSplitter {
     if (!this.hasOnlyEmptyCells(bytes, start, end)) return true
     if (this.dialect.emptyRows === 'skip' || start >= this.dataEnd) return false
     if (!this.dialect.emptyRows)
-      this.remark ??= `line ${this.line} has only empty cells, and is read as a record (csv.emptyRows settles it)`
+      this.emptyRowRemark ??= `line ${this.line} has only empty cells, and is read as a record (csv.emptyRows settles it)`
     return true
   }
 
@@ -93,7 +108,7 @@ export class CsvRowSplitter extends LineSplitter {
       bytes
         .toString('latin1', start, end)
         .split(this.dialect.delimiter)
-        .every(cell => /^ *("")? *$/.test(cell))
+        .every(cell => (this.dialect.quote === 'none' ? /^ *$/ : /^ *("")? *$/).test(cell))
     )
   }
 

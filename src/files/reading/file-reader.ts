@@ -8,6 +8,7 @@ import type { Reading } from '../../formats/formats.js'
 import { returnBuffer } from '../../model/buffer-pool.js'
 import type { FileFraming } from '../../model/chunk.js'
 import { codeOf, Invalid, messageOf } from '../../model/errors.js'
+import { type Progress, Stretch } from './resume.js'
 import { type Found, RowStream } from './row-stream.js'
 import { UnreadableFile } from './splitter.js'
 
@@ -16,16 +17,18 @@ const NO_BYTES = Buffer.alloc(0)
 /** A growing file up to this size is hashed again before each read. Of a larger one, only the ends are compared. */
 const REHASH_BYTES = 8 * 1024 * 1024
 const END_BYTES = 4096
+const HEAD_BYTES = 512
 
 /** How far a file has been read. */
-export interface FileMark {
-  records: number
-  /** How many of its bytes those came from, at most, and their SHA-256. A file that does not start so is a new one. */
+export interface FileMark extends Progress {
+  /** How many of its bytes the rows came from, at most, and their SHA-256. A file that does not start so is a new one. */
   bytes: number
   hash: string
-  /** The length of the last record, if no line end followed it. */
-  openRow?: number
+  /** The same for its first few bytes. */
+  head?: Prefix
 }
+
+type Prefix = Pick<FileMark, 'bytes' | 'hash'>
 
 /** Some of a file's rows: numbers `from` to `to - 1`, counted from 0. */
 export interface FileRows {
@@ -34,13 +37,14 @@ export interface FileRows {
   from: number
   to: number
   mark: FileMark
+  stretch?: Stretch
 }
 
 async function readAt(handle: FileHandle, position: number, into: Buffer): Promise<Buffer> {
   return into.subarray(0, (await handle.read(into, 0, into.length, position)).bytesRead)
 }
 
-export async function startsWith(handle: FileHandle, { bytes, hash }: FileMark): Promise<boolean> {
+export async function startsWith(handle: FileHandle, { bytes, hash }: Prefix): Promise<boolean> {
   const found = createHash('sha256')
   const buffer = Buffer.allocUnsafe(Math.min(BLOCK_BYTES, bytes))
   for (let at = 0; at < bytes; ) {
@@ -52,9 +56,16 @@ export async function startsWith(handle: FileHandle, { bytes, hash }: FileMark):
   return found.digest('hex') === hash
 }
 
+/** Whether a file could be the marked one, part of the way through being written again in place. */
+export async function mayBeRewritten(handle: FileHandle, { bytes, head }: FileMark): Promise<boolean> {
+  const { size } = await handle.stat()
+  return size < bytes && (!head || size < head.bytes || (await startsWith(handle, head)))
+}
+
 /** Reads one file as a stream, and can go on when it has grown. After a restart it reads from the top, and skips. */
 export class FileReader {
   mark: FileMark = { records: 0, bytes: 0, hash: createHash('sha256').digest('hex') }
+  finished = false
   private readonly stream: RowStream
   private readonly hash: Hash = createHash('sha256')
   private position = 0
@@ -69,13 +80,13 @@ export class FileReader {
     this.stream = new RowStream(name, reading)
   }
 
-  get remark(): string | undefined {
-    return this.stream.remark
+  get remarks(): string[] {
+    return this.stream.remarks
   }
 
   /** Whether this is still the file that has been read so far. */
   async continues(handle: FileHandle): Promise<boolean> {
-    if (this.position <= REHASH_BYTES) return startsWith(handle, this.markAt(0))
+    if (this.position <= REHASH_BYTES) return startsWith(handle, this.prefix())
     const { first, last } = this.ends
     return (
       first.equals(await readAt(handle, 0, Buffer.alloc(first.length))) &&
@@ -83,11 +94,11 @@ export class FileReader {
     )
   }
 
-  /** Reads to the file's present end. With `final` that counts as its true end, and the reader is used up. */
-  async *read(handle: FileHandle, final: boolean): AsyncGenerator<FileRows> {
+  /** Reads to the file's present end. If the file `isStill` there, that counts as its true end, and the reader is `finished`. */
+  async *read(handle: FileHandle, isStill: () => Promise<boolean>): AsyncGenerator<FileRows> {
     const start = this.position === 0 ? await readAt(handle, 0, Buffer.alloc(2)) : undefined
     const gzipped = start?.[0] === 0x1f && start[1] === 0x8b
-    if (!final && start && (gzipped || start.length < 2)) return
+    if (start && (gzipped || start.length < 2) && !(await isStill())) return
     try {
       const blocks = gzipped
         ? pipeline(this.blocks(handle), createGunzip({ chunkSize: BLOCK_BYTES }), () => {})
@@ -99,8 +110,9 @@ export class FileReader {
         ? new UnreadableFile(`its gzip data is damaged or cut off (${messageOf(error)})`)
         : error
     }
-    for await (const found of this.stream.push(NO_BYTES, final ? 'never' : 'later')) yield* this.number(found)
-    this.mark = { ...this.markAt(this.mark.records), openRow: this.mark.openRow }
+    this.finished = gzipped || (await isStill())
+    for await (const found of this.stream.push(NO_BYTES, this.finished ? 'never' : 'later')) yield* this.number(found)
+    this.mark = { ...this.mark, ...this.prefix() }
   }
 
   private async *blocks(handle: FileHandle): AsyncGenerator<Buffer> {
@@ -111,33 +123,26 @@ export class FileReader {
         first: this.position === 0 ? Buffer.from(block.subarray(0, END_BYTES)) : this.ends.first,
         last: Buffer.from(block.subarray(-END_BYTES)),
       }
+      if (this.position === 0) {
+        const head = block.subarray(0, HEAD_BYTES)
+        this.mark.head = { bytes: head.length, hash: createHash('sha256').update(head).digest('hex') }
+      }
       this.position += block.length
       this.hash.update(block)
       yield block
     }
   }
 
-  private markAt(records: number): FileMark {
-    return { records, bytes: this.position, hash: this.hash.copy().digest('hex') }
+  private prefix(): Prefix {
+    return { bytes: this.position, hash: this.hash.copy().digest('hex') }
   }
 
-  private *number({ rows, bytes, layout }: Found): Generator<FileRows> {
-    const from = this.mark.records
-    const to = from + rows.count
-    const lengthOf = (index: number): number => rows.table[3 * index + 1] - rows.table[3 * index]
-    this.mark = { ...this.markAt(to), openRow: rows.unterminated ? lengthOf(rows.count - 1) : undefined }
-    let skip = Math.max(0, (this.done?.records ?? 0) - from)
-    if (
-      skip > 0 &&
-      skip <= rows.count &&
-      this.done?.openRow !== undefined &&
-      lengthOf(skip - 1) !== this.done.openRow
-    ) {
-      rows.broken.set(
-        --skip,
-        'the row grew after its first part had been read as a whole row. End each row with a line break, or raise source.settleMs.',
-      )
-    }
+  private *number(found: Found): Generator<FileRows> {
+    const { rows, bytes, layout } = found
+    const stretch = new Stretch(found, this.mark)
+    const [from, to] = [this.mark.records, stretch.end.records]
+    this.mark = { ...this.mark, ...this.prefix(), ...stretch.end }
+    const skip = this.done ? stretch.covered(this.done, found) : 0
     if (skip >= rows.count) return returnBuffer(bytes.buffer)
     const broken = new Map([...rows.broken].map(([index, reason]) => [index - skip, reason]))
     const framing: FileFraming = {
@@ -146,7 +151,7 @@ export class FileReader {
       rows: Float64Array.from(rows.table.slice(3 * skip)),
       broken,
     }
-    yield { bytes, framing, from: from + skip, to, mark: this.mark }
+    yield { bytes, framing, from: from + skip, to, mark: this.mark, stretch }
   }
 }
 
@@ -163,7 +168,10 @@ export async function* readWholeFile(
   let handle: FileHandle | undefined
   try {
     handle = await open(path)
-    yield* new FileReader(name, reading, done && (await startsWith(handle, done)) ? done : undefined).read(handle, true)
+    yield* new FileReader(name, reading, done && (await startsWith(handle, done)) ? done : undefined).read(
+      handle,
+      async () => true,
+    )
   } catch (error) {
     throw new Invalid(describeFault(shortPath(path), error))
   } finally {

@@ -39,8 +39,8 @@ export class RowStream {
     this.transcoder = isText ? new Transcoder(reading.encoding) : undefined
   }
 
-  get remark(): string | undefined {
-    return this.splitter?.remark
+  get remarks(): string[] {
+    return [this.transcoder?.remark ?? [], this.splitter?.remarks ?? []].flat()
   }
 
   /** `more` is what may follow: more at once, more later, or nothing. */
@@ -49,7 +49,7 @@ export class RowStream {
     const bytes = this.head?.length ? Buffer.concat([this.head, block]) : block
     this.head = this.head && bytes.length < MARK_BYTES && !final ? bytes : undefined
     if (this.head) return
-    this.partsBytes += this.parts[this.parts.push(this.transcoder?.push(bytes) ?? bytes) - 1].length
+    this.partsBytes += this.parts[this.parts.push(this.transcoder?.push(bytes, final) ?? bytes) - 1].length
     // A long row is looked at again only when it has doubled.
     if (more === 'now' && this.triedBytes > LONG_ROW_BYTES && this.partsBytes < 2 * this.triedBytes) return
     let pending = this.parts.length === 1 ? this.parts[0] : Buffer.concat(this.parts)
@@ -68,7 +68,7 @@ export class RowStream {
   }
 
   private async choose(bytes: Buffer, final: boolean): Promise<Splitter | undefined> {
-    const { format, jsonLayout } = this.reading
+    const { format, jsonLayout, csv } = this.reading
     if (format === 'avro') return new (await import('./avro-blocks.js')).AvroSplitter()
     if (!['json', 'csv', 'tsv'].includes(format) || jsonLayout === 'lines')
       return new LineSplitter(format === 'text' || format === 'bytes')
@@ -81,6 +81,6 @@ export class RowStream {
       return layout && (layout === 'lines' ? new LineSplitter() : new JsonValueSplitter(layout === 'array'))
     }
     const dialect = detectDialect(sample, final && sample.length === bytes.length, this.reading)
-    return dialect && new CsvRowSplitter({ ...dialect, emptyRows: this.reading.csv.emptyRows })
+    return dialect && new CsvRowSplitter({ ...dialect, emptyRows: csv.emptyRows, quote: csv.quote })
   }
 }

@@ -26,8 +26,8 @@ export class Rows {
 /** Finds where a file's records start and end. Parsing them is left to the workers. */
 export interface Splitter {
   readonly layout: FileLayout
-  /** A choice that it made, which a user might not expect. */
-  readonly remark?: string
+  /** Choices that it made, which a user might not expect. */
+  readonly remarks?: string[]
   /**
    * Adds the whole rows at the front of some bytes, and returns how many bytes it is done with. The rest come again,
    * with more after them. With `final`, no more are coming. It may stop early, so it is called until it takes nothing.
