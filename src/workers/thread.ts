@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8'
 import { Worker } from 'node:worker_threads'
 import type { Summary } from '../api/types.js'
 import type { JsonPath, Plan } from '../compile/plan.js'
@@ -16,6 +17,10 @@ const LEAST_START_MS = 60_000
 const STOP_MS = 20_000
 /** Lets a query be interrupted: a thread cannot be ended while one runs. */
 const INTERRUPT_MS = 100
+
+// A batch's objects all outlive a collection that falls inside it. V8 would conclude that they are long-lived, and make
+// them in the old generation from then on, where they keep every record's strings alive. That costs a third of the rate.
+setFlagsFromString('--no-allocation-site-pretenuring')
 
 /** How a thread was lost. `batch` is what it was running, if anything. */
 export interface Loss {
