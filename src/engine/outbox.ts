@@ -17,6 +17,8 @@ export interface TopicTarget {
   partition: number
   codec: Compression
   maxBytes: number
+  /** Whether the broker takes a batch at its compressed size. */
+  staysCompressed: boolean
 }
 
 export interface FileTarget {
@@ -54,11 +56,11 @@ export class Outbox {
   }
 
   /** Whether the record that is being written would be accepted, in a batch of its own if need be. */
-  fits({ codec, maxBytes }: Pick<TopicTarget, 'codec' | 'maxBytes'>): boolean {
+  fits({ codec, maxBytes, staysCompressed }: TopicTarget): boolean {
     if (loneBatchBytes(this.arena.at - this.start) <= maxBytes) return true
     // The bytes in front of the body may change how it compresses, a little.
     return (
-      codec !== 'none' && loneBatchBytes(compress(codec, this.arena.view(this.start)).length) * 1.01 + 64 <= maxBytes
+      staysCompressed && loneBatchBytes(compress(codec, this.arena.view(this.start)).length) * 1.01 + 64 <= maxBytes
     )
   }
 

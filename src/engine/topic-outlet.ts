@@ -7,6 +7,7 @@ import type { Outbox, TopicTarget } from './outbox.js'
 const ANYTHING: TopicLimits = {
   partitions: 1,
   maxBatchBytes: 2 ** 30,
+  codec: 'producer',
   compacted: false,
   maxPastMs: Number.POSITIVE_INFINITY,
   maxFutureMs: Number.POSITIVE_INFINITY,
@@ -28,6 +29,7 @@ export class TopicOutlet {
       partition,
       codec,
       maxBytes: this.limits.maxBatchBytes,
+      staysCompressed: codec !== 'none' && ['producer', codec].includes(this.limits.codec),
     }))
   }
 

@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module'
 import { gunzipSync, gzipSync } from 'node:zlib'
 import { asBuffer } from '../model/buffer-pool.js'
-import { BadData, codeOf } from '../model/errors.js'
+import { BadData, codeOf, Fatal, messageOf } from '../model/errors.js'
 import { MAX_DECOMPRESSED_BYTES, MIB } from '../model/limits.js'
 import type { Compression } from '../model/piece.js'
 
@@ -9,7 +9,13 @@ import type { Compression } from '../model/piece.js'
 const require = createRequire(import.meta.url)
 const once = <T>(name: string): (() => T) => {
   let loaded: T | undefined
-  return () => (loaded ??= require(name) as T)
+  return () => {
+    try {
+      return (loaded ??= require(name) as T)
+    } catch (error) {
+      throw new Fatal(`the package ${name} cannot be loaded on this machine: ${messageOf(error)}`)
+    }
+  }
 }
 const snappy = once<typeof import('snappy')>('snappy')
 const lz4 = once<typeof import('lz4-napi')>('lz4-napi')
@@ -22,9 +28,16 @@ const XERIAL_HEADER = Buffer.from('82534e41505059000000000100000001', 'hex')
 
 const tooLarge = (): BadData => new BadData(`it decompresses to over the limit of ${MAX_DECOMPRESSED_BYTES / MIB} MiB`)
 
-/** Must have resolved before `compress` is called in this thread. */
+/** Whether decompression failed for want of a codec or of memory, so that the bytes are not to blame. */
+export const isOurFault = (error: unknown): boolean =>
+  error instanceof Fatal ||
+  (error instanceof RangeError && /allocation failed/.test(error.message)) ||
+  codeOf(error) === 'ERR_MEMORY_ALLOCATION_FAILED'
+
+/** Must have resolved before `compress` is called in this thread. Throws if the codec cannot be loaded. */
 export async function prepareCompression(codec: Compression): Promise<void> {
   if (codec === 'zstd') await (zstdReady ??= zstdWriter().init())
+  else compress(codec, Buffer.alloc(0))
 }
 
 /** Snappy is one raw block, which Kafka's clients and Avro's all read. */

@@ -16,6 +16,13 @@ export interface Extent {
 export class Bounds {
   /** By partition id. Undefined until they are taken, and for good in a run with no end. */
   ends: Map<string, number> | undefined
+  /**
+   * The ends as they were a moment earlier, which is all that is asked of other replicas. Each takes its own, so two that
+   * waited for each other to reach their own could wait for ever.
+   */
+  private floors = new Map<string, number>()
+  /** For `start: latest`, as of the first session. A later one must not pass over what has come since. */
+  private firstStarts: Map<string, number> | undefined
   private readonly firstCounts = new Map<string, number>()
 
   constructor(
@@ -30,13 +37,22 @@ export class Bounds {
 
   /** Takes the end offsets, once, when the end's time has come. */
   async settle(signal: AbortSignal): Promise<void> {
-    const { topics, end } = this.extent
+    const { groupId, topics, start, end } = this.extent
     await this.cluster.refresh(topics)
     for (const topic of topics)
       if (!this.firstCounts.has(topic)) this.firstCounts.set(topic, this.cluster.partitionsOf(topic).length)
+    if (start === 'latest' && !this.firstStarts) {
+      const { stored } = await peekOffsets(this.cluster, groupId, this.partitions, signal)
+      this.firstStarts = await offsetsAt(
+        this.cluster,
+        this.partitions.filter(each => !stored.has(idOf(each))),
+        'stable',
+      )
+    }
     if (end === undefined || this.ends || (end !== 'latest' && end > Date.now())) return
     signal.throwIfAborted()
     const { partitions } = this
+    this.floors = await offsetsAt(this.cluster, partitions, 'latest')
     const ends = await offsetsAt(this.cluster, partitions, 'latest')
     const stable = await offsetsAt(this.cluster, partitions, 'stable')
     const open = [...ends].filter(([id, offset]) => (stable.get(id) as number) < offset).map(([id]) => id)
@@ -65,12 +81,13 @@ export class Bounds {
     const isNew = ({ topic, partition }: TopicPartition): boolean =>
       start === 'latest' && partition >= (counts.get(topic) ?? 0)
     const offsets = new Map([
-      ...(await offsetsAt(this.cluster, fresh.filter(isNew), 'earliest')),
       ...(await offsetsAt(
         this.cluster,
         fresh.filter(each => !isNew(each)),
         start === 'latest' ? 'stable' : start,
       )),
+      ...(this.firstStarts ?? []),
+      ...(await offsetsAt(this.cluster, fresh.filter(isNew), 'earliest')),
     ])
     return new Map(
       fresh.map(each => [
@@ -85,7 +102,8 @@ export class Bounds {
     const partitions = this.partitions.filter(each => this.ends?.has(idOf(each)))
     for (let waitMs = 5; ; waitMs = Math.min(500, waitMs * 2)) {
       const { stored } = await peekOffsets(this.cluster, this.extent.groupId, partitions, signal)
-      if (partitions.every(each => (stored.get(idOf(each))?.offset ?? -1) >= (this.endOf(each) as number))) return
+      if (partitions.every(each => (stored.get(idOf(each))?.offset ?? -1) >= (this.floors.get(idOf(each)) as number)))
+        return
       await sleep(waitMs, signal)
     }
   }

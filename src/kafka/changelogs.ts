@@ -1,8 +1,10 @@
 import { returnBuffer } from '../model/buffer-pool.js'
+import { Outage } from '../model/errors.js'
+import type { Destinations } from '../model/piece.js'
 import type { Reporter, TableShares } from '../model/ports.js'
-import { Bell } from '../model/waiting.js'
+import { Bell, outlast } from '../model/waiting.js'
 import type { Cluster } from './client/cluster.js'
-import { idOf } from './client/requests.js'
+import { idOf, type TopicPartition } from './client/requests.js'
 import { scan } from './scan.js'
 import { offsetsAt } from './topics.js'
 
@@ -49,10 +51,10 @@ export class Changelogs {
    * Reads a share's changelogs to their high watermarks, not just as far as is stable: an earlier owner's commit may
    * have reached the offsets and not yet the changelog.
    */
-  async restore(partition: number, signal: AbortSignal): Promise<void> {
+  async restore(partition: number, destinations: Destinations, signal: AbortSignal): Promise<void> {
     for (const { name, topic } of this.tables) {
       const id = idOf({ topic, partition })
-      const end = (await offsetsAt(this.cluster, [{ topic, partition }], 'latest')).get(id) as number
+      const end = await this.endOf({ topic, partition }, destinations, signal)
       const from = this.restored.get(id) ?? 0
       if (from >= end) continue
       while (this.restoring >= RESTORES_AT_ONCE) await this.vacancy.wait()
@@ -82,6 +84,25 @@ export class Changelogs {
           offsets: end,
           ms: Math.round(performance.now() - started),
         })
+    }
+  }
+
+  /** Waits out a changelog partition that is away, or that the workers do not know of, while other shares go on. */
+  private async endOf(changelog: TopicPartition, destinations: Destinations, signal: AbortSignal): Promise<number> {
+    const id = idOf(changelog)
+    const ask = async (): Promise<number> => {
+      if (changelog.partition >= (destinations.get(changelog.topic)?.partitions ?? 0))
+        throw new Outage('the source has grown, and the changelog needs as many partitions')
+      return (await offsetsAt(this.cluster, [changelog], 'latest')).get(id) as number
+    }
+    let isTroubled = false
+    try {
+      return await outlast(ask, signal, outage => {
+        isTroubled = true
+        this.reporter.trouble(`restoring ${id}`, outage.message)
+      })
+    } finally {
+      if (isTroubled) this.reporter.recovered(`restoring ${id}`)
     }
   }
 }

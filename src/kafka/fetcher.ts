@@ -166,12 +166,13 @@ export class Fetcher {
       })
       check(reply.errorCode, 'Fetch', 'a broker')
       const asked = new Map(cursors.map(cursor => [cursor.lane.id, cursor]))
+      const first = reply.partitions.find(answer => answer.records.length > 0)
       for (const answer of reply.partitions) {
         const cursor = asked.get(idOf(answer))
         if (!cursor || this.cursors.get(cursor.lane.id) !== cursor || this.signal.aborted) continue
         try {
           if (answer.errorCode === CODE.offsetOutOfRange) await this.skipAhead(cursor)
-          else this.accept(cursor, answer)
+          else this.accept(cursor, answer, answer === first)
         } catch (error) {
           retry(cursor, error)
         }
@@ -193,10 +194,16 @@ export class Fetcher {
     if (this.cursors.get(cursor.lane.id) === cursor) this.advance(cursor, Buffer.alloc(0), to, true)
   }
 
-  private accept(cursor: Cursor, { errorCode, records, aborted, stableOffset, highWatermark }: Fetched): void {
+  /** A batch's length and first offset lie outside its checksum. But a reply's first batch is always whole, and none is past the end. */
+  private accept(
+    cursor: Cursor,
+    { errorCode, records, aborted, stableOffset, highWatermark }: Fetched,
+    isFirst: boolean,
+  ): void {
     check(errorCode, 'Fetch', `the topic "${cursor.lane.topic}"`)
     this.listener.ends?.(cursor.lane, stableOffset, highWatermark)
-    const { runs, next, damaged } = selectCommitted(records, cursor.offset, aborted)
+    const { runs, next, damaged } = selectCommitted(records, cursor.offset, aborted, highWatermark)
+    if (isFirst && !damaged && next === cursor.offset) throw new Outage(`the batch at offset ${next} is damaged`)
     if (next > cursor.offset) {
       const bytes = takeBuffer(runs.reduce((sum, [start, end]) => sum + end - start, 0))
       let at = 0

@@ -6,7 +6,7 @@ import { Bell } from '../model/waiting.js'
 import type { Cluster } from './client/cluster.js'
 import type { TopicPartition } from './client/requests.js'
 import { Fetcher, laneOf } from './fetcher.js'
-import { countPartitions, offsetsAt } from './topics.js'
+import { confirmOutOfRange, countPartitions, offsetsAt } from './topics.js'
 
 const CHUNKS_AHEAD = 2
 
@@ -36,7 +36,7 @@ export async function* scan(
       changed: () => bell.wait(),
       push: chunk => chunks.push(chunk) && ring(),
       async outOfRange(lane, offset) {
-        const earliest = (await offsetsAt(cluster, [lane], 'earliest')).get(lane.id) as number
+        const { earliest } = await confirmOutOfRange(cluster, lane, offset)
         if (earliest > offset) return earliest
         throw new Fatal(`${lane.id} no longer reaches offset ${offset}. The topic may have been made anew.`)
       },

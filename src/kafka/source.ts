@@ -9,7 +9,7 @@ import { groupBy, idOf } from './client/requests.js'
 import { Fetcher, laneOf, type TopicLane } from './fetcher.js'
 import type { Generation, Membership } from './membership.js'
 import { type Stored, stableOffsets, writeNote } from './offsets.js'
-import { offsetsAt } from './topics.js'
+import { confirmOutOfRange, offsetsAt } from './topics.js'
 import type { Transactions } from './transactions.js'
 
 /** How often lag is measured apart from fetches, which stop in a stall; and, every few times, the topics looked at again. */
@@ -125,7 +125,7 @@ class TopicSession implements Session {
     const reading = Array.from(
       groupBy(lanes, lane => lane.partition),
       async ([share, own]) => {
-        await this.parts.changelogs?.restore(share, this.signal)
+        await this.parts.changelogs?.restore(share, this.parts.transactions.destinations, this.signal)
         for (const lane of own) this.resume(lane, (starts.get(lane.id) as Stored).offset)
       },
     )
@@ -211,10 +211,7 @@ class TopicSession implements Session {
 
   private async outOfRange(lane: TopicLane, offset: number): Promise<number> {
     const { cluster, reporter, onMissingOffset } = this.parts
-    const at = async (moment: 'earliest' | 'latest'): Promise<number> =>
-      (await offsetsAt(cluster, [lane], moment)).get(lane.id) as number
-    const [earliest, latest] = [await at('earliest'), await at('latest')]
-    if (offset >= earliest && offset <= latest) throw new Outage('its leader was not ready')
+    const { earliest, latest } = await confirmOutOfRange(cluster, lane, offset)
     if (offset > latest)
       throw new Fatal(
         `${lane.id} ends at offset ${latest}, but the group is at ${offset}. If the topic was made anew, reset the group’s offsets or set another source.group.`,

@@ -63,6 +63,20 @@ export async function offsetsAt(
   }
 }
 
+/** A partition's first and last offsets, after a fetch has called this one out of range. Throws if that was only for the moment. */
+export async function confirmOutOfRange(
+  cluster: Cluster,
+  partition: TopicPartition,
+  offset: number,
+): Promise<{ earliest: number; latest: number }> {
+  await cluster.refreshFromAll()
+  const at = async (moment: Moment): Promise<number> =>
+    (await offsetsAt(cluster, [partition], moment)).get(idOf(partition)) as number
+  const [earliest, latest] = [await at('earliest'), await at('latest')]
+  if (offset >= earliest && offset <= latest) throw new Outage('its leader was not ready')
+  return { earliest, latest }
+}
+
 /** A topic's partition count, or why it has none. */
 export function countPartitions(cluster: Cluster, topic: string): number | string {
   try {
@@ -99,12 +113,14 @@ export function limitsOf(settings: TopicSettings, partitions: number): TopicLimi
     brokerStamps
       ? Number.POSITIVE_INFINITY
       : Math.min(number(`message.timestamp.${side}.max.ms`), number('message.timestamp.difference.max.ms'))
-  const maxBytes = number('max.message.bytes')
+  const maxBytes = Math.min(number('max.message.bytes'), number('segment.bytes'))
   // A broker that compresses again checks the size again, and bytes that do not compress grow a little.
-  const recompresses = !['producer', 'uncompressed'].includes(settings.get('compression.type') ?? 'producer')
+  const codec = settings.get('compression.type') ?? 'producer'
+  const recompresses = !['producer', 'uncompressed'].includes(codec)
   return {
     partitions,
     maxBatchBytes: recompresses ? Math.floor(maxBytes * 0.99) - 64 : maxBytes,
+    codec,
     compacted: isCompacted(settings),
     // A record ages on its way to the broker.
     maxPastMs: window('before') - Math.min(window('before') / 10, 30_000),

@@ -164,6 +164,7 @@ export class Transactions implements Sink {
   }
 
   private async describe(): Promise<Destinations> {
+    this.cluster.rotate()
     await this.cluster.refresh(this.topics)
     const settings = await settingsOf(this.cluster, this.topics)
     return new Map(

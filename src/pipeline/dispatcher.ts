@@ -103,8 +103,12 @@ export class Dispatcher implements Feed {
     this.news.ring()
   }
 
-  take(): Finished[] {
-    return this.finished.splice(0)
+  /** The oldest finished pieces, until they hold this much output. */
+  take(bytes: number): Finished[] {
+    let count = 0
+    for (let left = bytes; left > 0 && count < this.finished.length; count++)
+      left -= this.finished[count].piece.tally.bytesOut
+    return this.finished.splice(0, count)
   }
 
   /** Gives the pieces' memory back. */

@@ -2,6 +2,7 @@ import { DiskFull, Fatal, Outage } from '../model/errors.js'
 import type { Destinations, Piece } from '../model/piece.js'
 import type { Position, Session, Sink, Source } from '../model/ports.js'
 import { allSettled, Backoff, sharedAbort, sleep } from '../model/waiting.js'
+import { CommitSize } from './commit-size.js'
 import { type Crew, Dispatcher, type Ending, type Finished } from './dispatcher.js'
 
 const TICK_MS = 1000
@@ -28,6 +29,7 @@ export interface LoopObserver {
 /** Sessions, one after another. Every way that one can fail leads to the same place: discard all, and start the next. */
 export class Loop {
   private readonly backoff = new Backoff(20, 2000)
+  private readonly size: CommitSize
   /** Work whose commit went unanswered. The next session's starting positions tell whether it took effect. */
   private inDoubt: Finished[] = []
 
@@ -36,7 +38,9 @@ export class Loop {
     private readonly crew: Crew,
     private readonly observer: LoopObserver,
     private readonly stopping: AbortSignal,
-  ) {}
+  ) {
+    this.size = new CommitSize(crew.plan.settings.kafka.transactionTimeoutMs)
+  }
 
   async run(): Promise<RunOutcome> {
     while (!this.stopping.aborted) {
@@ -80,7 +84,7 @@ export class Loop {
         this.observer.beat()
         const { ending } = work
         const isLast = ending !== undefined || this.stopping.aborted
-        const first = work.take()
+        const first = work.take(ending === 'braked' ? Number.POSITIVE_INFINITY : this.size.bytes)
         if (first.length > 0) await this.commit(first, work, session)
         else if (!isLast)
           await Promise.all([work.news.wait(TICK_MS), ...this.delivery.sinks.map(sink => sink.commit())])
@@ -95,20 +99,22 @@ export class Loop {
   /** One transaction. It gathers results for as long as they keep coming, up to the interval; a quiet stream does not wait. */
   private async commit(first: Finished[], work: Dispatcher, session: Session): Promise<void> {
     const { sinks } = this.delivery
+    const { commitIntervalMs } = this.crew.plan.settings
     const started = performance.now()
     const leftMs = (): number =>
-      work.ending || this.stopping.aborted ? 0 : started + this.crew.plan.settings.commitIntervalMs - performance.now()
+      work.ending || this.stopping.aborted ? 0 : started + commitIntervalMs - performance.now()
     const write = (some: Finished[]): Promise<void> =>
       allSettled(sinks.map(sink => sink.write(some.map(each => each.piece)))).then(() => work.written(some))
     const all = [...first]
+    const bytes = (): number => all.reduce((sum, each) => sum + each.piece.tally.bytesOut, 0)
     let outcome: 'committed' | 'aborted' | 'unknown' = 'aborted'
     try {
       const unwritten = first
-      while (leftMs() > 0 && all.some(each => each.behind) && work.busy) {
+      while (leftMs() > 0 && bytes() < this.size.bytes && all.some(each => each.behind) && work.busy) {
         // A broker's work goes by the request more than by the byte.
         if (work.budget.worthWriting && unwritten.length > 0) await write(unwritten.splice(0))
         else if (!work.hasFinished) await work.news.wait(leftMs())
-        const more = work.take()
+        const more = work.take(this.size.bytes - bytes())
         unwritten.push(...more)
         all.push(...more)
       }
@@ -130,7 +136,9 @@ export class Loop {
       await this.crew.shares.commit(all.filter(each => each.piece.writes.length > 0).map(each => each.share))
       await session.committed(positions)
     } finally {
-      this.observer.transaction(outcome, (performance.now() - started) / 1000)
+      const tookMs = performance.now() - started
+      this.size.learn(bytes(), tookMs - commitIntervalMs)
+      this.observer.transaction(outcome, tookMs / 1000)
     }
   }
 

@@ -51,7 +51,7 @@ async function holdTables(
     )
   const shares = [...new Set(partitions.map(each => each.partition))]
   changelogs.keepOnly(shares)
-  await Promise.all(shares.map(share => changelogs.restore(share, signal)))
+  await Promise.all(shares.map(share => changelogs.restore(share, transactions.destinations, signal)))
   return {
     stage: () => transactions.sendOffsets(generation, witness.slice(0, 1)),
     committed: () => changelogs.stored(transactions.committedEnds),

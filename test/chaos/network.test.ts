@@ -93,13 +93,51 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
     expect(zombie.stderr).toContain('TxnOffsetCommit')
   })
 
-  test('a batch that fails its checksum is fetched again, and never passed on', async () => {
+  /** Flips a bit in a fetched batch, at a distance from its magic byte. That follows a leader epoch of 0. */
+  const flip = distance => reply => {
+    const magic = reply.indexOf(Buffer.of(0, 0, 0, 0, 2), reply.indexOf('-in') + 45) + 4
+    if (reply.length > 200) reply[magic + distance] ^= 1
+  }
+
+  test.each([
+    ['records', 'corrupt', 'fails its checksum'],
+    ['first offset', flip(-11), 'fails its checksum'],
+    ['length', flip(-7), 'is damaged'],
+  ])('a batch with a fault in its %s is fetched again, and never passed on', async (_, fault, message) => {
     const job = await TopicJob.create(kafka.client, asRecords(numbered(100)), { kafka: { brokers } })
-    proxy.faultFor = key => (key === API.Fetch ? 'corrupt' : undefined)
+    proxy.faultFor = key => (key === API.Fetch ? fault : undefined)
     const run = job.start()
-    await run.logs('fails its checksum')
+    await run.logs(message)
     proxy.faultFor = () => undefined
     expect([(await run.done).status, await job.results(), await job.failures()]).toEqual([0, numbered(100), []])
+  })
+
+  test('start: latest keeps its starting point when the first commit fails', async () => {
+    const job = await TopicJob.create(kafka.client, asRecords([{ n: 'old' }]), {
+      kafka: { brokers },
+      source: { ...SERVICE, start: 'latest' },
+    })
+    let sessions = 0
+    proxy.faultFor = key => (key === API.AddOffsetsToTxn && ++sessions ? 'before' : undefined)
+    const run = job.start()
+    await run.until(() => sessions > 0)
+    await job.send(numbered(1))
+    const before = sessions
+    await run.until(() => sessions > before + 1)
+    proxy.faultFor = () => undefined
+    await job.caughtUp(run, 0)
+    expect(await job.results()).toEqual(numbered(1))
+  })
+
+  test('transactions shrink until a slow link carries them within their timeout', async () => {
+    const values = numbered(120).map(value => ({ ...value, pad: 'x'.repeat(50_000) }))
+    const job = await TopicJob.create(kafka.client, asRecords(values), {
+      kafka: { brokers, transactionTimeoutMs: 3000 },
+      commitIntervalMs: 1000,
+    })
+    proxy.faultFor = key => (key === API.Produce ? 'slow' : undefined)
+    await job.run()
+    expect(await job.results()).toEqual(values)
   })
 })
 

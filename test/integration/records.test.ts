@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto'
+import { createRequire } from 'node:module'
 import { describe, expect, test } from 'vitest'
 import { each, fileJob, jsonLines, numbered, range } from '../support/millrace.js'
 import { asRecords, noBroker, sharedBroker, TopicJob } from '../support/topic-job.js'
@@ -89,6 +90,30 @@ describe.skipIf(noBroker)('records on topics', () => {
       topics: { out: { 'max.message.bytes': 30_000 } },
     })
     expect(await job.results()).toEqual(values)
+  })
+
+  test.each([
+    ['stores it uncompressed', { 'compression.type': 'uncompressed' }, 'gzip'],
+    ['has smaller segments', { 'max.message.bytes': 5_000_000, 'segment.bytes': 1_048_576 }, 'none'],
+  ])('are too large for a topic that %s', async (_, out, compression) => {
+    const job = await run(asRecords(numbered(2)), {
+      steps: [each('if (v.n === 0) v.pad = "x".repeat(2e6)')],
+      sink: { compression },
+      topics: { out },
+    })
+    expect([await job.results(), await job.failures()]).toEqual([[{ n: 1 }], [[0, 'too_large']]])
+  })
+
+  test('are not given up for a codec that cannot be loaded', async () => {
+    const values = numbered(500)
+    const job = await create(asRecords(values), { producer: { 'compression.type': 'lz4' } })
+    job.write({
+      'no-lz4.cjs': `require.cache[${JSON.stringify(createRequire(import.meta.url).resolve('lz4-napi'))}] = { loaded: true, get exports() { throw new Error('no binding') } }`,
+    })
+    const broken = await job.start(undefined, { NODE_OPTIONS: `--require ${job.path('no-lz4.cjs')}` }).done
+    expect(broken).toMatchObject({ status: 1, stderr: expect.stringContaining('lz4-napi cannot be loaded') })
+    await job.run()
+    expect([await job.results(), await job.failures()]).toEqual([values, []])
   })
 
   test.each([

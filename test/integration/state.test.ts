@@ -35,6 +35,24 @@ describe.skipIf(noBroker)('on topics', () => {
     ).toEqual({ all: '5', gone: null })
   })
 
+  test('a new partition waits for its changelog, while the others go on', async () => {
+    const job = await create(numbered(1), { steps: counting(), topics: { changelog: {} }, source: SERVICE })
+    const run = job.start()
+    await job.caughtUp(run, 1)
+    await job.client.call('grow', { topic: job.in, number: 2 })
+    await run.logs('the changelog needs as many partitions')
+    await job.client.send(
+      job.in,
+      range(2).map(partition => ({ partition, value: {} })),
+      { 'client.id': job.name },
+    )
+    await run.until(async () => (await job.results()).length === 2)
+    await job.client.call('grow', { topic: job.changelog, number: 2 })
+    await job.caughtUp(run, 3)
+    const writes = (await job.client.read(job.changelog)).map(({ partition, value }) => `${partition}: ${value}`)
+    expect(writes.sort()).toEqual(['0: 1', '0: 2', '1: 1'])
+  })
+
   test('many shares are restored, with no warning', async () => {
     const many = { partitions: 20 }
     const records = range(20).map(partition => ({ partition, value: {} }))

@@ -36,7 +36,7 @@ function eachFrame(socket, handle) {
 /**
  * Stands in front of a real broker. `faultFor(apiKey)` may answer: `before` (the request is lost), `after` (its reply
  * is), `during` (half of the reply arrives), `late` (the client is cut off, and the request arrives on `deliverLate`),
- * or `corrupt` (a bit near the reply's end flips).
+ * `slow` (it arrives at a megabyte a second), `corrupt` (a bit near the reply's end flips), or a function that changes the reply.
  */
 export class KafkaProxy {
   faultFor = _apiKey => undefined
@@ -61,10 +61,12 @@ export class KafkaProxy {
       fault = this.faultFor(request.readInt16BE(4))
       if (fault === 'late') this.late.push(() => broker.end(request))
       if (fault === 'before' || fault === 'late') client.destroy()
+      else if (fault === 'slow') setTimeout(() => broker.write(request), request.length / 1000)
       else broker.write(request)
     })
     eachFrame(broker, reply => {
       if (fault === 'corrupt' && reply.length > 200) reply[reply.length - 3] ^= 1
+      if (typeof fault === 'function') fault(reply)
       if (fault === 'during') client.end(reply.subarray(0, reply.length >> 1))
       else if (fault === 'after') client.destroy()
       else client.write(reply)

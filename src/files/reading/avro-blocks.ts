@@ -1,6 +1,7 @@
 import { BLOCK_CODECS, MAGIC, SYNC_BYTES } from '../../formats/avro/container.js'
 import { AvroSchema } from '../../formats/avro/schema.js'
 import { CutOff, ReadTap } from '../../formats/avro/taps.js'
+import { isOurFault } from '../../formats/compression.js'
 import type { FileLayout } from '../../model/chunk.js'
 import { messageOf } from '../../model/errors.js'
 import { MAX_DECOMPRESSED_BYTES, MIB } from '../../model/limits.js'
@@ -50,6 +51,7 @@ export class AvroSplitter implements Splitter {
         }
       }
     } catch (error) {
+      if (isOurFault(error)) throw error
       // The rows before a fault go first. It is met again on the next call.
       const mayComplete = error instanceof CutOff && !final && bytes.length < MAX_DECOMPRESSED_BYTES
       if (taken === 0 && !mayComplete) {
@@ -78,6 +80,7 @@ export class AvroSplitter implements Splitter {
         rows.add(base + start, base + at, this.record++)
       }
     } catch (error) {
+      if (isOurFault(error)) throw error
       for (; left > 0; left--) rows.add(-1, -1, this.record++, `its block is damaged: ${messageOf(error)}`)
     }
     return block

@@ -2,8 +2,9 @@ import type { KafkaSettings } from '../../config/connections.js'
 import { Invalid, Outage } from '../../model/errors.js'
 import { sleep } from '../../model/waiting.js'
 import { BrokerError, check } from './errors.js'
-import { type Address, type Api, findCoordinator, metadata, saslHandshake, type TopicMetadata } from './kafkajs.js'
+import { type Address, type Api, findCoordinator, saslHandshake } from './kafkajs.js'
 import { Link } from './link.js'
+import { type Metadata, metadata, newest, type TopicMetadata } from './metadata.js'
 import type { TopicPartition } from './requests.js'
 
 const REQUEST_TIMEOUT_MS = 15_000
@@ -19,6 +20,8 @@ export interface Coordinator {
 }
 
 export const nameOf = ({ kind, key }: Coordinator): string => `the ${kind} "${key}"`
+
+const textOf = ({ host, port }: Address): string => `${host}:${port}`
 
 function seedsOf({ brokers = process.env.KAFKA_BROKERS }: KafkaSettings): Address[] {
   const names = [brokers ?? []]
@@ -39,7 +42,7 @@ function seedsOf({ brokers = process.env.KAFKA_BROKERS }: KafkaSettings): Addres
 /** Where a cluster's brokers, leaders and coordinators are, and the connections to them. */
 export class Cluster {
   private readonly seeds: Address[]
-  private brokers = new Map<number, Address>()
+  private readonly brokers = new Map<number, Address>()
   private readonly topics = new Map<string, TopicMetadata | undefined>()
   private readonly coordinators = new Map<string, Address>()
   private readonly links = new Map<string, Link>()
@@ -59,7 +62,7 @@ export class Cluster {
     timeoutMs = REQUEST_TIMEOUT_MS,
   ): Promise<Reply> {
     if (this.closed) throw new Outage('the connection to Kafka is closed')
-    const key = `${channel}@${to.host}:${to.port}`
+    const key = `${channel}@${textOf(to)}`
     let link = this.links.get(key)
     if (!link?.alive) {
       link = new Link({ host: to.host, port: to.port }, this.settings, channel.startsWith('fetch'))
@@ -87,29 +90,43 @@ export class Cluster {
     const fresh = topics.filter(topic => !this.topics.has(topic))
     for (const topic of fresh) this.topics.set(topic, undefined)
     if (fresh.length > 0) await this.refreshing?.catch(() => {})
-    this.refreshing ??= this.askAny(metadata, { topics: [...this.topics.keys()], allowAutoTopicCreation: false })
-      .then(reply => {
-        if (reply.brokers.length > 0)
-          this.brokers = new Map(reply.brokers.map(({ nodeId, host, port }) => [nodeId, { host, port }]))
-        for (const topic of reply.topicMetadata) this.topics.set(topic.topic, topic)
-      })
+    this.refreshing ??= this.askFirst(metadata, [...this.topics.keys()])
+      .then(([reply, teller]) => this.learn(reply, teller))
       .finally(() => (this.refreshing = undefined))
     await this.refreshing
+  }
+
+  /** Makes another broker the first to be asked, since one that answers may still be out of date. */
+  rotate(): void {
+    const all = [...this.brokers.values()]
+    const at = all.findIndex(each => this.lastAnswered && textOf(each) === textOf(this.lastAnswered))
+    this.lastAnswered = all[(at + 1) % all.length]
+  }
+
+  /** Asks every broker that will answer, before a conclusion that cannot be taken back. */
+  async refreshFromAll(): Promise<void> {
+    const ask = async (broker: Address): Promise<void> =>
+      this.learn(await this.send(broker, 'control', metadata, [...this.topics.keys()], METADATA_TIMEOUT_MS), broker)
+    await Promise.allSettled([...this.brokers.values()].map(ask))
   }
 
   /** Throws unless the last refresh found the topic. */
   partitionsOf(topic: string): TopicPartition[] {
     const found = this.topics.get(topic)
-    check(found?.topicErrorCode ?? 5, 'Metadata', `the topic "${topic}"`)
-    return (found?.partitionMetadata ?? []).map((_, partition) => ({ topic, partition }))
+    check(found?.errorCode ?? 5, 'Metadata', `the topic "${topic}"`)
+    return Array.from({ length: found?.partitions.size ?? 0 }, (_, partition) => ({ topic, partition }))
   }
 
   /** The same object for the same broker, until the next refresh. */
   leaderOf({ topic, partition }: TopicPartition): Address | undefined {
-    const all = this.topics.get(topic)?.partitionMetadata ?? []
-    const found =
-      all[partition]?.partitionId === partition ? all[partition] : all.find(each => each.partitionId === partition)
-    return found && this.brokers.get(found.leader)
+    return this.brokers.get(this.topics.get(topic)?.partitions.get(partition)?.leader ?? -1)
+  }
+
+  private learn({ brokers, topics }: Metadata, teller: Address): void {
+    if (brokers.size > 0) this.brokers.clear()
+    for (const [id, address] of brokers) this.brokers.set(id, address)
+    const isBelieved = (leader: number): boolean => textOf(this.brokers.get(leader) ?? teller) === textOf(teller)
+    for (const [name, told] of topics) this.topics.set(name, newest(this.topics.get(name), told, isBelieved))
   }
 
   /**
@@ -149,13 +166,18 @@ export class Cluster {
   }
 
   async askAny<Params, Reply>(api: Api<Params, Reply>, params: Params): Promise<Reply> {
+    return (await this.askFirst(api, params))[0]
+  }
+
+  /** The reply of the first broker to give one, and that broker. */
+  private async askFirst<Params, Reply>(api: Api<Params, Reply>, params: Params): Promise<[Reply, Address]> {
     const candidates = [...(this.lastAnswered ? [this.lastAnswered] : []), ...this.brokers.values(), ...this.seeds]
     let failure: unknown
-    for (const address of new Map(candidates.map(each => [`${each.host}:${each.port}`, each])).values()) {
+    for (const address of new Map(candidates.map(each => [textOf(each), each])).values()) {
       try {
         const reply = await this.send(address, 'control', api, params, METADATA_TIMEOUT_MS)
         this.lastAnswered = address
-        return reply
+        return [reply, address]
       } catch (error) {
         if (!(error instanceof Outage)) throw error
         failure = error

@@ -84,12 +84,6 @@ export interface Producer {
   producerEpoch: number
 }
 
-export interface TopicMetadata {
-  topic: string
-  topicErrorCode: number
-  partitionMetadata: { partitionId: number; leader: number }[]
-}
-
 export const apiVersions = stock<
   object,
   Coded & { apiVersions: { apiKey: number; minVersion: number; maxVersion: number }[] }
@@ -101,11 +95,6 @@ export const saslHandshake = stock<{ mechanism: string }, { enabledMechanisms: s
   17,
   1,
 )
-
-export const metadata = stock<
-  { topics: string[]; allowAutoTopicCreation: false },
-  { brokers: (Address & { nodeId: number })[]; topicMetadata: TopicMetadata[] }
->('metadata', 'Metadata', 3, 6)
 
 export const findCoordinator = stock<
   { coordinatorKey: string; coordinatorType: 0 | 1 },

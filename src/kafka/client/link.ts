@@ -102,7 +102,7 @@ export class Link {
 
   private explain(error: unknown): Error {
     const code = codeOf(error) ?? codeOf((error as AggregateError).errors?.[0])
-    if (CERTIFICATE_FAULT.test(code ?? ''))
+    if (!this.versions && CERTIFICATE_FAULT.test(code ?? ''))
       return new Invalid(`TLS with ${this.name} failed (${code}). Check kafka.ssl.`)
     return new Outage(`${this.versions ? 'lost' : 'cannot reach'} ${this.name} (${code ?? messageOf(error)})`)
   }

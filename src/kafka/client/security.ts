@@ -20,12 +20,10 @@ export function tlsOptions({ ssl }: KafkaSettings): ConnectionOptions | undefine
   }
 }
 
-async function grant({
-  tokenUrl = '',
-  clientId,
-  clientSecret,
-  scope,
-}: Sasl): Promise<{ value: string; renewAt: number }> {
+async function grant(
+  { tokenUrl = '', clientId, clientSecret, scope }: Sasl,
+  hasWorked: boolean,
+): Promise<{ value: string; renewAt: number }> {
   const name = `the token endpoint at ${new URL(tokenUrl).host}`
   const credentials = [clientId, clientSecret].map(part => encodeURIComponent(reveal(part) ?? '')).join(':')
   const response = await fetch(tokenUrl, {
@@ -38,7 +36,11 @@ async function grant({
   })
   const body = (await response.json().catch(() => ({}))) as { access_token?: string; expires_in?: number }
   if (body.access_token) return { value: body.access_token, renewAt: Date.now() + (body.expires_in ?? 60) * 500 }
-  const isOutage = response.status >= 500 || response.status === 429 || response.ok
+  const isOutage =
+    response.ok ||
+    response.status >= 500 ||
+    [408, 429].includes(response.status) ||
+    (hasWorked && response.status === 404)
   throw isOutage
     ? new Outage(`${name} answered HTTP ${response.status} with no token`)
     : new Invalid(`${name} refused us (HTTP ${response.status}). Check kafka.sasl.`)
@@ -50,7 +52,7 @@ const tokens = new WeakMap<Sasl, { value: string; renewAt: number }>()
 async function tokenFor(sasl: Sasl): Promise<{ value: string }> {
   if (sasl.token !== undefined) return { value: reveal(sasl.token) }
   const known = tokens.get(sasl)
-  const token = known && known.renewAt > Date.now() ? known : await grant(sasl)
+  const token = known && known.renewAt > Date.now() ? known : await grant(sasl, known !== undefined)
   tokens.set(sasl, token)
   return token
 }

@@ -25,7 +25,12 @@ function isAbortMarker(bytes: Buffer, start: number): boolean {
 }
 
 /** Picks out of one partition's fetched bytes the batches that a read-committed reader at offset `from` may see. */
-export function selectCommitted(bytes: Buffer, from: number, aborted: AbortedTransaction[]): Committed {
+export function selectCommitted(
+  bytes: Buffer,
+  from: number,
+  aborted: AbortedTransaction[],
+  highWatermark = Number.POSITIVE_INFINITY,
+): Committed {
   // The broker lists them in the order in which they ended.
   const upcoming = aborted.toSorted((a, b) => b.firstOffset - a.firstOffset)
   const aborting = new Set<number>()
@@ -38,6 +43,7 @@ export function selectCommitted(bytes: Buffer, from: number, aborted: AbortedTra
     }
     const sound =
       end - start >= HEADER_BYTES &&
+      readInt64(bytes, start) < highWatermark &&
       crc32c(bytes.subarray(start + AT.attributes, end)) === bytes.readUInt32BE(start + AT.checksum)
     if (!sound) return { ...found, damaged: true }
     const next = nextOffset(bytes, start)

@@ -1,4 +1,4 @@
-import { decompress } from '../../formats/compression.js'
+import { decompress, isOurFault } from '../../formats/compression.js'
 import type { RawRecord, RecordSource } from '../../model/chunk.js'
 import { messageOf } from '../../model/errors.js'
 import { AT, batchEnd, CODECS, Cursor, HEADER_BYTES, LOG_APPEND_TIME, nextOffset, readInt64 } from './layout.js'
@@ -76,6 +76,7 @@ export class RecordReader {
       if (this.left > 0)
         this.cursor = new Cursor(decompress(codec, bytes.subarray(start + HEADER_BYTES, this.nextBatch)))
     } catch (error) {
+      if (isOurFault(error)) throw error
       this.fault = `its batch cannot be read: ${messageOf(error)}`
     }
     return true
