@@ -203,7 +203,8 @@ export class Fetcher {
     check(errorCode, 'Fetch', `the topic "${cursor.lane.topic}"`)
     this.listener.ends?.(cursor.lane, stableOffset, highWatermark)
     const { runs, next, damaged } = selectCommitted(records, cursor.offset, aborted, highWatermark)
-    if (isFirst && !damaged && next === cursor.offset) throw new Outage(`the batch at offset ${next} is damaged`)
+    if (isFirst && !damaged && next === cursor.offset && next < highWatermark)
+      throw new Outage(`the batch at offset ${next} is damaged`)
     if (next > cursor.offset) {
       const bytes = takeBuffer(runs.reduce((sum, [start, end]) => sum + end - start, 0))
       let at = 0

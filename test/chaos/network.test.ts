@@ -101,7 +101,7 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
 
   test.each([
     ['records', 'corrupt', 'fails its checksum'],
-    ['first offset', flip(-11), 'fails its checksum'],
+    ['first offset', flip(-11), 'is damaged'],
     ['length', flip(-7), 'is damaged'],
   ])('a batch with a fault in its %s is fetched again, and never passed on', async (_, fault, message) => {
     const job = await TopicJob.create(kafka.client, asRecords(numbered(100)), { kafka: { brokers } })

@@ -147,6 +147,12 @@ describe('a reader schema', () => {
   test.each([
     [decimal(10, 2), '12.34', decimal(12, 4), new Decimal('12.3400')],
     [time('millis'), '2024-01-31T08:00:00.001Z', ['null', time('micros')], '2024-01-31T08:00:00.001000Z'],
+    [
+      { type: 'int', logicalType: 'time-millis' },
+      '08:00:00',
+      { type: 'long', logicalType: 'time-micros' },
+      '08:00:00.000000',
+    ],
     [time('millis'), 5, 'long', 5],
     ['long', 5_000_000_000, 'double', 5e9],
     ['long', 2n ** 53n + 1n, ['double', 'long'], { long: 2n ** 53n + 1n }],
@@ -174,6 +180,13 @@ describe('a reader schema', () => {
   ])('keeps the meaning of a value: %#', (written, value, read, expected) =>
     expect(resolve(written, value, read)).toEqual(expected),
   )
+
+  test('does not read a field that it drops, and gives each record its own default', () => {
+    const writer = schemaOf(record('R', { text: 'string' }))
+    const reader = schemaOf({ type: 'record', name: 'R', fields: [{ name: 'b', type: 'bytes', default: 'a' }] })
+    decode(reader, Buffer.of(2, 0xe9), writer).b.fill(0)
+    expect(decode(reader, Buffer.of(2, 0xe9), writer)).toEqual({ b: Buffer.from('a') })
+  })
 
   test.each([
     [decimal(10, 2), '12.34', decimal(10, 1), '/f must be a decimal'],
@@ -209,6 +222,7 @@ describe('a default', () => {
     [['null', 'string'], '"n/a"', 'n/a'],
     [['string', 'null'], 'null', null],
     ['long', '9223372036854775807', 2n ** 63n - 1n],
+    ['long', '1e18', 10n ** 18n],
     ['bytes', '"\\u00ff"', Buffer.of(255)],
     [{ type: 'map', values: { type: 'array', items: 'double' } }, '{"a":[1]}', { a: [1] }],
     [{ type: 'record', name: 'P', fields: [{ name: 'n', type: 'int', default: 3 }] }, '{}', { n: 3 }],

@@ -70,7 +70,6 @@ test.each([
   ['a;b,c\n1;2,3\n', 'csv.delimiter'],
   ['1,2\n3,4\n', 'csv.columns'],
   [`Made,2024\n${CLEAN}`, 'csv.headerLine'],
-  ['# exported, today\nname,city\nanna,Bonn\n', 'a comment or the header'],
   ['tags\nred;blue\ngreen;red\nblack\nx;y\n', 'single column'],
   ['a,a\n1,2\n', 'same name'],
   [iconv.encode('é,b\n1,2\n', 'cp1252'), 'encoding'],
@@ -84,7 +83,11 @@ test.each([
   ['Umsatz, Mai\nname;sum\na;1,5\nb;2,5\n', {}, { name: 'a', sum: '1,5' }],
   ['id,tags\n1,a;b\n2,c;d\n3,e,f;g\n', {}, { id: '1', tags: 'a;b' }],
   ['tags\nred;blue\nblack\nx;y\n', { headerLine: 1 }, { tags: 'red;blue' }],
-  [',city\nanna,Bonn\nben,Ulm\n', {}, { column_1: 'anna', city: 'Bonn' }],
+  [',Report\nname,city\nanna,Bonn\n', {}, { name: 'anna', city: 'Bonn' }],
+  ['a, b\n1, x\n2,"y"\n', {}, { a: '1', b: 'x' }],
+  ['Report\nname,city\nanna,Bonn\nThe end\n', {}, { name: 'anna', city: 'Bonn' }],
+  ['id;price\n1;2,5;\n2;3,5\n3;4,5\n', {}, { id: '1', price: '2,5' }],
+  ['#id,score\nann,NA\nbob,2\n', {}, { '#id': 'ann', score: 'NA' }],
   [';city\n0;Bonn\n1;Ulm\n', {}, { column_1: '0', city: 'Bonn' }],
   ['#,name\n1,anna\n', {}, { '#': '1', name: 'anna' }],
   ['# x,y\n1,2\n3,4\n', {}, { '# x': '1', y: '2' }],
@@ -107,6 +110,7 @@ async function stream(parts, format, settings) {
 
 test.each([
   ['a\tb\n1\t"x\n2\ty"\n', {}, 'lines 2 to 3'],
+  ['# exported, today\nname,city\nanna,Bonn\n', {}, 'may be a comment'],
   ['a,b\n1,2\n', { types: { c: 'integer' } }, 'csv.types names "c"'],
 ])('what may be a mistake in %j gives a warning', async (contents, csv, remark) => {
   expect((await stream([contents], 'csv', { csv })).remarks).toEqual([expect.stringContaining(remark)])
@@ -120,6 +124,13 @@ describe('with a code page named', () => {
       expect.stringMatching(/^2: /),
       'René',
     ])
+  })
+
+  test.each([
+    ['gbk', ['女', '女', '女', '男']],
+    ['windows-1251', ['Ні', 'Ні', 'Ні', 'Так']],
+  ])('a common word in %s that is also valid UTF-8 garbles nothing', async (encoding, words) => {
+    expect(await read(iconv.encode(`${words.join('\n')}\n`, encoding), 'text', { encoding })).toEqual(words)
   })
 
   test.each([
@@ -148,6 +159,7 @@ describe('a file that has grown resumes with nothing lost', () => {
     ],
     ['when an open quote is closed', 'csv', 'id,n\n1,"first\nsecond\nthird\n', 'end"\n2,b\n', [GREW, '2,b']],
     ['when the last row’s open quote is closed', 'csv', 'id,n\n1,"first\n', 'end"\n2,b\n', [GREW, '2,b']],
+    ['when an unfinished line turns out to be quoted', 'csv', 'id,n\n1,"x\ny', 'z"\n2,b\n', [GREW, '2,b']],
     ['when an array is followed by lines', 'json', '[{"n":1},{"n":2},{"n":3}]\n', '{"n":4}\n', ['{"n":4}']],
     ['when documents share a line', 'json', '{\n"n":1}{"n":2}', '{\n"n":3}', ['{\n"n":3}']],
     [

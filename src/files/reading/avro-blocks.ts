@@ -19,10 +19,7 @@ function readHeader(tap: ReadTap): Header {
   if (!tap.readFixed(MAGIC.length).equals(MAGIC))
     throw new UnreadableFile('it is not an Avro container file. Check format and pattern.')
   const metadata = new Map<string, string>()
-  for (let count = tap.readLong(); count !== 0; count = tap.readLong()) {
-    if (count < 0) tap.skipLong()
-    for (let left = Math.abs(count); left > 0; left--) metadata.set(tap.readString(), tap.readBytes().toString())
-  }
+  tap.eachItem(() => metadata.set(tap.readString(), tap.readBytes().toString()))
   const sync = tap.readFixed(SYNC_BYTES)
   const codec = BLOCK_CODECS.get(metadata.get('avro.codec') ?? 'null')
   if (!codec)

@@ -5,16 +5,17 @@ import { CR, Finder, LF } from './lines.js'
 
 /** No UTF-8 text holds this byte, so a row that has it becomes a dead letter. */
 const INVALID = Buffer.of(0xff)
+const MAX_VOTES = 256
 const MAX_HELD_BYTES = 64 * 1024
 
 /**
- * Reads a file that may be in a legacy code page, or in UTF-8 after all. Its lines with more than ASCII vote, so one
- * stray byte does not garble a UTF-8 file: it only makes its own row a dead letter.
+ * Reads a file that may be in a legacy code page, or in UTF-8 after all. The different runs of bytes beyond ASCII vote,
+ * so that neither a stray byte nor one common word that happens to be valid UTF-8 garbles a whole file.
  */
 export class CodePage {
   remark: string | undefined
   private readonly decoder: ReturnType<typeof iconv.getDecoder>
-  private readonly votes = { utf8: 0, legacy: 0 }
+  private readonly votes = { utf8: new Set<string>(), legacy: new Set<string>() }
   /** The start of a line, which may end in the middle of a character. */
   private held = Buffer.alloc(0)
 
@@ -25,11 +26,11 @@ export class CodePage {
   push(block: Buffer, final: boolean): Buffer {
     const bytes = this.wholeLines(this.held.length > 0 ? Buffer.concat([this.held, block]) : block, final)
     if (isAscii(bytes)) return bytes
-    const { votes } = this
-    const utf8Before = votes.utf8
-    this.vote(bytes)
-    if (votes.utf8 >= votes.legacy) return bytes
-    if (votes.utf8 > utf8Before) this.remark = `it is read as ${this.encoding}, though some of its lines could be UTF-8`
+    const { utf8, legacy } = this.vote(bytes)
+    const isUnicode = utf8.size >= 2 * legacy.size
+    if (utf8.size > 0 && legacy.size > 0 && 10 * utf8.size >= legacy.size)
+      this.remark = `some of its lines are valid UTF-8 and some are not; it is read as ${isUnicode ? 'UTF-8' : this.encoding}`
+    if (isUnicode) return bytes
     const parts = (this.decoder.write(bytes) + ((final && this.decoder.end()) || '')).split('\ufffd')
     return Buffer.concat(
       parts.flatMap((part, index) => (index > 0 ? [INVALID, Buffer.from(part)] : [Buffer.from(part)])),
@@ -45,12 +46,18 @@ export class CodePage {
     return bytes.subarray(0, end)
   }
 
-  private vote(bytes: Buffer): void {
+  private vote(bytes: Buffer): typeof this.votes {
+    const { utf8, legacy } = this.votes
+    if (utf8.size >= MAX_VOTES && isUtf8(bytes)) return this.votes
     const [feeds, returns] = [new Finder(bytes, LF), new Finder(bytes, CR)]
-    for (let start = 0; start < bytes.length; ) {
+    for (let start = 0; start < bytes.length && legacy.size < MAX_VOTES; ) {
       const line = bytes.subarray(start, Math.min(feeds.next(start), returns.next(start)))
-      if (!isAscii(line)) this.votes[isUtf8(line) ? 'utf8' : 'legacy']++
       start += line.length + 1
+      if (isAscii(line)) continue
+      const side = isUtf8(line) ? utf8 : legacy
+      for (const [run] of line.toString('latin1').matchAll(/[\x80-\xff]{1,12}/g))
+        if (side.size < MAX_VOTES) side.add(run)
     }
+    return this.votes
   }
 }

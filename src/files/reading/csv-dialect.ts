@@ -68,6 +68,7 @@ function looksLike(row: SampleRow, rows: SampleRow[]): 'data' | 'header' | undef
   return telling.every(cell => NUMBER.test(cell)) ? 'data' : 'header'
 }
 
+const isComment = (row: SampleRow): boolean => /^#\s/.test(row.cells[0])
 const isTitle = (row: SampleRow): boolean => row.filled <= 1 || row.cells[0].startsWith('#')
 
 /** The first row that is no title or comment, or the very first if there is only one column. */
@@ -76,12 +77,10 @@ function findHeader(rows: SampleRow[]): SampleRow {
   if (!first) return rows[0]
   // A header may itself start with "#", or with no name, as a column of row numbers does.
   const before = rows[rows.indexOf(first) - 1]
-  if (
-    before?.cells.length !== first.cells.length ||
-    (before.filled < 2 && (before.cells.length > 2 || before.cells[0] !== ''))
-  )
-    return first
-  return before.cells[0] !== '#' && looksLike(first, rows) === 'header' ? first : before
+  if (before?.cells.length !== first.cells.length) return first
+  const look = looksLike(first, rows)
+  if (before.filled > 1) return isComment(before) && look === 'header' ? first : before
+  return before.cells.length === 2 && before.cells[0] === '' && look === 'data' ? before : first
 }
 
 /** Undefined if there are no rows yet. */
@@ -102,12 +101,10 @@ function chooseSample(
       header.filled > (header.cells[0] === '' && header.cells.length === 2 ? 0 : 1) &&
       (width > 1 || header === rows[0]),
   )
-  // The first line is the likelier header, unless another delimiter's header is a row that this one cannot account for.
-  const leads = ({ header, rows, width }: Sample): boolean =>
+  // The first line is the likelier header, unless another delimiter's header is a row that this one does not split.
+  const leads = ({ header, rows }: Sample): boolean =>
     header === rows[0] &&
-    !rows.some(
-      row => row !== header && row.cells.length !== width && fitting.some(other => other.header.line === row.line),
-    )
+    !rows.some(row => row !== header && row.cells.length === 1 && fitting.some(other => other.header.line === row.line))
   const score = (sample: Sample): number =>
     Number(sample.header.cells.length === sample.width) + sample.agreement + (leads(sample) ? 0.5 : 0)
   const [best, second] = fitting.toSorted((a, b) => score(b) - score(a))
@@ -128,7 +125,8 @@ const mayBeOneColumn = ({ rows, header }: Sample): boolean =>
   header === rows[1] &&
   header.line === rows[0].line + 1 &&
   rows[0].cells.length === 1 &&
-  rows.slice(2).some(row => row.cells.length === 1) &&
+  !rows[0].cells[0].startsWith('#') &&
+  rows.slice(2, -1).filter(row => row.cells.length === 1).length >= rows.length / 5 &&
   looksLike(
     header,
     rows.filter(row => row.cells.length > 1),
@@ -140,8 +138,6 @@ function checkHeader({ header, rows }: Sample): void {
   if (looksLike(header, rows) === 'data' || (header !== rows[0] && header.cells.every(cell => NUMBER.test(cell)))) {
     throw new UnreadableFile(`line ${header.line} looks like data, not a header. ${advice}`)
   }
-  if (/^#\s+\S/.test(header.cells[0]) && below.length > 0 && !below[0].cells.some(cell => NUMBER.test(cell)))
-    throw new UnreadableFile(`line ${header.line} could be a comment or the header. ${advice}`)
   const named = header.cells.findLastIndex(Boolean) + 1
   const wider = below.filter(row => row.cells.findLastIndex(Boolean) + 1 > named)
   if (wider.length > 1 && wider.length > below.length / 2) {
@@ -170,6 +166,14 @@ function columnsOf(header: SampleRow): string[] {
   return names
 }
 
+function remarksOn({ header, rows }: Sample): string[] {
+  const below = rows[rows.indexOf(header) + 1]
+  const mayBeComment = isComment(header) && below && looksLike(below, rows) !== 'data'
+  if (header === rows[0] && !mayBeComment) return []
+  const doubt = mayBeComment ? 'though it may be a comment' : 'and what is above is passed over'
+  return [`its header is taken to be line ${header.line}, ${doubt} (csv.headerLine settles it)`]
+}
+
 const strayTypes = (types: Reading['csv']['types'], columns: string[]): string[] =>
   Object.keys(types)
     .filter(name => !columns.includes(name))
@@ -191,8 +195,12 @@ export function detectDialect(bytes: Buffer, final: boolean, reading: Reading): 
   const header = isOwnHeader ? rows[0] : sample.header
   if (!headerLine && !isOwnHeader) checkHeader(sample)
   const names = columns ?? columnsOf(header)
-  const isPadded = (row: SampleRow): boolean => row.bytes.toString().split(`${delimiter} `).length >= row.filled
-  const passedOver = `its header is taken to be line ${header.line}, and what is above is passed over (csv.headerLine settles it)`
+  // Before a quote, a space is often left out.
+  const isPadded = (row: SampleRow): boolean =>
+    row.bytes
+      .toString()
+      .replaceAll('"', row === header ? '"' : ' ')
+      .split(`${delimiter} `).length >= row.filled
   return {
     delimiter,
     padded: names.length > 1 && delimiter !== ' ' && rows.every(row => row.line < header.line || isPadded(row)),
@@ -200,6 +208,6 @@ export function detectDialect(bytes: Buffer, final: boolean, reading: Reading): 
     spareCells: Math.max(0, header.cells.length - names.length),
     headerEnd: header.line + countLines(header.bytes, 0, header.bytes.length),
     header: Buffer.from(header.bytes),
-    remarks: header === rows[0] ? strayTypes(types, names) : [passedOver, ...strayTypes(types, names)],
+    remarks: [...(headerLine || isOwnHeader ? [] : remarksOn(sample)), ...strayTypes(types, names)],
   }
 }

@@ -53,8 +53,10 @@ export class Stretch {
     if (covered === 0) return 0
     const index = covered - 1
     const isLast = place ? this.lineOf(index) === place[0] && this.nthOf(index) === place[1] : covered === wanted
+    // It has grown if it runs past what was read, or has taken in a later row that was unfinished.
+    const reach = openRow !== undefined && place && this.lineOf(index) < place[0] ? place[0] - 1 : place?.[2]
     const grew =
-      (place && this.lastLineOf(index, found) > place[2]) ||
+      (reach !== undefined && this.lastLineOf(index, found) > reach) ||
       (isLast && openRow !== undefined && openRow !== this.lengthOf(index))
     if (grew) broken.set(index, GREW)
     return grew ? index : covered

@@ -2,6 +2,7 @@
 
 import { Decimal } from '../../api/decimal.js'
 import { getField, hasFields } from '../../api/fields.js'
+import { narrow } from './taps.js'
 import { type AvroField, type AvroType, baseName, givenDefaults } from './types.js'
 
 function objectOf(entries: [string, unknown][]): unknown {
@@ -19,8 +20,10 @@ function wireOf(type: AvroType, json: unknown, open: AvroField[]): unknown {
       return only(typeof json === base)
     case 'int':
       return only(typeof json === 'number' && json === (json | 0))
-    case 'long':
-      return only(typeof json === 'bigint' ? BigInt.asIntN(64, json) === json : Number.isSafeInteger(json))
+    case 'long': {
+      const long = typeof json === 'bigint' || Number.isInteger(json) ? BigInt(json as number) : undefined
+      return long !== undefined && BigInt.asIntN(64, long) === long ? narrow(long) : undefined
+    }
     case 'float':
     case 'double':
       return typeof json === 'number' || typeof json === 'bigint' || json instanceof Decimal ? Number(json) : undefined

@@ -8,6 +8,8 @@ import { type AvroType, annotations, baseName } from './types.js'
  */
 export interface Logical {
   kind: 'string' | 'decimal'
+  /** What one step of the wire value stands for. */
+  unit: string
   expected: string
   toPlain(wire: unknown): unknown
   toWire(plain: unknown): unknown
@@ -39,11 +41,13 @@ const isoText = (value: unknown): unknown =>
   value instanceof Date && !Number.isNaN(value.getTime()) ? value.toISOString() : value
 
 const textual = (
+  unit: string,
   expected: string,
   format: (wire: number) => string | undefined,
   parse: (text: string) => unknown,
 ): Logical => ({
   kind: 'string',
+  unit,
   expected,
   toPlain: wire => format(wire as number) ?? wire,
   toWire(plain) {
@@ -53,6 +57,7 @@ const textual = (
 })
 
 const date = textual(
+  'day',
   'a date such as 2024-01-31',
   days => formatTicks(BigInt(days) * BigInt(DAY_MS), 3)?.slice(0, 10),
   text => {
@@ -63,13 +68,15 @@ const date = textual(
 
 const time = (digits: number): Logical =>
   textual(
-    'a time such as 08:00:00',
+    `time ${digits}`,
+    `a time such as 08:00:00, with up to ${digits} digits after the point`,
     ticks => (ticks >= 0 && ticks < 86_400 * 10 ** digits ? formatTicks(ticks, digits)?.slice(11) : undefined),
     text => parseTicks(`1970-01-01T${text}`, digits, false),
   )
 
 const timestamp = (digits: number, zone: 'Z' | ''): Logical =>
   textual(
+    `timestamp ${digits}`,
     `a time such as 2024-01-31T08:00:00${zone}, with up to ${digits} digits after the point`,
     ticks => formatTicks(ticks, digits)?.concat(zone),
     text => parseTicks(text, digits, zone === 'Z'),
@@ -79,6 +86,7 @@ const timestamp = (digits: number, zone: 'Z' | ''): Logical =>
 function decimal(precision: number, scale: number, size: number | undefined): Logical {
   return {
     kind: 'decimal',
+    unit: `decimal ${scale}`,
     expected: `a decimal with up to ${precision} digits, ${scale} of them after the point`,
     toPlain(wire) {
       const bytes = wire as Buffer
@@ -109,6 +117,7 @@ function uuid(fixed: boolean): Logical {
   const wire = (text: string): unknown => (fixed ? Buffer.from(text.replaceAll('-', ''), 'hex') : text)
   return {
     kind: 'string',
+    unit: 'uuid',
     expected: 'a UUID',
     toPlain: value =>
       fixed ? (value as Buffer).toString('hex').replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-') : value,

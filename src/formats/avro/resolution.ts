@@ -1,25 +1,29 @@
 /**
- * Turns a writer's wire values into a reader's, by the specification's "Schema Resolution". avsc's resolver ignores
+ * Reads a writer's bytes as a reader's wire values, by the specification's "Schema Resolution". avsc's resolver ignores
  * logical types, so that a price or a time would change its size, and refuses every record for a branch or symbol that
  * only some use.
  */
 
-import type { Fields } from '../../api/fields.js'
+import { type Fields, setOwn } from '../../api/fields.js'
+import { BadData } from '../../model/errors.js'
 import { recordMaker } from '../record-maker.js'
 import { readUtf8 } from '../utf8.js'
 import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
+import type { ReadTap } from './taps.js'
 import { type AvroType, baseName } from './types.js'
-import { type Convert, Mismatch, mapItems, mapValues, same, within } from './values.js'
+import { Mismatch, within } from './values.js'
 
-type Resolve = (reader: AvroType, writer: AvroType) => Convert
+export type Read = (tap: ReadTap, depth: number) => unknown
+type Resolve = (reader: AvroType, writer: AvroType) => Read
+type Change = (wire: unknown) => unknown
 
-const toNumber: Convert = wire => Number(wire)
+const same: Change = wire => wire
 
 /** By the writer's type, then the reader's. */
-const PROMOTIONS: Record<string, Record<string, Convert>> = {
+const PROMOTIONS: Record<string, Record<string, Change>> = {
   int: { long: same, float: same, double: same },
-  long: { double: toNumber, float: toNumber },
+  long: { double: Number, float: Number },
   float: { double: same },
   string: { bytes: wire => Buffer.from(wire as string) },
   bytes: { string: wire => readUtf8(wire as Buffer, 0, (wire as Buffer).length) },
@@ -27,61 +31,72 @@ const PROMOTIONS: Record<string, Record<string, Convert>> = {
 
 const shortName = (name = ''): string => name.slice(name.lastIndexOf('.') + 1)
 
-const refusal =
-  (complaint: string): Convert =>
-  () => {
-    throw new Mismatch(complaint)
-  }
+const refusal = (complaint: string) => (): never => {
+  throw new Mismatch(complaint)
+}
 
 const matches = (reader: AvroType, writer: AvroType): boolean =>
   baseName(reader) === baseName(writer) &&
   reader.size === writer.size &&
   [reader.name, ...(reader.aliases ?? [])].some(name => shortName(name) === shortName(writer.name))
 
-const promotion = (reader: AvroType, writer: AvroType): Convert | undefined =>
+const promotion = (reader: AvroType, writer: AvroType): Change | undefined =>
   PROMOTIONS[baseName(writer)]?.[baseName(reader)]
 
-const misfit = (writer: AvroType): Convert => refusal(`was written as ${writer.branchName}, which its type cannot take`)
+const misfit = (writer: AvroType): Read => refusal(`was written as ${writer.branchName}, which its type cannot take`)
 
-function record(reader: AvroType, writer: AvroType, resolve: Resolve): Convert {
+function record(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
   const make = recordMaker(reader.fields.map(field => field.name))
-  const fields = reader.fields.map(field => {
-    const written = [field.name, ...field.aliases]
-      .map(name => writer.fields.find(each => each.name === name))
-      .find(Boolean)
-    if (written) return { name: field.name, from: written.name, convert: resolve(field.type, written.type) }
-    const fallback = defaultOf(field)
-    return {
-      name: field.name,
-      from: '',
-      convert: fallback === undefined ? refusal('is missing, and has no default') : () => fallback,
+  const sources = reader.fields.map(field =>
+    [field.name, ...field.aliases].map(name => writer.fields.find(each => each.name === name)).find(Boolean),
+  )
+  const written = writer.fields.map(source => ({
+    type: source.type,
+    takers: reader.fields.flatMap(({ name, type }, index) =>
+      sources[index] === source ? { name, index, read: resolve(type, source.type) } : [],
+    ),
+  }))
+  const unwritten = [...reader.fields.entries()].filter(([index]) => !sources[index])
+  return (tap, depth) => {
+    const values = new Array<unknown>(sources.length)
+    for (const { type, takers } of written) {
+      const start = tap.pos
+      if (takers.length === 0) type._skip(tap)
+      for (const { name, index, read } of takers) {
+        tap.pos = start
+        values[index] = within(name, read, tap, depth)
+      }
     }
-  })
-  return (wire, depth) =>
-    make(fields.map(({ name, from, convert }) => within(name, convert, (wire as Fields)[from], depth)))
-}
-
-function fromUnion(reader: AvroType, writer: AvroType, resolve: Resolve): Convert {
-  const branches = new Map(writer.types.map(branch => [branch.branchName, resolve(reader, branch)]))
-  return (wire, depth) => {
-    const [[tag, value]] = wire === null ? [['null', null] as const] : Object.entries(wire as Fields)
-    return (branches.get(tag) as Convert)(value, depth)
+    for (const [index, field] of unwritten) {
+      values[index] = defaultOf(field)
+      if (values[index] === undefined) throw new Mismatch('is missing, and has no default', [field.name])
+    }
+    return make(values)
   }
 }
 
-function toUnion(reader: AvroType, writer: AvroType, resolve: Resolve): Convert {
+function fromUnion(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
+  const branches = writer.types.map(branch => resolve(reader, branch))
+  return (tap, depth) => {
+    const read = branches[tap.readLong()]
+    if (!read) throw new BadData('the Avro payload has an invalid union index')
+    return read(tap, depth)
+  }
+}
+
+function toUnion(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
   const alike = reader.types.filter(each => matches(each, writer))
   const branch =
     alike.find(each => each.name === writer.name) ?? alike[0] ?? reader.types.find(each => promotion(each, writer))
   if (!branch) return misfit(writer)
-  const convert = resolve(branch, writer)
-  return baseName(branch) === 'null' ? same : (wire, depth) => ({ [branch.branchName]: convert(wire, depth) })
+  const read = resolve(branch, writer)
+  return baseName(branch) === 'null' ? read : (tap, depth) => ({ [branch.branchName]: read(tap, depth) })
 }
 
-/** Between two logical types, it is the meaning that is kept, and only if it is kept exactly. */
-function rescaling(reader: AvroType, writer: AvroType): Convert | undefined {
+/** Between logical types of different units, it is the meaning that is kept, and only if it is kept exactly. */
+function rescaling(reader: AvroType, writer: AvroType): Change | undefined {
   const [to, from] = [logicalOf(reader), logicalOf(writer)]
-  if (!to || !from || to.expected === from.expected) return undefined
+  if (!to || !from || to.unit === from.unit) return undefined
   return wire => {
     const plain = from.toPlain(wire)
     // A time that stays a number has no unit to convert by.
@@ -91,7 +106,7 @@ function rescaling(reader: AvroType, writer: AvroType): Convert | undefined {
   }
 }
 
-function build(reader: AvroType, writer: AvroType, resolve: Resolve): Convert {
+function build(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
   if (baseName(writer) === 'union') return fromUnion(reader, writer, resolve)
   if (baseName(reader) === 'union') return toUnion(reader, writer, resolve)
   const plain = matches(reader, writer) ? same : promotion(reader, writer)
@@ -100,37 +115,52 @@ function build(reader: AvroType, writer: AvroType, resolve: Resolve): Convert {
     case 'record':
       return record(reader, writer, resolve)
     case 'array': {
-      const items = resolve(reader.itemsType, writer.itemsType)
-      return (wire, depth) => mapItems(wire, items, depth)
+      const read = resolve(reader.itemsType, writer.itemsType)
+      return (tap, depth) => {
+        const items: unknown[] = []
+        tap.eachItem(() => items.push(within(items.length, read, tap, depth)))
+        return items
+      }
     }
     case 'map': {
-      const values = resolve(reader.valuesType, writer.valuesType)
-      return (wire, depth) => mapValues(wire, values, depth)
+      const read = resolve(reader.valuesType, writer.valuesType)
+      return (tap, depth) => {
+        const map: Fields = {}
+        tap.eachItem(() => {
+          const key = tap.readString()
+          setOwn(map, key, within(key, read, tap, depth))
+        })
+        return map
+      }
     }
     case 'enum': {
       const unknown = refusal('has a symbol that its type lacks')
-      return (wire, depth) =>
-        reader.symbols.includes(wire as string) ? wire : (reader.default ?? unknown(wire, depth))
+      return tap => {
+        const symbol = writer._read(tap) as string
+        return reader.symbols.includes(symbol) ? symbol : (reader.default ?? unknown())
+      }
     }
-    default:
-      return rescaling(reader, writer) ?? plain
+    default: {
+      const change = rescaling(reader, writer) ?? plain
+      return tap => change(writer._read(tap))
+    }
   }
 }
 
 /** The function throws a Mismatch for a value that the reader cannot take. */
-export function resolverFor(readerRoot: AvroType, writerRoot: AvroType): Convert {
-  const built = new Map<AvroType, Map<AvroType, Convert>>()
+export function resolverFor(readerRoot: AvroType, writerRoot: AvroType): Read {
+  const built = new Map<AvroType, Map<AvroType, Read>>()
   const resolve: Resolve = (reader, writer) => {
-    const byWriter = built.get(reader) ?? new Map<AvroType, Convert>()
+    const byWriter = built.get(reader) ?? new Map<AvroType, Read>()
     const known = byWriter.get(writer)
     if (known) return known
     // A record that contains itself finds this entry.
     built.set(
       reader,
-      byWriter.set(writer, (wire, depth) => convert(wire, depth)),
+      byWriter.set(writer, (tap, depth) => read(tap, depth)),
     )
-    const convert = build(reader, writer, resolve)
-    return convert
+    const read = build(reader, writer, resolve)
+    return read
   }
   return resolve(readerRoot, writerRoot)
 }

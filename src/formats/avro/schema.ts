@@ -4,10 +4,10 @@ import type { CellType } from '../cast.js'
 import { parseJson } from '../json/parse.js'
 import { findUnfitDefault } from './defaults.js'
 import { logicalOf } from './logical.js'
-import { resolverFor } from './resolution.js'
+import { type Read, resolverFor } from './resolution.js'
 import { ReadTap, WriteTap } from './taps.js'
 import { type AvroType, baseName, parseType } from './types.js'
-import { type Convert, type Converter, converterFor, Mismatch } from './values.js'
+import { type Converter, converterFor, Mismatch } from './values.js'
 
 /** A schema as a registry holds it. */
 export interface Registration {
@@ -22,6 +22,7 @@ const CELL_TYPES: Record<string, CellType> = {
   double: 'number',
   boolean: 'boolean',
   string: 'string',
+  bytes: 'string',
   record: 'json',
   array: 'json',
   map: 'json',
@@ -37,7 +38,7 @@ export class AvroSchema {
   readonly fieldNames: string[] | undefined
   private readonly type: AvroType
   private readonly converter: Converter
-  private readonly resolvers = new WeakMap<AvroSchema, Convert>()
+  private readonly resolvers = new WeakMap<AvroSchema, Read>()
 
   /** `text` is JSON that refers to no other schema. Throws if it is not a valid one. */
   constructor(
@@ -57,9 +58,9 @@ export class AvroSchema {
   /** Reads a value that was written with `writer`, resolving it to this schema. */
   decode(bytes: Buffer, start: number, end: number, writer: AvroSchema = this): unknown {
     const tap = new ReadTap(bytes, start, end)
-    const wire = writer.type._read(tap)
+    const wire = writer === this ? this.type._read(tap) : this.resolve(tap, writer)
     if (tap.pos !== end) throw new BadData(`the Avro payload has ${end - tap.pos} bytes after its value`)
-    return this.converter.toPlain(writer === this ? wire : this.resolve(wire, writer), 0)
+    return this.converter.toPlain(wire, 0)
   }
 
   /** The position after the value that starts here. */
@@ -92,11 +93,11 @@ export class AvroSchema {
     })
   }
 
-  private resolve(wire: unknown, writer: AvroSchema): unknown {
+  private resolve(tap: ReadTap, writer: AvroSchema): unknown {
     const resolver = this.resolvers.get(writer) ?? resolverFor(this.type, writer.type)
     this.resolvers.set(writer, resolver)
     try {
-      return resolver(wire, 0)
+      return resolver(tap, 0)
     } catch (error) {
       // The path may hold a map's key, which is not for the log.
       const advice = 'source.schema cannot read the record'

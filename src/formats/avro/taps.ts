@@ -60,6 +60,14 @@ export class ReadTap {
     return count
   }
 
+  /** Goes through the blocks of an array or map. */
+  eachItem(read: () => unknown): void {
+    for (let count = this.readLong(); count !== 0; count = this.readLong()) {
+      if (count < 0) this.skipLong()
+      for (let left = Math.abs(count); left > 0; left--) read()
+    }
+  }
+
   readInt(): number {
     const value = Number(this.readExactLong())
     if (value !== (value | 0)) throw new BadData('the Avro payload has an int beyond 32 bits')

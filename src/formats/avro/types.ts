@@ -64,10 +64,7 @@ const MapType = avsc.types.MapType as unknown as new (schema: unknown, options: 
 class PlainMapType extends MapType {
   _read(this: AvroType, tap: ReadTap): Fields {
     const map: Fields = {}
-    for (let count = tap.readLong(); count !== 0; count = tap.readLong()) {
-      if (count < 0) tap.skipLong()
-      for (let left = Math.abs(count); left > 0; left--) setOwn(map, tap.readString(), this.valuesType._read(tap))
-    }
+    tap.eachItem(() => setOwn(map, tap.readString(), this.valuesType._read(tap)))
     return map
   }
 }

@@ -10,7 +10,7 @@ import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
 import { type AvroType, baseName } from './types.js'
 
-export type Convert = (value: unknown, depth: number) => unknown
+type Convert = (value: unknown, depth: number) => unknown
 
 export interface Converter {
   /** The sort of JavaScript value that it gives. Two of one kind in a union need tags. */
@@ -44,7 +44,12 @@ function refuse(expected: string, value: unknown): never {
   throw new Mismatch(value === undefined ? 'is missing' : `must be ${expected}, but is of type ${kindOf(value)}`)
 }
 
-export function within(key: string | number, convert: Convert, value: unknown, depth: number): unknown {
+export function within<T>(
+  key: string | number,
+  convert: (value: T, depth: number) => unknown,
+  value: T,
+  depth: number,
+): unknown {
   if (depth >= MAX_DEPTH) throw new BadData(`the value nests deeper than the limit of ${MAX_DEPTH} levels`)
   try {
     return convert(value, depth + 1)
@@ -54,7 +59,7 @@ export function within(key: string | number, convert: Convert, value: unknown, d
   }
 }
 
-export const same: Convert = value => value
+const same: Convert = value => value
 const anyString: Convert = value => (typeof value === 'string' ? value : refuse('a string', value))
 
 /** `accept` gives the wire value, or undefined. */
@@ -174,10 +179,10 @@ function union(type: AvroType, converterOf: (type: AvroType) => Converter): Conv
   }
 }
 
-export const mapValues = (map: unknown, convert: Convert, depth: number): Fields =>
+const mapValues = (map: unknown, convert: Convert, depth: number): Fields =>
   Object.fromEntries(Object.entries(map as Fields).map(([key, value]) => [key, within(key, convert, value, depth)]))
 
-export const mapItems = (list: unknown, convert: Convert, depth: number): unknown[] =>
+const mapItems = (list: unknown, convert: Convert, depth: number): unknown[] =>
   Array.from(list as unknown[], (item, index) => within(index, convert, item, depth))
 
 function build(type: AvroType, converterOf: (type: AvroType) => Converter): Converter {

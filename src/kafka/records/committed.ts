@@ -43,9 +43,10 @@ export function selectCommitted(
     }
     const sound =
       end - start >= HEADER_BYTES &&
-      readInt64(bytes, start) < highWatermark &&
       crc32c(bytes.subarray(start + AT.attributes, end)) === bytes.readUInt32BE(start + AT.checksum)
     if (!sound) return { ...found, damaged: true }
+    // Either it was written while the broker made its reply, or its offset is damaged. The next fetch will tell.
+    if (readInt64(bytes, start) >= highWatermark) break
     const next = nextOffset(bytes, start)
     while (upcoming.length > 0 && upcoming[upcoming.length - 1].firstOffset < next)
       aborting.add((upcoming.pop() as AbortedTransaction).producerId)
