@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
 import { hasJava } from '../support/java.js'
 import { LocalKafka } from '../support/local-kafka.js'
@@ -143,6 +144,7 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
 
 test.skipIf(!hasJava())(
   'an idle spell that outlives the transactional id, and a lost cluster, are both outlasted',
+  { timeout: 180_000 * ROUNDS },
   async () => {
     const settings = {
       'transactional.id.expiration.ms': 3000,
@@ -160,6 +162,8 @@ test.skipIf(!hasJava())(
     await job.caughtUp(run, 2)
     await kafka.stopNode(0)
     await run.until(async () => (await run.get('/readyz')).status === 503)
+    // Under `npm run chaos` the cluster stays away for three minutes.
+    await sleep((ROUNDS - 1) * 20_000)
     expect((await run.get('/healthz')).status).toBe(200)
     kafka.startNode(0)
     await run.ready()
