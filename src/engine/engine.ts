@@ -113,7 +113,8 @@ export class Engine {
         await intake.prepare(batch)
         const pause = (): boolean =>
           performance.now() - started > MAX_JOB_MS ||
-          output.outbox.arena.at + run.emittedBytes > Math.max(MAX_OUTPUT_BYTES, batch[0].bytes.length / 8)
+          output.outbox.arena.at + run.emittedBytes >
+            Math.min(job.maxOutputBytes, Math.max(MAX_OUTPUT_BYTES, batch[0].bytes.length / 8))
         if ((run.next > job.from && pause()) || !(await run.settle(batch)))
           return { piece: output.finish(run.next, memory) }
       }

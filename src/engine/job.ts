@@ -12,6 +12,8 @@ export interface Job extends Pick<Chunk, 'framing' | 'from' | 'to'> {
   /** Table writes go to this partition of their changelogs. */
   shareNumber: number
   maxRecords: number
+  /** The job ends after the batch that takes its output past this, since a piece must fit one transaction. */
+  maxOutputBytes: number
   /** Offsets to run singly, since a worker was lost while it ran them. */
   suspects?: { first: number; last: number }
   /** Records, by offset, that cost a worker when they ran alone. */

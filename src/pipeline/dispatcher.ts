@@ -10,6 +10,7 @@ import type { Pool, Slot } from '../workers/pool.js'
 import type { JobOutcome } from '../workers/thread.js'
 import type { BatchSize } from './batch-size.js'
 import { Budget } from './budget.js'
+import type { CommitSize } from './commit-size.js'
 import type { Shares } from './shares.js'
 import { describePlace, type Task, Track } from './track.js'
 
@@ -56,6 +57,7 @@ export class Dispatcher implements Feed {
   constructor(
     private readonly crew: Crew,
     private readonly destinations: Destinations,
+    private readonly commitSize: CommitSize,
     private readonly onOpen: (start: Position) => void,
   ) {
     this.budget = new Budget(crew.plan.fetchBudgetBytes, crew.plan.workers)
@@ -177,6 +179,7 @@ export class Dispatcher implements Feed {
       home: chunk.lane.partition,
       shareNumber: chunk.share,
       maxRecords: batchSize.records,
+      maxOutputBytes: this.commitSize.bytes,
       suspects: suspicion.suspects,
       condemned: suspicion.condemned,
       share: plan.tables.length > 0 ? shares.viewFor(chunk.share, slot.thread) : undefined,

@@ -63,7 +63,7 @@ export class Loop {
     let work: Dispatcher | undefined
     try {
       for (const sink of sinks) await sink.reset(over.signal)
-      work = new Dispatcher(this.crew, destinations(), start => this.settleDoubt(start))
+      work = new Dispatcher(this.crew, destinations(), this.size, start => this.settleDoubt(start))
       work.session = await source.open(work, over.signal)
       this.observer.inSession(true)
       this.crew.reporter.recovered(TROUBLE)

@@ -131,14 +131,16 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
   })
 
   test('transactions shrink until a slow link carries them within their timeout', async () => {
-    const values = numbered(120).map(value => ({ ...value, pad: 'x'.repeat(50_000) }))
-    const job = await TopicJob.create(kafka.client, asRecords(values), {
-      kafka: { brokers, transactionTimeoutMs: 3000 },
+    // Small inputs with large results are all ready at once, so that no transaction is small by chance.
+    const job = await TopicJob.create(kafka.client, asRecords(numbered(160)), {
+      kafka: { brokers, transactionTimeoutMs: 4000 },
+      steps: [each('v.pad = "x".repeat(50_000)')],
+      batch: { maxRecords: 10 },
       commitIntervalMs: 1000,
     })
     proxy.faultFor = key => (key === API.Produce ? 'slow' : undefined)
     await job.run()
-    expect(await job.results()).toEqual(values)
+    expect((await job.results()).map(({ n }) => n)).toEqual(range(160))
   })
 })
 
