@@ -1,3 +1,4 @@
+import { prepareCompression } from '../formats/compression.js'
 import { Outage } from '../model/errors.js'
 import type { Destinations, Piece, TopicBatch } from '../model/piece.js'
 import type { Sink } from '../model/ports.js'
@@ -74,10 +75,10 @@ export class Transactions implements Sink {
   }
 
   async write(pieces: Piece[]): Promise<void> {
-    const groups = groupBy(
-      pieces.flatMap(piece => piece.batches),
-      idOf,
-    )
+    const all = pieces.flatMap(piece => piece.batches)
+    // Small batches are joined and compressed in this thread.
+    for (const codec of new Set(all.map(batch => batch.deferred?.codec))) if (codec) await prepareCompression(codec)
+    const groups = groupBy(all, idOf)
     let queues = Array.from(
       groups.values(),
       (batches): Queue => ({ topic: batches[0].topic, partition: batches[0].partition, batches }),

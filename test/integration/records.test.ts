@@ -89,7 +89,10 @@ describe.skipIf(noBroker)('records on topics', () => {
       sink: { compression: codec },
       topics: { out: { 'max.message.bytes': 30_000 } },
     })
-    expect(await job.results()).toEqual(values)
+    // A few records make a small batch, which another thread compresses.
+    await job.send(numbered(3))
+    await job.run()
+    expect(await job.results()).toEqual([...values, ...numbered(3)])
   })
 
   test.each([
