@@ -132,6 +132,10 @@ class TopicSession implements Session {
     await Promise.all([...reading, this.watch()])
   }
 
+  begin(): Promise<void> {
+    return this.parts.transactions.addGroup(this.generation.groupId)
+  }
+
   async stage(positions: Position[]): Promise<void> {
     const offsets = positions.map(({ lane, next, streaks }) => ({
       ...(lane as TopicLane),

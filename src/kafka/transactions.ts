@@ -101,14 +101,22 @@ export class Transactions implements Sink {
     }
   }
 
+  /** As a transaction's first request, this waits until the markers of the one before have been written. */
+  async addGroup(groupId: string): Promise<void> {
+    const name = nameOf({ kind: 'group', key: groupId })
+    if (this.added.has(name)) return
+    this.state = 'open'
+    await this.call(addOffsetsToTxn, { ...this.producer, groupId })
+    this.added.add(name)
+  }
+
   /**
    * Offsets carry the generation they were read under. Restamping them with a newer one would let stale work commit
    * after its partition had left and come back.
    */
   async sendOffsets(reader: Reader, offsets: GroupOffset[]): Promise<void> {
     const group: Coordinator = { kind: 'group', key: reader.groupId }
-    this.state = 'open'
-    await this.call(addOffsetsToTxn, { ...this.producer, groupId: reader.groupId })
+    await this.addGroup(reader.groupId)
     await this.cluster.atCoordinator(group, async address => {
       const { partitions } = await this.cluster.send(address, 'transaction', txnOffsetCommit, {
         producer: this.producer,

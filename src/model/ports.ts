@@ -34,6 +34,8 @@ export interface Source {
 }
 
 export interface Session {
+  /** Gets ready for a commit, where that may take a while. `stage` works without it. */
+  begin?(): Promise<void>
   /** Makes positions and table writes part of the coming commit of the source's own sink. */
   stage(positions: Position[], writes: TableWrite[]): Promise<void>
   committed(positions: Position[]): Promise<void>

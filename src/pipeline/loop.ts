@@ -110,13 +110,18 @@ export class Loop {
     let outcome: 'committed' | 'aborted' | 'unknown' = 'aborted'
     try {
       const unwritten = first
+      const gather = (): void => {
+        const more = work.take(this.size.bytes - bytes())
+        unwritten.push(...more)
+        all.push(...more)
+      }
+      // On a quiet stream, what finishes while the transaction opens need not wait for the next one.
+      if (!first.some(each => each.behind)) await session.begin?.().then(gather)
       while (leftMs() > 0 && bytes() < this.size.bytes && all.some(each => each.behind) && work.busy) {
         // A broker's work goes by the request more than by the byte.
         if (work.budget.worthWriting && unwritten.length > 0) await write(unwritten.splice(0))
         else if (!work.hasFinished) await work.news.wait(leftMs())
-        const more = work.take(this.size.bytes - bytes())
-        unwritten.push(...more)
-        all.push(...more)
+        gather()
       }
       const positions = [...new Map(all.map(({ position }) => [position.lane.id, position])).values()]
       await allSettled([
