@@ -115,7 +115,7 @@ export class LetterWriter {
       writeSized(letter.key, outbox.arena)
       writeSized(letter.value, outbox.arena)
       writeHeaders(headersOf(letter), outbox.arena)
-      if (outbox.fits(target)) break
+      if (outlet.fits(outbox)) break
     }
     outbox.add(target, whole.time)
   }

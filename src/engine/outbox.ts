@@ -1,6 +1,5 @@
 import type { Section } from '../formats/codec.js'
-import { compress } from '../formats/compression.js'
-import { BatchWriter, loneBatchBytes } from '../kafka/records/write.js'
+import { BatchWriter } from '../kafka/records/write.js'
 import { ByteWriter } from '../model/byte-writer.js'
 import { MIB } from '../model/limits.js'
 import type { Compression, FileBlock, Piece, TopicBatch } from '../model/piece.js'
@@ -17,8 +16,6 @@ export interface TopicTarget {
   partition: number
   codec: Compression
   maxBytes: number
-  /** Whether the broker takes a batch at its compressed size. */
-  staysCompressed: boolean
 }
 
 export interface FileTarget {
@@ -53,15 +50,6 @@ export class Outbox {
   rollBack(mark = this.count): void {
     for (; this.count > mark; this.count--) if (this.sections.size > 0) this.sections.delete(this.count - 1)
     this.arena.at = this.start
-  }
-
-  /** Whether the record that is being written would be accepted, in a batch of its own if need be. */
-  fits({ codec, maxBytes, staysCompressed }: TopicTarget): boolean {
-    if (loneBatchBytes(this.arena.at - this.start) <= maxBytes) return true
-    // The bytes in front of the body may change how it compresses, a little.
-    return (
-      staysCompressed && loneBatchBytes(compress(codec, this.arena.view(this.start)).length) * 1.01 + 64 <= maxBytes
-    )
   }
 
   add(target: Target, timestamp: number, section?: Section): void {

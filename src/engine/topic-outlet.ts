@@ -1,4 +1,6 @@
+import { compress } from '../formats/compression.js'
 import { partitionOf } from '../kafka/records/partitioner.js'
+import { loneBatchBytes } from '../kafka/records/write.js'
 import { BadData, TooLarge } from '../model/errors.js'
 import type { Compression, Destinations, TopicLimits } from '../model/piece.js'
 import type { Outbox, TopicTarget } from './outbox.js'
@@ -7,6 +9,7 @@ import type { Outbox, TopicTarget } from './outbox.js'
 const ANYTHING: TopicLimits = {
   partitions: 1,
   maxBatchBytes: 2 ** 30,
+  sizeSetting: 'max.message.bytes',
   codec: 'producer',
   compacted: false,
   maxPastMs: Number.POSITIVE_INFINITY,
@@ -20,7 +23,7 @@ export class TopicOutlet {
 
   constructor(
     private readonly topic: string,
-    codec: Compression,
+    private readonly codec: Compression,
     destinations: Destinations,
   ) {
     this.limits = destinations.get(topic) ?? ANYTHING
@@ -29,7 +32,6 @@ export class TopicOutlet {
       partition,
       codec,
       maxBytes: this.limits.maxBatchBytes,
-      staysCompressed: codec !== 'none' && ['producer', codec].includes(this.limits.codec),
     }))
   }
 
@@ -63,10 +65,21 @@ export class TopicOutlet {
     return Math.floor(timestamp)
   }
 
+  /** Whether the record that is being written would be accepted, in a batch of its own if need be. */
+  fits({ arena, start }: Outbox): boolean {
+    const { codec, limits } = this
+    if (loneBatchBytes(arena.at - start) <= limits.maxBatchBytes) return true
+    const staysCompressed = codec !== 'none' && ['producer', codec].includes(limits.codec)
+    // The bytes in front of the body may change how it compresses, a little.
+    return (
+      staysCompressed && loneBatchBytes(compress(codec, arena.view(start)).length) * 1.01 + 64 <= limits.maxBatchBytes
+    )
+  }
+
   /** Throws unless the record that is being written fits. */
   checkSize(outbox: Outbox, what: string): void {
-    if (outbox.fits(this.targets[0])) return
-    const limit = `the limit of the topic "${this.topic}" (max.message.bytes, ${this.limits.maxBatchBytes})`
+    if (this.fits(outbox)) return
+    const limit = `the limit of the topic "${this.topic}" (${this.limits.sizeSetting}, ${this.limits.maxBatchBytes})`
     throw new TooLarge(
       `${what} has ${outbox.arena.at - outbox.start} bytes, which is over ${limit}`,
       `${what} is over ${limit}`,

@@ -36,11 +36,11 @@ const stored = z.object({
 })
 
 export type FileEntry = z.infer<typeof fileEntry>
-export type Progress = Omit<z.infer<typeof stored>, 'files' | 'replayed'> &
+export type CheckpointContents = Omit<z.infer<typeof stored>, 'files' | 'replayed'> &
   Record<'files' | 'replayed', Map<string, FileEntry>>
 
 /** Undefined if there is no checkpoint yet. */
-export async function readCheckpoint(path: string): Promise<Progress | undefined> {
+export async function readCheckpoint(path: string): Promise<CheckpointContents | undefined> {
   let data: unknown
   try {
     data = JSON.parse(await readFile(path, 'utf8'))
@@ -56,7 +56,7 @@ export async function readCheckpoint(path: string): Promise<Progress | undefined
   )
 }
 
-const blank = (): Progress => ({
+const blank = (): CheckpointContents => ({
   version: VERSION,
   id: randomBytes(4).toString('hex'),
   files: new Map(),

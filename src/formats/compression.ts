@@ -21,7 +21,7 @@ const snappy = once<typeof import('snappy')>('snappy')
 const lz4 = once<typeof import('lz4-napi')>('lz4-napi')
 const zstdReader = once<typeof import('fzstd')>('fzstd')
 const zstdWriter = once<typeof import('@bokuweb/zstd-wasm')>('@bokuweb/zstd-wasm')
-let zstdReady: Promise<void> | undefined
+const prepared = new Map<Compression, unknown>()
 
 /** The framing that Java's Kafka client puts around Snappy blocks. */
 const XERIAL_HEADER = Buffer.from('82534e41505059000000000100000001', 'hex')
@@ -36,8 +36,9 @@ export const isOurFault = (error: unknown): boolean =>
 
 /** Must have resolved before `compress` is called in this thread. Throws if the codec cannot be loaded. */
 export async function prepareCompression(codec: Compression): Promise<void> {
-  if (codec === 'zstd') await (zstdReady ??= zstdWriter().init())
-  else compress(codec, Buffer.alloc(0))
+  if (!prepared.has(codec))
+    prepared.set(codec, codec === 'zstd' ? zstdWriter().init() : compress(codec, Buffer.alloc(0)))
+  await prepared.get(codec)
 }
 
 /** Snappy is one raw block, which Kafka's clients and Avro's all read. */

@@ -80,13 +80,10 @@ export class Bounds {
     // All that is in a new partition came after the group began, so `latest` would skip records.
     const isNew = ({ topic, partition }: TopicPartition): boolean =>
       start === 'latest' && partition >= (counts.get(topic) ?? 0)
+    const unknown = fresh.filter(each => !isNew(each) && !this.firstStarts?.has(idOf(each)))
     const offsets = new Map([
-      ...(await offsetsAt(
-        this.cluster,
-        fresh.filter(each => !isNew(each)),
-        start === 'latest' ? 'stable' : start,
-      )),
       ...(this.firstStarts ?? []),
+      ...(await offsetsAt(this.cluster, unknown, start === 'latest' ? 'stable' : start)),
       ...(await offsetsAt(this.cluster, fresh.filter(isNew), 'earliest')),
     ])
     return new Map(

@@ -7,6 +7,7 @@ import { Backoff, Bell, sleep } from '../model/waiting.js'
 import type { Channel, Cluster } from './client/cluster.js'
 import { CODE, check } from './client/errors.js'
 import type { Address } from './client/kafkajs.js'
+import { textOf } from './client/link.js'
 import { type Fetched, fetch, groupBy, idOf, type TopicPartition } from './client/requests.js'
 import { selectCommitted } from './records/committed.js'
 
@@ -111,7 +112,7 @@ export class Fetcher {
       let wakeAt = Number.POSITIVE_INFINITY
       const leaders = groupBy(this.cursors.values(), cursor => this.cluster.leaderOf(cursor.lane))
       for (const [leader, all] of leaders) {
-        const broker = leader ? `${leader.host}:${leader.port}` : ''
+        const broker = leader ? textOf(leader) : ''
         if (this.busyBrokers.has(broker)) continue
         for (const { notBefore } of all) if (notBefore > now) wakeAt = Math.min(wakeAt, notBefore)
         let backlogs = 0

@@ -113,13 +113,15 @@ export function limitsOf(settings: TopicSettings, partitions: number): TopicLimi
     brokerStamps
       ? Number.POSITIVE_INFINITY
       : Math.min(number(`message.timestamp.${side}.max.ms`), number('message.timestamp.difference.max.ms'))
-  const maxBytes = Math.min(number('max.message.bytes'), number('segment.bytes'))
+  const sizeSetting = number('segment.bytes') < number('max.message.bytes') ? 'segment.bytes' : 'max.message.bytes'
+  const maxBytes = number(sizeSetting)
   // A broker that compresses again checks the size again, and bytes that do not compress grow a little.
   const codec = settings.get('compression.type') ?? 'producer'
   const recompresses = !['producer', 'uncompressed'].includes(codec)
   return {
     partitions,
     maxBatchBytes: recompresses ? Math.floor(maxBytes * 0.99) - 64 : maxBytes,
+    sizeSetting,
     codec,
     compacted: isCompacted(settings),
     // A record ages on its way to the broker.

@@ -148,6 +148,8 @@ export const emptyPiece = (next: number): Piece => ({
 export interface TopicLimits {
   partitions: number
   maxBatchBytes: number
+  /** The setting that `maxBatchBytes` comes from. */
+  sizeSetting: 'max.message.bytes' | 'segment.bytes'
   /** Its `compression.type`. Unless that is `producer`, the broker stores batches in this codec, and sizes them so. */
   codec: string
   compacted: boolean

@@ -4,6 +4,7 @@ import type { Position, Session, Sink, Source } from '../model/ports.js'
 import { allSettled, Backoff, sharedAbort, sleep } from '../model/waiting.js'
 import { CommitSize } from './commit-size.js'
 import { type Crew, Dispatcher, type Ending, type Finished } from './dispatcher.js'
+import { Gathering } from './gathering.js'
 
 const TICK_MS = 1000
 const TROUBLE = 'commit'
@@ -96,41 +97,19 @@ export class Loop {
     }
   }
 
-  /** One transaction. It gathers results for as long as they keep coming, up to the interval; a quiet stream does not wait. */
+  /** One transaction. */
   private async commit(first: Finished[], work: Dispatcher, session: Session): Promise<void> {
     const { sinks } = this.delivery
     const { commitIntervalMs } = this.crew.plan.settings
     const started = performance.now()
-    const leftMs = (): number =>
-      work.ending || this.stopping.aborted ? 0 : started + commitIntervalMs - performance.now()
-    const write = (some: Finished[]): Promise<void> =>
-      allSettled(sinks.map(sink => sink.write(some.map(each => each.piece)))).then(() => work.written(some))
-    const all = [...first]
-    const bytes = (): number => all.reduce((sum, each) => sum + each.piece.tally.bytesOut, 0)
+    const gathering = new Gathering(first, work, sinks, this.size.bytes)
+    const { all } = gathering
     let outcome: 'committed' | 'aborted' | 'unknown' = 'aborted'
     try {
-      const unwritten = first
-      const gather = (): void => {
-        const more = work.take(this.size.bytes - bytes())
-        unwritten.push(...more)
-        all.push(...more)
-      }
-      // On a quiet stream, what finishes while the transaction opens need not wait for the next one.
-      if (!first.some(each => each.behind)) await session.begin?.().then(gather)
-      while (leftMs() > 0 && bytes() < this.size.bytes && all.some(each => each.behind) && work.busy) {
-        // A broker's work goes by the request more than by the byte.
-        if (work.budget.worthWriting && unwritten.length > 0) await write(unwritten.splice(0))
-        else if (!work.hasFinished) await work.news.wait(leftMs())
-        gather()
-      }
+      await gathering.fill(session, started + commitIntervalMs, this.stopping)
       const positions = [...new Map(all.map(({ position }) => [position.lane.id, position])).values()]
-      await allSettled([
-        write(unwritten),
-        session.stage(
-          positions,
-          all.flatMap(each => each.piece.writes),
-        ),
-      ])
+      const writes = all.flatMap(each => each.piece.writes)
+      await allSettled([gathering.write(), session.stage(positions, writes)])
       outcome = 'unknown'
       this.inDoubt = all
       for (const sink of sinks) await sink.commit()
@@ -142,7 +121,7 @@ export class Loop {
       await session.committed(positions)
     } finally {
       const tookMs = performance.now() - started
-      this.size.learn(bytes(), tookMs - commitIntervalMs)
+      this.size.learn(gathering.bytes, tookMs - commitIntervalMs)
       this.observer.transaction(outcome, tookMs / 1000)
     }
   }

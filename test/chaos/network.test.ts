@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
 import { hasJava } from '../support/java.js'
 import { LocalKafka } from '../support/local-kafka.js'
-import { each, numbered, range } from '../support/millrace.js'
+import { each, numbered, range, uniqueName } from '../support/millrace.js'
 import { API, KafkaProxy } from '../support/proxy.js'
 import { asRecords, SERVICE, TopicJob } from '../support/topic-job.js'
 import { freePort } from '../support/wait.js'
@@ -130,16 +130,21 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
     expect(await job.results()).toEqual(numbered(1))
   })
 
-  test('transactions shrink until a slow link carries them within their timeout', async () => {
+  test.each([
+    ['a slow link', () => (proxy.faultFor = key => (key === API.Produce ? 'slow' : undefined))],
+    ['a quota', client => kafka.client.call('quota', { client, number: 300_000 })],
+  ])('transactions shrink until %s lets them through within their timeout', async (_, slowDown) => {
+    const clientId = uniqueName()
     // Small inputs with large results are all ready at once, so that no transaction is small by chance.
     const job = await TopicJob.create(kafka.client, asRecords(numbered(160)), {
-      kafka: { brokers, transactionTimeoutMs: 4000 },
+      kafka: { brokers, clientId, transactionTimeoutMs: 4000 },
       steps: [each('v.pad = "x".repeat(50_000)')],
       batch: { maxRecords: 10 },
       commitIntervalMs: 1000,
     })
-    proxy.faultFor = key => (key === API.Produce ? 'slow' : undefined)
-    await job.run()
+    await slowDown(clientId)
+    const { stderr } = await job.run()
+    expect(stderr).toContain('starting again from the last commit')
     expect((await job.results()).map(({ n }) => n)).toEqual(range(160))
   })
 })

@@ -96,15 +96,16 @@ describe.skipIf(noBroker)('records on topics', () => {
   })
 
   test.each([
-    ['stores it uncompressed', { 'compression.type': 'uncompressed' }, 'gzip'],
-    ['has smaller segments', { 'max.message.bytes': 5_000_000, 'segment.bytes': 1_048_576 }, 'none'],
-  ])('are too large for a topic that %s', async (_, out, compression) => {
+    ['stores it uncompressed', { 'compression.type': 'uncompressed' }, 'gzip', 'max.message.bytes'],
+    ['has smaller segments', { 'max.message.bytes': 5_000_000, 'segment.bytes': 1_048_576 }, 'none', 'segment.bytes'],
+  ])('are too large for a topic that %s', async (_, out, compression, setting) => {
     const job = await run(asRecords(numbered(2)), {
       steps: [each('if (v.n === 0) v.pad = "x".repeat(2e6)')],
       sink: { compression },
       topics: { out },
     })
     expect([await job.results(), await job.failures()]).toEqual([[{ n: 1 }], [[0, 'too_large']]])
+    expect((await job.client.read(job.dead))[0].header('error.reason')).toContain(setting)
   })
 
   test('are not given up for a codec that cannot be loaded', async () => {

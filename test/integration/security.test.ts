@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { createServer } from 'node:http'
+import { connect, createServer as createTcpServer } from 'node:net'
 import { expect, onTestFinished, test } from 'vitest'
 import { makeCertificates } from '../support/certificates.js'
 import { hasJava } from '../support/java.js'
@@ -10,14 +11,33 @@ import { freePort, until } from '../support/wait.js'
 
 const PASSWORD = 'correct-horse'
 
+/** Passes bytes on to a broker, and garbles the next that it sends there once `garble` is set. */
+async function relayTo(port) {
+  const relay = { garble: false }
+  const server = createTcpServer({ noDelay: true }, client => {
+    const broker = connect({ port, host: '127.0.0.1', noDelay: true })
+    broker.on('error', () => client.destroy()).pipe(client)
+    client.on('error', () => {}).on('close', () => broker.destroy())
+    client.on('data', bytes => {
+      // 23 starts a record of application data, so the handshake is over.
+      if (relay.garble && bytes[0] === 23) [relay.garble, bytes[bytes.length - 1]] = [false, ~bytes.at(-1)]
+      broker.write(bytes)
+    })
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  onTestFinished(() => void server.close())
+  return Object.assign(relay, { port: server.address().port })
+}
+
 async function securedKafka() {
   const files = makeCertificates()
   const [sasl, mutual] = [await freePort(), await freePort()]
+  const relay = await relayTo(mutual)
   const jaas = (module, options = '') => `org.apache.kafka.common.security.${module}LoginModule required ${options};`
   const kafka = await LocalKafka.start({
     listeners: [
       { name: 'SASL', protocol: 'SASL_SSL', port: sasl },
-      { name: 'MUTUAL', protocol: 'SSL', port: mutual },
+      { name: 'MUTUAL', protocol: 'SSL', port: mutual, advertisedPort: relay.port },
     ],
     formatArgs: ['admin', 'limited'].flatMap(name =>
       ['256', '512'].flatMap(bits => ['--add-scram', `SCRAM-SHA-${bits}=[name=${name},password=${PASSWORD}]`]),
@@ -45,6 +65,7 @@ async function securedKafka() {
   const ssl = { ca: { file: files.ca } }
   return {
     client: kafka.client,
+    relay,
     viaSasl: settings => ({ brokers: `127.0.0.1:${sasl}`, ssl, sasl: settings }),
     viaMutual: more => ({ brokers: `127.0.0.1:${mutual}`, ssl: { ...ssl, ...more }, sasl: undefined }),
     identity: { cert: { file: files.cert }, key: { file: files.key } },
@@ -55,20 +76,23 @@ const tokenFor = seconds =>
   `${[{ alg: 'none' }, { sub: 'admin', iat: 1, exp: Math.floor(Date.now() / 1000) + seconds }].map(part => Buffer.from(JSON.stringify(part)).toString('base64url')).join('.')}.`
 
 async function tokenEndpoint() {
+  const endpoint = { isGone: false }
   const server = createServer((request, response) => {
-    if (request.headers.authorization !== `Basic ${btoa(`app:${PASSWORD}`)}`) response.writeHead(401).end()
-    else response.end(JSON.stringify({ access_token: tokenFor(3600), expires_in: 3600 }))
+    if (endpoint.isGone) response.writeHead(404).end()
+    else if (request.headers.authorization !== `Basic ${btoa(`app:${PASSWORD}`)}`) response.writeHead(401).end()
+    else response.end(JSON.stringify({ access_token: tokenFor(3600), expires_in: 2 }))
   })
-  await once(server.listen(0), 'listening')
+  await once(server.listen(0, '127.0.0.1'), 'listening')
   onTestFinished(() => server.close().closeAllConnections())
-  return `http://127.0.0.1:${server.address().port}/token`
+  return Object.assign(endpoint, { url: `http://127.0.0.1:${server.address().port}/token` })
 }
 
 test.skipIf(!hasJava())('TLS, SASL and ACLs against a real broker', { timeout: 400_000 }, async () => {
-  const { client, viaSasl, viaMutual, identity } = await securedKafka()
+  const { client, relay, viaSasl, viaMutual, identity } = await securedKafka()
   const scram = (username, password = { file: 'password' }) =>
     viaSasl({ mechanism: 'scram-sha-512', username, password })
-  const oauth = { mechanism: 'oauthbearer', tokenUrl: await tokenEndpoint(), clientId: 'app' }
+  const endpoint = await tokenEndpoint()
+  const oauth = { mechanism: 'oauthbearer', tokenUrl: endpoint.url, clientId: 'app' }
   const job = await TopicJob.create(client, [], {
     steps: [each('context.table("counts").increment("k")')],
     topics: { changelog: {} },
@@ -103,7 +127,6 @@ test.skipIf(!hasJava())('TLS, SASL and ACLs against a real broker', { timeout: 4
     [{ ...scram('admin'), ssl: true }, 'Check kafka.ssl'],
     [{ ...scram('admin'), ssl: false }, 'kafka.ssl'],
     [viaSasl(undefined), 'kafka.sasl'],
-
     [scram('limited'), 'is denied'],
   ]
   for (const [kafka, cause] of refused) {
@@ -146,4 +169,24 @@ test.skipIf(!hasJava())('TLS, SASL and ACLs against a real broker', { timeout: 4
   await send()
   await job.caughtUp(run, sent.length)
   expect([await job.results(), await run.metric('millrace_retries_total')]).toEqual([sent, 0])
+  await run.kill('SIGTERM')
+
+  // What would be a mistake in the settings at the start is an outage once they have worked.
+  const outages = [
+    [viaMutual(identity), 'ERR_SSL', on => (relay.garble = on)],
+    [viaSasl({ ...oauth, clientSecret: PASSWORD }), 'HTTP 404', on => (endpoint.isGone = on)],
+  ]
+  for (const [kafka, message, setFault] of outages) {
+    job.change({ kafka })
+    const service = job.start()
+    await service.ready()
+    await send()
+    await job.caughtUp(service, sent.length)
+    setFault(true)
+    await service.logs(message)
+    setFault(false)
+    await send()
+    await job.caughtUp(service, sent.length)
+    expect([(await service.kill('SIGTERM')).status, await job.results()]).toEqual([0, sent])
+  }
 })

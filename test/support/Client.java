@@ -15,6 +15,7 @@ import org.apache.kafka.clients.producer.*;
 import org.apache.kafka.common.*;
 import org.apache.kafka.common.acl.*;
 import org.apache.kafka.common.config.ConfigResource;
+import org.apache.kafka.common.quota.*;
 import org.apache.kafka.common.resource.*;
 import org.apache.kafka.common.serialization.*;
 
@@ -58,6 +59,7 @@ public class Client {
       case "trim": return admin().deleteRecords(Map.of(new TopicPartition(topic, 0), RecordsToDelete.beforeOffset(number))).all().get();
       case "configure": return configure(topic, strings(call.get("config")));
       case "allow": return allow(call);
+      case "quota": return quota(call.get("client").asText(), number);
       case "inSync": return inSync(number);
       case "ends": return ends(topic).values().stream().mapToLong(end -> end).sum();
       case "committed": return admin().listConsumerGroupOffsets(call.get("group").asText(), new ListConsumerGroupOffsetsOptions().timeoutMs(LOOKUP_MS)).partitionsToOffsetAndMetadata().get().values().stream().filter(Objects::nonNull).mapToLong(OffsetAndMetadata::offset).sum();
@@ -102,6 +104,11 @@ public class Client {
     var pattern = new ResourcePattern(ResourceType.fromString(call.get("type").asText()), call.get("name").asText(), PatternType.fromString(call.get("pattern").asText()));
     var entry = new AccessControlEntry("User:" + call.get("user").asText(), "*", AclOperation.fromString(call.get("operation").asText()), AclPermissionType.ALLOW);
     return admin().createAcls(List.of(new AclBinding(pattern, entry))).all().get();
+  }
+
+  static Object quota(String client, double bytesPerSecond) throws Exception {
+    var entity = new ClientQuotaEntity(Map.of(ClientQuotaEntity.CLIENT_ID, client));
+    return admin().alterClientQuotas(List.of(new ClientQuotaAlteration(entity, List.of(new ClientQuotaAlteration.Op("producer_byte_rate", bytesPerSecond))))).all().get();
   }
 
   static boolean inSync(int copies) throws Exception {

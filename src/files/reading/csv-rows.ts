@@ -77,14 +77,19 @@ export class CsvRowSplitter extends LineSplitter {
     const columns = this.dialect.columns?.length ?? cells
     if (cells < columns || cells > columns + (this.dialect.spareCells ?? 0) + 1) return lineEnd
     if (at > lineEnd && columns > 1 && !this.dialect.quote)
-      this.joinRemark ??= this.remarkOnJoin(bytes.toString('latin1', start, at), columns)
+      this.joinRemark ??= this.remarkOnJoin(bytes, start, at, columns)
     return at
   }
 
-  private remarkOnJoin(row: string, columns: number): string | undefined {
-    const lines = row.split(/\r\n?|\n/)
-    if (lines.some(line => line.split(this.dialect.delimiter).length !== columns)) return undefined
-    return `quotes make one row of lines ${this.line} to ${this.line + lines.length - 1}, though each could be a row of its own (csv.quote settles it)`
+  private remarkOnJoin(bytes: Buffer, start: number, end: number, columns: number): string | undefined {
+    let lastLine = this.line - 1
+    for (let at = start; at <= end; at += bytes[at] === CR && bytes[at + 1] === LF ? 2 : 1) {
+      let cells = 1
+      for (; at < end && bytes[at] !== LF && bytes[at] !== CR; at++) if (bytes[at] === this.delimiter) cells++
+      if (cells !== columns) return undefined
+      lastLine++
+    }
+    return `quotes make one row of lines ${this.line} to ${lastLine}, though each could be a row of its own (csv.quote settles it)`
   }
 
   /**

@@ -68,6 +68,8 @@ export function looksLike(row: SampleRow, rows: SampleRow[]): 'data' | 'header' 
 
 export const isComment = (row: SampleRow): boolean => /^#\s/.test(row.cells[0])
 const isTitle = (row: SampleRow): boolean => row.filled <= 1 || row.cells[0].startsWith('#')
+/** The header of one column that was saved with its row numbers, which have no name. */
+const isNumberedColumn = ({ cells }: SampleRow): boolean => cells.length === 2 && cells[0] === '' && cells[1] !== ''
 
 /** The first row that is no title or comment, or the very first if there is only one column. */
 function findHeader(rows: SampleRow[]): SampleRow {
@@ -78,7 +80,7 @@ function findHeader(rows: SampleRow[]): SampleRow {
   if (before?.cells.length !== first.cells.length) return first
   const look = looksLike(first, rows)
   if (before.filled > 1) return isComment(before) && look === 'header' ? first : before
-  return before.cells.length === 2 && before.cells[0] === '' && look === 'data' ? before : first
+  return isNumberedColumn(before) && look === 'data' ? before : first
 }
 
 /** Undefined if there are no rows yet. */
@@ -95,9 +97,7 @@ export function chooseSample(
   })
   if (given) return samples[0]
   const fitting = samples.filter(
-    ({ header, width, rows }) =>
-      header.filled > (header.cells[0] === '' && header.cells.length === 2 ? 0 : 1) &&
-      (width > 1 || header === rows[0]),
+    ({ header, width, rows }) => (header.filled > 1 || isNumberedColumn(header)) && (width > 1 || header === rows[0]),
   )
   // The first line is the likelier header, unless another delimiter's header is a row that this one does not split.
   const leads = ({ header, rows }: Sample): boolean =>

@@ -8,7 +8,7 @@ import type { Reading } from '../../formats/formats.js'
 import { returnBuffer } from '../../model/buffer-pool.js'
 import type { FileFraming } from '../../model/chunk.js'
 import { codeOf, Invalid, messageOf } from '../../model/errors.js'
-import { type Progress, Stretch } from './resume.js'
+import { type ResumePoint, Stretch } from './resume.js'
 import { type Found, RowStream } from './row-stream.js'
 import { UnreadableFile } from './splitter.js'
 
@@ -20,7 +20,7 @@ const END_BYTES = 4096
 const HEAD_BYTES = 512
 
 /** How far a file has been read. */
-export interface FileMark extends Progress {
+export interface FileMark extends ResumePoint {
   /** How many of its bytes the rows came from, at most, and their SHA-256. A file that does not start so is a new one. */
   bytes: number
   hash: string

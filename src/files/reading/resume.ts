@@ -9,7 +9,7 @@ import type { Found } from './row-stream.js'
 /** A row's first line, which of the rows that start there it is (from 1), and the last line that it may have reached. */
 export type Place = [line: number, nth: number, lastLine: number]
 
-export interface Progress {
+export interface ResumePoint {
   records: number
   /** The last row's. A version 1 checkpoint has none, and is resumed by its count. */
   place?: Place
@@ -22,13 +22,13 @@ const GREW =
 
 /** Some consecutive rows of a file. It outlives their bytes. */
 export class Stretch {
-  readonly end: Progress
+  readonly end: ResumePoint
   private readonly table: number[]
 
   /** `before` is how far the rows before these reach. */
   constructor(
     found: Found,
-    private readonly before: Progress,
+    private readonly before: ResumePoint,
   ) {
     const { table, count, unterminated } = found.rows
     this.table = table
@@ -39,14 +39,14 @@ export class Stretch {
     }
   }
 
-  /** The progress with only the first `records` of the file's rows done, the last of which is among these. */
-  upTo(records: number): Progress {
+  /** The point with only the first `records` of the file's rows done, the last of which is among these. */
+  upTo(records: number): ResumePoint {
     const index = records - this.before.records - 1
     return { records, place: [this.lineOf(index), this.nthOf(index), this.lineOf(index + 1)] }
   }
 
   /** How many of the rows `done` covers. One that has grown since is marked as broken, and not counted. */
-  covered({ records, place, openRow }: Progress, found: Found): number {
+  covered({ records, place, openRow }: ResumePoint, found: Found): number {
     const { count, broken } = found.rows
     const wanted = place ? this.countUpTo(place) : records - this.before.records
     const covered = Math.max(0, Math.min(count, wanted))

@@ -1,8 +1,7 @@
 /** Field defaults, read as Java reads them. avsc refuses whole schemas that registries hold, for a default's sake. */
 
-import { Decimal } from '../../api/decimal.js'
 import { getField, hasFields } from '../../api/fields.js'
-import { narrow } from './taps.js'
+import { floating, wholeNumber } from './numbers.js'
 import { type AvroField, type AvroType, baseName, givenDefaults } from './types.js'
 
 function objectOf(entries: [string, unknown][]): unknown {
@@ -19,14 +18,11 @@ function wireOf(type: AvroType, json: unknown, open: AvroField[]): unknown {
     case 'string':
       return only(typeof json === base)
     case 'int':
-      return only(typeof json === 'number' && json === (json | 0))
-    case 'long': {
-      const long = typeof json === 'bigint' || Number.isInteger(json) ? BigInt(json as number) : undefined
-      return long !== undefined && BigInt.asIntN(64, long) === long ? narrow(long) : undefined
-    }
+    case 'long':
+      return wholeNumber(Number.isInteger(json) ? BigInt(json as number) : json, base === 'int' ? 32 : 64)
     case 'float':
     case 'double':
-      return typeof json === 'number' || typeof json === 'bigint' || json instanceof Decimal ? Number(json) : undefined
+      return floating(json)
     case 'enum':
       return only(type.symbols.includes(json as string))
     case 'bytes':

@@ -1,5 +1,5 @@
 import { Decimal } from '../../api/decimal.js'
-import { narrow } from './taps.js'
+import { narrow } from './numbers.js'
 import { type AvroType, annotations, baseName } from './types.js'
 
 /**

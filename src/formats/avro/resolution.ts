@@ -12,13 +12,11 @@ import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
 import type { ReadTap } from './taps.js'
 import { type AvroType, baseName } from './types.js'
-import { Mismatch, within } from './values.js'
+import { Mismatch, same, within } from './values.js'
 
 export type Read = (tap: ReadTap, depth: number) => unknown
 type Resolve = (reader: AvroType, writer: AvroType) => Read
 type Change = (wire: unknown) => unknown
-
-const same: Change = wire => wire
 
 /** By the writer's type, then the reader's. */
 const PROMOTIONS: Record<string, Record<string, Change>> = {
@@ -56,7 +54,9 @@ function record(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
       sources[index] === source ? { name, index, read: resolve(type, source.type) } : [],
     ),
   }))
-  const unwritten = [...reader.fields.entries()].filter(([index]) => !sources[index])
+  const unwritten = reader.fields.flatMap((field, index) =>
+    sources[index] ? [] : { field, index, fallback: defaultOf(field) },
+  )
   return (tap, depth) => {
     const values = new Array<unknown>(sources.length)
     for (const { type, takers } of written) {
@@ -67,9 +67,10 @@ function record(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
         values[index] = within(name, read, tap, depth)
       }
     }
-    for (const [index, field] of unwritten) {
-      values[index] = defaultOf(field)
-      if (values[index] === undefined) throw new Mismatch('is missing, and has no default', [field.name])
+    for (const { field, index, fallback } of unwritten) {
+      if (fallback === undefined) throw new Mismatch('is missing, and has no default', [field.name])
+      // A step may change bytes in place, so no two records share a default that could hold some.
+      values[index] = fallback !== null && typeof fallback === 'object' ? defaultOf(field) : fallback
     }
     return make(values)
   }

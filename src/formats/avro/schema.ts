@@ -94,8 +94,8 @@ export class AvroSchema {
   }
 
   private resolve(tap: ReadTap, writer: AvroSchema): unknown {
-    const resolver = this.resolvers.get(writer) ?? resolverFor(this.type, writer.type)
-    this.resolvers.set(writer, resolver)
+    let resolver = this.resolvers.get(writer)
+    if (!resolver) this.resolvers.set(writer, (resolver = resolverFor(this.type, writer.type)))
     try {
       return resolver(tap, 0)
     } catch (error) {

@@ -1,6 +1,7 @@
 import type { ByteWriter } from '../../model/byte-writer.js'
 import { BadData } from '../../model/errors.js'
 import { readUtf8 } from '../utf8.js'
+import { narrow } from './numbers.js'
 
 /**
  * avsc reads and writes through a "tap". These stand in for its own, which trusts lengths (five bad bytes can exhaust
@@ -11,8 +12,6 @@ import { readUtf8 } from '../utf8.js'
 const MAX_EMPTY_ITEMS = 100_000
 
 const SHARED_TEXT_BYTES = 8192
-
-export const narrow = (value: bigint): number | bigint => (Number.isSafeInteger(Number(value)) ? Number(value) : value)
 
 export class CutOff extends BadData {
   constructor() {

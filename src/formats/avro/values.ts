@@ -8,6 +8,7 @@ import { MAX_DEPTH } from '../../model/limits.js'
 import { recordMaker } from '../record-maker.js'
 import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
+import { floating, wholeNumber } from './numbers.js'
 import { type AvroType, baseName } from './types.js'
 
 type Convert = (value: unknown, depth: number) => unknown
@@ -59,7 +60,7 @@ export function within<T>(
   }
 }
 
-const same: Convert = value => value
+export const same = (value: unknown): unknown => value
 const anyString: Convert = value => (typeof value === 'string' ? value : refuse('a string', value))
 
 /** `accept` gives the wire value, or undefined. */
@@ -68,16 +69,6 @@ const scalar = (kind: string, expected: string, accept: (value: unknown) => unkn
   toPlain: same,
   toWire: value => accept(value) ?? refuse(expected, value),
 })
-
-function wholeNumber(value: unknown, bits: number): number | bigint | undefined {
-  if (typeof value === 'bigint')
-    return BigInt.asIntN(bits, value) !== value ? undefined : bits === 32 ? Number(value) : value
-  if (!Number.isSafeInteger(value)) return undefined
-  return bits === 64 || value === ((value as number) | 0) ? (value as number) : undefined
-}
-
-const floating = (value: unknown): number | undefined =>
-  ['number', 'decimal'].includes(kindOf(value)) ? Number(value) : undefined
 
 /** Whether a union's branch takes a number only by changing it. */
 function rounds(tag: string, value: unknown): boolean {

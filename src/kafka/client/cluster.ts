@@ -3,7 +3,7 @@ import { Invalid, Outage } from '../../model/errors.js'
 import { sleep } from '../../model/waiting.js'
 import { BrokerError, check } from './errors.js'
 import { type Address, type Api, findCoordinator, saslHandshake } from './kafkajs.js'
-import { Link } from './link.js'
+import { Link, textOf } from './link.js'
 import { type Metadata, metadata, newest, type TopicMetadata } from './metadata.js'
 import type { TopicPartition } from './requests.js'
 
@@ -20,8 +20,6 @@ export interface Coordinator {
 }
 
 export const nameOf = ({ kind, key }: Coordinator): string => `the ${kind} "${key}"`
-
-const textOf = ({ host, port }: Address): string => `${host}:${port}`
 
 function seedsOf({ brokers = process.env.KAFKA_BROKERS }: KafkaSettings): Address[] {
   const names = [brokers ?? []]

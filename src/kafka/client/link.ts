@@ -13,6 +13,8 @@ const CERTIFICATE_FAULT =
   /CERT|UNABLE_TO_(VERIFY|GET_ISSUER)|ERR_SSL_.*ALERT_(?!INTERNAL)|ERR_OSSL|ERR_SSL_WRONG_VERSION/
 const SILENT = { namespace: () => SILENT, debug() {}, info() {}, warn() {}, error() {} }
 
+export const textOf = ({ host, port }: Address): string => `${host}:${port}`
+
 /**
  * One socket to one broker. After any fault it is dead for good, so that no half-read reply or late event can touch a
  * later request. Requests take turns, as they would at the broker anyway; that also keeps them out of a SASL exchange.
@@ -31,7 +33,7 @@ export class Link {
     private readonly settings: KafkaSettings,
     private readonly reuseBuffers: boolean,
   ) {
-    this.name = `the broker at ${address.host}:${address.port}`
+    this.name = `the broker at ${textOf(address)}`
     this.connection = new Connection({
       ...address,
       clientId: settings.clientId,
