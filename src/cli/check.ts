@@ -1,10 +1,11 @@
 import { formatPath } from '../api/fields.js'
 import { compile } from '../compile/compile.js'
+import { tombstoneRefusal } from '../compile/consequences.js'
 import type { JsonPath, Plan } from '../compile/plan.js'
 import { checkTypes } from '../compile/type-check.js'
 import { isWorkflow } from '../config/workflow.js'
 import { shortPath, YamlFile } from '../config/yaml-file.js'
-import { tombstoneRefusal } from '../engine/intake.js'
+import { configuredHeaders } from '../engine/services.js'
 import { acceptsTimeouts } from '../kafka/probes.js'
 import { checkAll, Invalid, Outage } from '../model/errors.js'
 import { unlessAborted } from '../model/waiting.js'
@@ -42,6 +43,7 @@ async function checkLive(plan: Plan, monitor: Monitor, signal: AbortSignal): Pro
     )
   const checks = [
     checkRegistry(plan),
+    ...Object.entries(plan.settings.services).map(async ([name, service]) => configuredHeaders(name, service)),
     ...(cluster ? [inspectCluster(cluster, plan, monitor, signal, true), acceptsTimeouts(cluster, groupOf(plan))] : []),
   ]
   await unlessAborted(checkAll(checks.map(each => each.catch(asProblem))), signal).finally(() => cluster?.close())

@@ -1,4 +1,3 @@
-import { once } from 'node:events'
 import { loadPlan } from '../compile/compile.js'
 import type { Plan } from '../compile/plan.js'
 import { YamlFile } from '../config/yaml-file.js'
@@ -14,7 +13,7 @@ import { timeOfFlag } from '../run/range.js'
 import { grouped, plural } from '../text/numbers.js'
 import { printable, renderTable } from '../text/table.js'
 import { ImpatientMonitor, Trial } from '../trial/trial.js'
-import { EXIT, print } from './exit.js'
+import { EXIT, print, printInTurn } from './exit.js'
 import { runPlan } from './run.js'
 
 const SHOWN_LETTERS = 50
@@ -74,7 +73,7 @@ export async function list(path: string, flags: Flags, stopping: AbortSignal): P
   for await (const letter of lettersOf(await loadPlan(new YamlFile(path)), filterOf(flags), stopping)) {
     if (++total > limit && json) break
     // JSON leaves some control characters as they are, and `printable` spells them as JSON would.
-    if (json && !process.stdout.write(`${printable(toLine(letter))}\n`)) await once(process.stdout, 'drain')
+    if (json && !(await printInTurn(printable(toLine(letter))))) break
     if (json) continue
     const cells = [letter.step, letter.code, letter.reason]
     if (!groups.has(cells.join()) && groups.size >= COUNTED_REASONS) cells[2] = '(others)'

@@ -4,6 +4,10 @@ export const EXIT = { ok: 0, failed: 1, invalid: 2, braked: 3 } as const
 
 export const print = (text: string): void => void process.stdout.write(`${text}\n`)
 
+/** Keeps pace with the reader. False if it has left. */
+export const printInTurn = (text: string): Promise<boolean> =>
+  new Promise(resolve => process.stdout.write(`${text}\n`, error => resolve(!error)))
+
 /** Tells the user what went wrong, and gives the exit code. Only a bug of ours gets a stack trace. */
 export function explain(error: unknown, say = (text: string): unknown => process.stderr.write(`${text}\n`)): number {
   if (error instanceof Invalid) {

@@ -16,7 +16,9 @@ for (const signal of ['SIGINT', 'SIGTERM']) {
     stopping.abort(new Fatal('interrupted'))
   })
 }
-process.stdout.on('error', error => process.exit(codeOf(error) === 'EPIPE' ? EXIT.ok : explain(error)))
+// A reader such as `head` may leave early. That changes neither the work nor its exit code.
+process.stdout.on('error', error => codeOf(error) === 'EPIPE' || process.exit(explain(error)))
+process.stderr.on('error', () => {})
 
 let exitCode: number = EXIT.ok
 try {

@@ -2,14 +2,15 @@ import { existsSync } from 'node:fs'
 import { extname } from 'node:path'
 import { loadSettings } from '../config/load.js'
 import { sizeResources } from '../config/machine.js'
+import { isCsv, NEEDS_COLUMNS } from '../config/rules.js'
 import type { ReadingSettings, Settings, SinkSettings } from '../config/schema.js'
-import { formatKeyPath, type KeyPath, shortPath, type YamlFile } from '../config/yaml-file.js'
+import { type KeyPath, shortPath, type YamlFile } from '../config/yaml-file.js'
 import { FORMAT_NAMES, type Reading, type Writing } from '../formats/formats.js'
 import type { Module } from '../model/module.js'
 import { DEFAULT_SINK } from '../model/piece.js'
 import { suggest } from '../text/suggest.js'
 import { isModulePath, Modules, stopBundler } from './modules.js'
-import { allSteps, type DatasetPlan, type Plan } from './plan.js'
+import { allSteps, type DatasetPlan, type Plan, type TopicUse } from './plan.js'
 import { compileSchema } from './schemas.js'
 import { compileSteps } from './steps.js'
 
@@ -26,7 +27,7 @@ const FORMAT_BY_EXTENSION: Record<string, string> = {
 export const formatOfFile = (path: string): string | undefined =>
   FORMAT_BY_EXTENSION[extname(path.replace(/\.gz$/i, '')).toLowerCase()]
 
-export const sinkPath = (name: string): KeyPath => (name === DEFAULT_SINK ? ['sink'] : ['sinks', name])
+const sinkPath = (name: string): KeyPath => (name === DEFAULT_SINK ? ['sink'] : ['sinks', name])
 
 class Compiler {
   readonly settings: Settings
@@ -65,7 +66,8 @@ class Compiler {
       datasets: await this.datasets(),
       tables,
       spread: batch.spread ?? (source.directory !== undefined && tables.length === 0),
-      places: this.places(sinks),
+      topicUses: this.topicUses(sinks, tables),
+      directoryWhere: file.where(['source', 'directory']),
     }
     return { ...plan, registry: this.checkAvro(plan) ? settings.schemaRegistry : undefined }
   }
@@ -85,7 +87,6 @@ class Compiler {
 
   private async writing(name: string, sink: SinkSettings, reading: Reading): Promise<Writing> {
     const at = sinkPath(name)
-    const isCsv = (format: string): boolean => format === 'csv' || format === 'tsv'
     const columns = sink.csv.columns ?? (reading.onTopic ? reading.csv.columns : undefined)
     // A CSV file's columns are not known in advance, and a topic has no header to give them in.
     const inherits = sink.topic !== undefined && !(isCsv(reading.format) && !columns)
@@ -125,8 +126,7 @@ class Compiler {
       const lacksSchema = !flows && !this.file.has([...at, 'schema'])
       if (sink.format === 'avro' && lacksSchema)
         this.file.report(at, 'Avro output needs a schema. Set "schema" here, or "outputSchema" on a step.')
-      if (sink.topic && /^[ct]sv$/.test(sink.format) && !sink.csv.columns && lacksSchema)
-        this.file.report(at, 'CSV on a topic has no header, so it needs csv.columns')
+      if (sink.topic && isCsv(sink.format) && !sink.csv.columns && lacksSchema) this.file.report(at, NEEDS_COLUMNS)
       if (sink.topic && sink.keyFormat === 'avro' && settings.source.keyFormat !== 'avro' && !sink.keySchema)
         this.file.report(at, 'Avro keys need a keySchema')
     }
@@ -139,16 +139,16 @@ class Compiler {
     return needed
   }
 
-  private places(sinks: Writing[]): Map<string, string> {
-    const { source, tables } = this.settings
-    const paths: KeyPath[] = [
-      ...(source.topics ?? []).map((_, index) => ['source', 'topics', index]),
-      ...sinks.map(sink => [...sinkPath(sink.name), 'topic']),
-      ...Object.keys(tables).map(name => ['tables', name, 'topic']),
-      ['deadLetter', 'topic'],
-      ['source', 'directory'],
+  private topicUses(sinks: Writing[], tables: Plan['tables']): TopicUse[] {
+    const { source, deadLetter } = this.settings
+    const use = (role: TopicUse['role'], topic: string | undefined, at: KeyPath): TopicUse[] =>
+      topic ? [{ role, topic, where: this.file.where(at) }] : []
+    return [
+      ...(source.topics ?? []).flatMap((topic, index) => use('source', topic, ['source', 'topics', index])),
+      ...sinks.flatMap(({ name, topic }) => use('sink', topic, [...sinkPath(name), 'topic'])),
+      ...use('dead letters', deadLetter.topic, ['deadLetter', 'topic']),
+      ...tables.flatMap(({ name, topic }) => use('changelog', topic, ['tables', name, 'topic'])),
     ]
-    return new Map(paths.map(path => [formatKeyPath(path), this.file.where(path)]))
   }
 }
 

@@ -29,6 +29,12 @@ export type DatasetPlan = { name: string; where: string; reading: Reading } & (
   | { topic: string; kafka: KafkaSettings }
 )
 
+export interface TopicUse {
+  role: 'source' | 'sink' | 'dead letters' | 'changelog'
+  topic: string
+  where: string
+}
+
 /** A checked and compiled pipeline, as plain data that can be sent to a worker. */
 export interface Plan extends Resources {
   file: string
@@ -45,8 +51,9 @@ export interface Plan extends Resources {
   /** Records outside it are skipped. */
   range?: { fromMs: number; toMs: number }
   workflow?: Context['workflow']
-  /** Where each topic and the like is named in the file, by its key path. */
-  places: Map<string, string>
+  topicUses: TopicUse[]
+  /** Where `source.directory` is in the file. */
+  directoryWhere: string
 }
 
 /** How JSON records are read: only the fields in use, or whole. */
@@ -61,3 +68,11 @@ export const allSteps = (steps: StepPlan[]): StepPlan[] =>
 
 export const isBounded = ({ settings: { source } }: Plan): boolean =>
   source.topics ? source.end !== undefined : !source.watch
+
+/** For a replay or a trial, where records are expected to fail: no `stopAfter`, and one worker for each lane. */
+export const unbraked = (plan: Plan, workers: number): Plan => ({
+  ...plan,
+  workers,
+  spread: false,
+  settings: { ...plan.settings, deadLetter: { ...plan.settings.deadLetter, stopAfter: Number.POSITIVE_INFINITY } },
+})

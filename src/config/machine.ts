@@ -3,7 +3,7 @@ import { availableParallelism } from 'node:os'
 import { MIB } from '../model/limits.js'
 import type { Settings } from './schema.js'
 
-export interface Machine {
+interface Machine {
   cores: number
   memoryMb: number
 }

@@ -7,6 +7,9 @@ import type { KafkaSettings } from './connections.js'
 import type { ReadingSettings, Settings } from './schema.js'
 import type { KeyPath, YamlFile } from './yaml-file.js'
 
+export const isCsv = (format: string | undefined): boolean => format === 'csv' || format === 'tsv'
+export const NEEDS_COLUMNS = 'CSV on a topic has no header, so it needs csv.columns'
+
 /** Reports unless exactly one of the keys is set. A key that was written but found wrong is not reported again. */
 export function oneOf(file: YamlFile, path: KeyPath, settings: object, keys: readonly string[]): void {
   const given = keys.filter(key => key in settings)
@@ -44,8 +47,8 @@ function checkReading(
       `unknown encoding "${encoding}". Common ones: windows-1252, iso-8859-1, shift_jis.`,
     )
   }
-  if (onTopic && (format === 'csv' || format === 'tsv') && !csv?.columns) {
-    file.report([...path, 'format'], 'CSV on a topic has no header, so it needs csv.columns')
+  if (onTopic && isCsv(format) && !csv?.columns) {
+    file.report([...path, 'format'], NEEDS_COLUMNS)
   }
 }
 

@@ -6,7 +6,7 @@ import type { Letter } from './letter.js'
 
 const PREFIX = 'millrace.'
 
-export const isOwnHeader = ({ key }: Letter['headers'][number]): boolean =>
+export const isInputHeader = ({ key }: Letter['headers'][number]): boolean =>
   key.toString('latin1', 0, PREFIX.length) !== PREFIX
 
 export function headersOf(letter: Letter): WritableHeader[] {
@@ -32,6 +32,7 @@ export function headersOf(letter: Letter): WritableHeader[] {
     pipeline: letter.pipeline,
     attempts: letter.attempts,
     'payload.omitted': letter.omitted || undefined,
+    'payload.crc32': letter.checksum,
     replayable: letter.replayable && undefined,
     version: letter.version,
   }
@@ -54,10 +55,11 @@ export function fromRecord(raw: RawRecord): Letter | undefined {
   const headers = readExactHeaders(raw)
   const text = (name: string): string | undefined =>
     headers.findLast(header => header.key.toString() === PREFIX + name)?.value?.toString()
-  const [pipeline, code, file, last] = ['pipeline', 'error.code', 'source.file', 'source.last'].map(text)
+  const number = (name: string): number | undefined => (text(name) === undefined ? undefined : Number(text(name)))
+  const [pipeline, code, file] = ['pipeline', 'error.code', 'source.file'].map(text)
   if (pipeline === undefined || code === undefined) return undefined
   return {
-    version: Number(text('version') ?? 1),
+    version: number('version') ?? 1,
     pipeline,
     code,
     reason: text('error.reason') ?? '',
@@ -74,13 +76,14 @@ export function fromRecord(raw: RawRecord): Letter | undefined {
             schema: text('source.schema'),
           },
     place: Number(text(file === undefined ? 'source.offset' : 'source.line')) || 0,
-    lastPlace: last === undefined ? undefined : Number(last),
-    timestamp: Number(text('source.timestamp') ?? raw.timestamp),
+    lastPlace: number('source.last'),
+    timestamp: number('source.timestamp') ?? raw.timestamp,
     key: keyOf(raw),
     value: payloadOf(raw),
-    headers: headers.filter(isOwnHeader),
+    headers: headers.filter(isInputHeader),
     attempts: Number(text('attempts')) || 1,
     omitted: text('payload.omitted') === 'true',
+    checksum: number('payload.crc32'),
     replayable: text('replayable') !== 'false',
   }
 }

@@ -21,6 +21,7 @@ interface Line {
   keyBase64?: string
   headers?: { key: string; value: string | null; valueBase64?: string }[]
   payloadOmitted?: true
+  payloadCrc32?: number
   replayable?: false
   pipeline: string
   time: string
@@ -62,6 +63,7 @@ export function toLine(letter: Letter): string {
             valueBase64: base64Of(each.value),
           })),
     payloadOmitted: letter.omitted || undefined,
+    payloadCrc32: letter.checksum,
     replayable: letter.replayable ? undefined : false,
     stack,
     pipeline,
@@ -102,6 +104,7 @@ export function fromLine(text: string): Letter | undefined {
       })),
       attempts: line.attempts,
       omitted: line.payloadOmitted === true,
+      checksum: line.payloadCrc32,
       replayable: line.replayable !== false,
     }
   } catch {

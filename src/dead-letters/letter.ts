@@ -1,4 +1,5 @@
-import type { RecordSource } from '../model/chunk.js'
+import { crc32 } from '@node-rs/crc32'
+import { payloadOf, type RawRecord, type RecordSource } from '../model/chunk.js'
 
 /** Of both stored forms: a record with headers, and a line of JSON. */
 export const LETTER_VERSION = 1
@@ -25,5 +26,18 @@ export interface Letter {
   attempts: number
   /** The payload was too large to keep, and is only at the source. */
   omitted: boolean
+  /** The omitted payload's CRC-32, since its source may hold another record in that place by the time of a replay. */
+  checksum?: number
   replayable: boolean
 }
+
+export const withoutPayload = (letter: Letter): Letter => ({
+  ...letter,
+  value: null,
+  omitted: true,
+  checksum: letter.value ? crc32(letter.value) : undefined,
+})
+
+/** Whether a record from the letter's place in its source is the one that it omits, as far as the letter tells. */
+export const isOriginal = (raw: RawRecord, { checksum, source, timestamp }: Letter): boolean =>
+  checksum === undefined ? 'file' in source || raw.timestamp === timestamp : checksum === crc32(payloadOf(raw) ?? '')

@@ -154,7 +154,7 @@ export class Attempt implements Pass {
       if (raw.replay === 'kept' || (this.failures.size > 0 && this.failures.has(index))) continue
       const isTombstone = raw.valueStart < 0 && raw.broken === undefined
       if (
-        (range && (raw.timestamp < range.fromMs || raw.timestamp >= range.toMs)) ||
+        (range && !raw.replay && (raw.timestamp < range.fromMs || raw.timestamp >= range.toMs)) ||
         (isTombstone && policy === 'drop')
       )
         this.skipped++

@@ -1,4 +1,5 @@
 import type { Summary } from '../api/types.js'
+import { chooseJsonPath, tombstoneRefusal } from '../compile/consequences.js'
 import type { JsonPath, Plan } from '../compile/plan.js'
 import { openRegistry } from '../formats/formats.js'
 import type { RawRecord } from '../model/chunk.js'
@@ -13,7 +14,7 @@ import { Attempt, type Workbench } from './attempt.js'
 import { bisect, type Verdict } from './bisect.js'
 import { type CannedServices, Contexts, type Log } from './context.js'
 import { reactTo, weightOf } from './failures.js'
-import { chooseJsonPath, Intake, tombstoneRefusal } from './intake.js'
+import { Intake } from './intake.js'
 import { type Job, type Progress, stagesOf } from './job.js'
 import { Output } from './output.js'
 import { type Records, unpack } from './unpack.js'
@@ -199,9 +200,7 @@ class JobRun {
       if (cancelled()) return 'stop'
       const reaction = reactTo(error)
       if (reaction instanceof Outage)
-        throw Object.assign(new Outage(`the step "${error.stage}" met an outage: ${reaction.message}`), {
-          retryAfterMs: reaction.retryAfterMs,
-        })
+        throw new Outage(`the step "${error.stage}" met an outage: ${reaction.message}`, reaction.retryAfterMs)
       if (raws.length > 1) return { culprit: error.culprit?.index }
       failure = reaction
     }

@@ -21,8 +21,8 @@ function outageIn(error: unknown, depth = 0): Outage | undefined {
       ? 'a timeout'
       : undefined
   if (retryable === true || network) {
-    const outage = new Outage(network ? `a network error (${network})` : 'a retryable error')
-    return Object.assign(outage, { retryAfterMs: Number.isFinite(retryAfterMs) ? retryAfterMs : undefined })
+    const waitMs = Number.isFinite(retryAfterMs) ? (retryAfterMs as number) : undefined
+    return new Outage(network ? `a network error (${network})` : 'a retryable error', waitMs)
   }
   for (const inner of [cause, ...(Array.isArray(errors) ? errors : [])]) {
     const found = outageIn(inner, depth + 1)

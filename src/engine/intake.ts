@@ -1,4 +1,4 @@
-import { allSteps, type JsonPath, type Plan } from '../compile/plan.js'
+import type { JsonPath, Plan } from '../compile/plan.js'
 import type { Registry } from '../formats/avro/registry.js'
 import type { Decoder } from '../formats/codec.js'
 import { createDecoder } from '../formats/formats.js'
@@ -9,37 +9,7 @@ import { copyOf, readHeaders } from '../kafka/records/headers.js'
 import { layoutOf, type RawRecord } from '../model/chunk.js'
 import { BadData, messageOf } from '../model/errors.js'
 import { MAX_RECORD_BYTES, RECORD_TOO_LARGE } from '../model/limits.js'
-import { type Input, Row, type Step } from '../steps/row.js'
-
-/** Whether records can be read as just the fields in use, and written as changes to their own bytes. */
-export function chooseJsonPath({ reading, sinks }: Plan, uses: Step['uses']): JsonPath {
-  const general = (why: string): JsonPath => ({ kind: 'general', why })
-  if (reading.format !== 'json') return general('the source is not JSON')
-  if (reading.schema) return general('the source has a schema')
-  for (const { name, format, schema } of sinks) {
-    if (format !== 'json') return general(`the sink "${name}" is not JSON`)
-    if (schema) return general(`the sink "${name}" has a schema`)
-  }
-  if (typeof uses === 'string') return general(uses)
-  // Such names would be matched against bytes that cannot spell them.
-  if (uses.some(use => use.path.some(name => !name.isWellFormed() || name.includes('\ufffd'))))
-    return general('a field’s name is not valid Unicode')
-  return { kind: 'fields', uses }
-}
-
-/** Why a tombstone cannot simply go around the steps to the default sink, if it cannot. */
-export function tombstoneRefusal({ settings, steps, sinks }: Plan): string | undefined {
-  if (settings.source.tombstones !== undefined) return undefined
-  const setsKey = allSteps(steps).some(step => 'module' in step && step.module.builtIn === 'set-key')
-  const why = setsKey
-    ? 'set-key changes keys'
-    : sinks.length > 1
-      ? 'there are several sinks'
-      : sinks[0].directory && 'the sink is a directory'
-  return why
-    ? `a tombstone cannot pass as it is, because ${why}. Set source.tombstones to pass, drop or transform.`
-    : undefined
-}
+import { type Input, Row } from '../steps/row.js'
 
 /** Turns raw records into rows. */
 export class Intake {

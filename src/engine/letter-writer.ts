@@ -1,7 +1,7 @@
 import type { Plan } from '../compile/plan.js'
-import { headersOf, isOwnHeader } from '../dead-letters/as-headers.js'
+import { headersOf, isInputHeader } from '../dead-letters/as-headers.js'
 import { toLine } from '../dead-letters/as-json.js'
-import { LETTER_VERSION, type Letter } from '../dead-letters/letter.js'
+import { LETTER_VERSION, type Letter, withoutPayload } from '../dead-letters/letter.js'
 import { readExactHeaders, writeHeaders, writeSized } from '../kafka/records/headers.js'
 import { keyOf, payloadOf, type RawRecord } from '../model/chunk.js'
 import { MAX_RECORD_BYTES } from '../model/limits.js'
@@ -20,7 +20,7 @@ const cut = (text: string, length: number): string =>
 /** Ever smaller forms of a letter. The last fits any topic that a run accepts at its start. */
 function* shorter(whole: Letter): Generator<Letter> {
   const source = 'file' in whole.source ? { file: whole.source.file.slice(-100) } : whole.source
-  const omitted = { ...whole, value: null, omitted: true }
+  const omitted = withoutPayload(whole)
   for (const letter of [whole, omitted, { ...omitted, key: null, headers: [], source }]) {
     yield letter
     yield { ...letter, stack: letter.stack && cut(letter.stack, 500), reason: cut(letter.reason, 500) }
@@ -90,7 +90,7 @@ export class LetterWriter {
       timestamp: raw.timestamp,
       key: keyOf(raw),
       value: omitted ? null : payloadOf(raw),
-      headers: readExactHeaders(raw).filter(isOwnHeader),
+      headers: readExactHeaders(raw).filter(isInputHeader),
       attempts: typeof raw.replay === 'object' ? raw.replay.attempts + 1 : 1,
       omitted,
       replayable: true,
@@ -103,7 +103,7 @@ export class LetterWriter {
       // Escapes and base64 can make a line several times its payload, and a line must be readable again.
       const line = (whole.value?.length ?? 0) > MAX_RECORD_BYTES / 2 ? undefined : toLine(whole)
       outbox.arena.text(
-        `${line && Buffer.byteLength(line) <= MAX_RECORD_BYTES ? line : toLine({ ...whole, value: null, omitted: true })}\n`,
+        `${line && Buffer.byteLength(line) <= MAX_RECORD_BYTES ? line : toLine(withoutPayload(whole))}\n`,
       )
       outbox.add(this.file, 0)
       return

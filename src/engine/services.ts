@@ -1,8 +1,9 @@
 import dns from 'node:dns/promises'
+import { validateHeaderName, validateHeaderValue } from 'node:http'
 import type { Service } from '../api/types.js'
 import type { ServiceSettings } from '../config/connections.js'
 import { reveal } from '../config/secrets.js'
-import { codeOf, Outage } from '../model/errors.js'
+import { codeOf, Invalid, Outage } from '../model/errors.js'
 
 const OUTAGE_STATUSES = new Set([429, 502, 503, 504])
 const NO_BODY_STATUSES = new Set([204, 205, 304])
@@ -30,6 +31,22 @@ function retryAfterMs(response: Response): number | undefined {
   const text = response.headers.get('retry-after') ?? ''
   const ms = /^\d+$/.test(text) ? Number(text) * 1000 : Date.parse(text) - Date.now()
   return ms > 0 ? Math.min(ms, LONGEST_RETRY_AFTER_MS) : undefined
+}
+
+/** One that cannot be read or sent is no record's fault, so it is an outage. Its value is a secret, and stays out of that. */
+export function configuredHeaders(service: string, { headers }: ServiceSettings): [string, string][] {
+  return Object.entries(headers).map(([name, secret]) => {
+    try {
+      const value = reveal(secret).trim()
+      validateHeaderName(name)
+      validateHeaderValue(name, value)
+      return [name, value]
+    } catch (error) {
+      const fault =
+        error instanceof Invalid ? error.message : 'it holds a line break or another character that HTTP forbids'
+      throw new Outage(`the header "${name}" of the service "${service}" cannot be sent: ${fault}`)
+    }
+  })
 }
 
 /** Tries each of a service's hosts in turn, starting with the one that answered last. */
@@ -62,16 +79,14 @@ export class HttpService implements Service {
       fault = outcome
     }
     const waitMs = Math.min(...bases.map(base => this.quietUntil.get(base.href) ?? 0)) - Date.now()
-    throw Object.assign(new Outage(`the service "${this.name}" is unavailable: ${fault}`), {
-      retryAfterMs: waitMs > 0 ? waitMs : undefined,
-    })
+    throw new Outage(`the service "${this.name}" is unavailable: ${fault}`, waitMs > 0 ? waitMs : undefined)
   }
 
   /** The reply, with its body already read, or what went wrong. */
   private async ask(base: URL, path: string, init: RequestInit): Promise<Response | string> {
     const headers = new Headers(init.headers)
-    for (const [name, value] of Object.entries(this.settings.headers))
-      if (!headers.has(name)) headers.set(name, reveal(value))
+    for (const [name, value] of configuredHeaders(this.name, this.settings))
+      if (!headers.has(name)) headers.set(name, value)
     if (base.username && !headers.has('authorization'))
       headers.set('authorization', `Basic ${btoa(unescape(`${base.username}:${base.password}`))}`)
     // A request that cannot even be built is the record's fault, so this stays outside the `try`.

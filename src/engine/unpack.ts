@@ -2,7 +2,7 @@ import { writeHeaders, writeSized } from '../kafka/records/headers.js'
 import { lostRecord, RecordReader } from '../kafka/records/read.js'
 import { asBuffer } from '../model/buffer-pool.js'
 import { ByteWriter } from '../model/byte-writer.js'
-import type { FileFraming, Framing, ListedRecord, RawRecord } from '../model/chunk.js'
+import type { Chunk, FileFraming, ListedRecord, RawRecord } from '../model/chunk.js'
 
 export interface Records {
   next(): RawRecord | undefined
@@ -57,18 +57,11 @@ function fromListed({ offset, source, place, key, value, headers, timestamp, rep
   }
 }
 
+/** A chunk's records, as they cross threads. */
+export type Packed = Pick<Chunk, 'framing' | 'from' | 'to'> & { bytes: Uint8Array }
+
 /** The records of a chunk, or of what is left of one. */
-export function unpack({
-  bytes,
-  framing,
-  from,
-  to,
-}: {
-  bytes: Uint8Array
-  framing: Framing
-  from: number
-  to: number
-}): Records {
+export function unpack({ bytes, framing, from, to }: Packed): Records {
   if (framing.kind === 'topic')
     return new RecordReader(asBuffer(bytes), { topic: framing.topic, partition: framing.partition }, from, to)
   if (framing.kind === 'file') return fileRows(asBuffer(bytes), framing, from, to)
@@ -81,7 +74,7 @@ export function unpack({
   }
 }
 
-export function* eachRecord(chunk: Parameters<typeof unpack>[0]): Generator<RawRecord> {
+export function* eachRecord(chunk: Packed): Generator<RawRecord> {
   const records = unpack(chunk)
   for (let raw = records.next(); raw; raw = records.next()) yield raw
 }

@@ -36,7 +36,7 @@ const stored = z.object({
 })
 
 export type FileEntry = z.infer<typeof fileEntry>
-export type CheckpointContents = Omit<z.infer<typeof stored>, 'files' | 'replayed'> &
+type CheckpointContents = Omit<z.infer<typeof stored>, 'files' | 'replayed'> &
   Record<'files' | 'replayed', Map<string, FileEntry>>
 
 /** Undefined if there is no checkpoint yet. */

@@ -17,7 +17,7 @@ const POLL_MS = 250
 /** A file that has been gone this long is forgotten, so that the checkpoint does not grow for ever. */
 const FORGET_MS = 7 * 24 * 3_600_000
 
-export interface FileSourceParts {
+interface FileSourceParts {
   directory: string
   pattern: string
   /** The pipeline's own output directories. */
@@ -35,6 +35,8 @@ export interface FileSourceParts {
 
 /** A directory's files, in the order of their names. Offsets just count the rows of one session. */
 export class FileSource implements Source {
+  private firstNames: Set<string> | undefined
+
   constructor(private readonly parts: FileSourceParts) {}
 
   async open(feed: Feed, signal: AbortSignal): Promise<Session> {
@@ -45,11 +47,21 @@ export class FileSource implements Source {
     await tables?.restore()
     feed.open({ lane: LANE, next: 0, streaks: ledger === 'files' ? checkpoint.draft.streaks : [] })
     const session = new FileSession(this.parts, feed, signal)
-    session.read().catch(error => feed.end(error))
+    session.read(() => this.list()).catch(error => feed.end(error))
     return session
   }
 
   async close(): Promise<void> {}
+
+  /** A replay writes new letters beside the old. A later session must not take those up. */
+  private async list(): Promise<ListedFile[]> {
+    const { directory, pattern, excluded, settleMs, ledger } = this.parts
+    const files = await listFiles(directory, pattern, excluded).catch(error =>
+      Promise.reject(settleMs === undefined ? error : new Outage(error.message)),
+    )
+    if (ledger === 'replayed') this.firstNames ??= new Set(files.map(file => file.name))
+    return files.filter(file => this.firstNames?.has(file.name) ?? true)
+  }
 }
 
 /** What a chunk adds to the checkpoint when it commits. */
@@ -88,12 +100,10 @@ class FileSession implements Session {
     this.entries = new Map(parts.checkpoint.draft[parts.ledger])
   }
 
-  async read(): Promise<void> {
-    const { directory, pattern, excluded, settleMs, reporter, ledger } = this.parts
+  async read(list: () => Promise<ListedFile[]>): Promise<void> {
+    const { pattern, settleMs, reporter, ledger } = this.parts
     for (let isFirst = true; ; isFirst = false) {
-      const files = await listFiles(directory, pattern, excluded).catch(error =>
-        Promise.reject(settleMs === undefined ? error : new Outage(error.message)),
-      )
+      const files = await list()
       if (isFirst && files.length === 0 && ledger === 'files')
         reporter.warn(`no file in the source directory matches "${pattern}"`)
       this.noteMissing(new Set(files.map(file => file.name)))

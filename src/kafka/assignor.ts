@@ -1,4 +1,4 @@
-import { idOf, type TopicPartition } from './client/requests.js'
+import { idOf, type TopicPartition } from './partitions.js'
 
 export interface Subscription {
   memberId: string

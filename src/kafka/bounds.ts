@@ -1,8 +1,8 @@
 import type { Reporter } from '../model/ports.js'
 import { sleep } from '../model/waiting.js'
 import type { Cluster } from './client/cluster.js'
-import { idOf, type TopicPartition } from './client/requests.js'
 import { peekOffsets, type Stored } from './offsets.js'
+import { idOf, type TopicPartition } from './partitions.js'
 import { offsetsAt } from './topics.js'
 
 export interface Extent {

@@ -4,7 +4,7 @@ import type { Destinations } from '../model/piece.js'
 import type { Reporter, TableShares } from '../model/ports.js'
 import { Bell, outlast } from '../model/waiting.js'
 import type { Cluster } from './client/cluster.js'
-import { idOf, type TopicPartition } from './client/requests.js'
+import { idOf, type TopicPartition } from './partitions.js'
 import { scan } from './scan.js'
 import { offsetsAt } from './topics.js'
 

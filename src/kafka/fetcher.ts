@@ -8,7 +8,8 @@ import type { Channel, Cluster } from './client/cluster.js'
 import { CODE, check } from './client/errors.js'
 import type { Address } from './client/kafkajs.js'
 import { textOf } from './client/link.js'
-import { type Fetched, fetch, groupBy, idOf, type TopicPartition } from './client/requests.js'
+import { type Fetched, fetch } from './client/requests.js'
+import { groupBy, idOf, type TopicPartition } from './partitions.js'
 import { selectCommitted } from './records/committed.js'
 
 /** Leaves results room to grow and still fit one batch of the usual megabyte. */
@@ -41,7 +42,7 @@ interface Cursor {
   behind: boolean
 }
 
-export interface FetchListener extends Pick<Feed, 'wants' | 'roomBytes' | 'changed' | 'push'> {
+interface FetchListener extends Pick<Feed, 'wants' | 'roomBytes' | 'changed' | 'push'> {
   /** Gives the offset to go on from, or throws. */
   outOfRange(lane: TopicLane, offset: number): Promise<number>
   /** `stable` is as far as can be read now, and `high` how far has been written. */

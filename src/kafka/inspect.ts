@@ -1,9 +1,7 @@
 /** What can be found wrong with a cluster before anything is read. */
 
-import type { Plan } from '../compile/plan.js'
-import { formatKeyPath, type KeyPath } from '../config/yaml-file.js'
+import type { Plan, TopicUse } from '../compile/plan.js'
 import { Invalid, type Problem } from '../model/errors.js'
-import { DEFAULT_SINK } from '../model/piece.js'
 import type { Reporter } from '../model/ports.js'
 import { sleep } from '../model/waiting.js'
 import type { Cluster } from './client/cluster.js'
@@ -16,26 +14,12 @@ import { countPartitions, isCompacted, settingsOf, type TopicSettings } from './
 const LEAST_DEAD_LETTER_BYTES = 1024
 const DEFAULT_OFFSET_LIFE_MS = 7 * 24 * 3_600_000
 
-interface Use {
-  role: 'source' | 'sink' | 'dead letters' | 'changelog'
-  topic: string
-  where: string | undefined
-}
-
-export function topicUses({ settings, sinks, tables, places }: Plan): Use[] {
-  const use = (role: Use['role'], topic: string | undefined, at: KeyPath): Use[] =>
-    topic ? [{ role, topic, where: places.get(formatKeyPath(at)) }] : []
-  return [
-    ...(settings.source.topics ?? []).flatMap((topic, index) => use('source', topic, ['source', 'topics', index])),
-    ...sinks.flatMap(({ name, topic }) =>
-      use('sink', topic, [...(name === DEFAULT_SINK ? ['sink'] : ['sinks', name]), 'topic']),
-    ),
-    ...use('dead letters', settings.deadLetter.topic, ['deadLetter', 'topic']),
-    ...tables.flatMap(({ name, topic }) => use('changelog', topic, ['tables', name, 'topic'])),
-  ]
-}
-
-function faultsOf({ role, topic }: Use, settings: TopicSettings, count: number, shares: number | undefined): string[] {
+function faultsOf(
+  { role, topic }: TopicUse,
+  settings: TopicSettings,
+  count: number,
+  shares: number | undefined,
+): string[] {
   const name = `the topic "${topic}"`
   const faults: (string | false)[] = []
   if (role === 'dead letters') {
@@ -65,7 +49,7 @@ export class Inspection {
   private readonly problems: Problem[] = []
   private readonly counts = new Map<string, number>()
   private readonly settings = new Map<string, TopicSettings>()
-  private readonly uses: Use[]
+  private readonly uses: TopicUse[]
   private denied = false
 
   constructor(
@@ -74,7 +58,7 @@ export class Inspection {
     private readonly reporter: Reporter,
     private readonly signal: AbortSignal,
   ) {
-    this.uses = topicUses(plan)
+    this.uses = plan.topicUses
   }
 
   /** Throws Invalid with every problem. `groupId` is for the source; `lasting` asks for a warning about its offsets' life. */
@@ -95,6 +79,10 @@ export class Inspection {
         const found = await settingsOf(this.cluster, [use.topic]).catch(error =>
           use.role === 'source' && error instanceof Invalid ? undefined : Promise.reject(error),
         )
+        if (!found)
+          this.reporter.warn(
+            `without DescribeConfigs on the topic "${use.topic}", its retention and leader elections are not checked`,
+          )
         const settings = found?.get(use.topic) ?? new Map()
         this.settings.set(use.topic, settings)
         for (const message of faultsOf(use, settings, count, shareCounts.size === 1 ? [...shareCounts][0] : undefined))
@@ -108,7 +96,7 @@ export class Inspection {
   }
 
   private async findTopics(): Promise<void> {
-    const missing = new Map<Use, string>()
+    const missing = new Map<TopicUse, string>()
     // A topic that was created a moment ago may not have reached this broker yet.
     for (let tries = 0; tries === 0 || (tries < 3 && missing.size > 0); tries++) {
       await sleep(tries * 150, this.signal)
@@ -137,8 +125,8 @@ export class Inspection {
   }
 
   /** The changelogs come first: another replica may be starting too, and it commits offsets no later than its writes. */
-  private async checkGroup(groupId: string, sources: Use[]): Promise<void> {
-    const filled: Use[] = []
+  private async checkGroup(groupId: string, sources: TopicUse[]): Promise<void> {
+    const filled: TopicUse[] = []
     for (const use of this.uses)
       if (use.role === 'changelog' && this.counts.has(use.topic) && (await this.holdsRecords(use.topic)))
         filled.push(use)
@@ -169,7 +157,7 @@ export class Inspection {
     return false
   }
 
-  private warn(sources: Use[], lasting: boolean): void {
+  private warn(sources: TopicUse[], lasting: boolean): void {
     for (const [topic, settings] of this.settings) {
       if (settings.get('unclean.leader.election.enable') === 'true')
         this.reporter.warn(`the topic "${topic}" allows unclean leader elections, which can lose committed records`)

@@ -6,7 +6,8 @@ import { assign, type Subscription } from './assignor.js'
 import { type Cluster, type Coordinator, nameOf } from './client/cluster.js'
 import { CODE, check, hasCode } from './client/errors.js'
 import { type Address, assigner, heartbeat, joinGroup, leaveGroup, syncGroup } from './client/kafkajs.js'
-import { byTopic, type Reader, type TopicPartition } from './client/requests.js'
+import type { Reader } from './client/requests.js'
+import { byTopic, type TopicPartition } from './partitions.js'
 
 /** Often, because a heartbeat's answer is how a member learns of a rebalance, and all output waits for the last to learn. */
 const HEARTBEAT_MS = 500
@@ -14,7 +15,7 @@ const HEARTBEAT_TIMEOUT_MS = 5000
 const FENCINGS_IN_A_MINUTE = 3
 const LEAVE_MS = 3000
 
-export interface GroupOptions {
+interface GroupOptions {
   groupId: string
   instanceId: string | null
   topics: string[]

@@ -5,14 +5,15 @@ import type { Reporter, Streaks } from '../model/ports.js'
 import { Backoff, sleep } from '../model/waiting.js'
 import { type Cluster, type Coordinator, nameOf } from './client/cluster.js'
 import { CODE, check } from './client/errors.js'
-import { type Answer, type GroupOffset, idOf, offsetFetch, type TopicPartition } from './client/requests.js'
+import { type Answer, type GroupOffset, offsetFetch } from './client/requests.js'
+import { idOf, type TopicPartition } from './partitions.js'
 
 const NOTE_VERSION = 1
 const REPORT_MS = 1000
 /** Brokers take 4,096 bytes of metadata by default. */
 const MAX_STREAKS = 8
 
-export interface Note {
+interface Note {
   /** The topic's partition count when the group began. Later partitions are read from their start. */
   partitions?: number
   streaks: Streaks

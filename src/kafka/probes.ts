@@ -1,6 +1,6 @@
 /**
- * Requests that a broker is sure to refuse, and that change nothing. It checks rights and settings first, so the kind
- * of refusal shows whether a real request would be allowed. Each throws Invalid if it would not.
+ * Each `may…` sends a request that a broker is sure to refuse. It checks rights and settings first, so the kind of
+ * refusal shows whether a real request would be allowed. Each throws Invalid if it would not.
  */
 
 import { randomUUID } from 'node:crypto'
@@ -45,7 +45,10 @@ export async function mayJoin(cluster: Cluster, groupId: string): Promise<void> 
   judge(reply.errorCode, nameOf({ kind: 'group', key: groupId }))
 }
 
-/** The timeouts are tried under names of their own, so as not to disturb a live replica. A run learns of them as it starts. */
+/**
+ * The timeouts are tried under names of their own, so as not to disturb a live replica. That leaves an unused
+ * transactional id, until it expires. A run learns of them as it starts.
+ */
 export async function acceptsTimeouts(cluster: Cluster, groupId: string): Promise<void> {
   const { sessionTimeoutMs: sessionTimeout, transactionTimeoutMs: transactionTimeout } = cluster.settings
   const key = `${groupId}.check-${randomUUID()}`

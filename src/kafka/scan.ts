@@ -4,8 +4,8 @@ import { MIB } from '../model/limits.js'
 import type { Reporter } from '../model/ports.js'
 import { Bell } from '../model/waiting.js'
 import type { Cluster } from './client/cluster.js'
-import type { TopicPartition } from './client/requests.js'
 import { Fetcher, laneOf } from './fetcher.js'
+import type { TopicPartition } from './partitions.js'
 import { confirmOutOfRange, countPartitions, offsetsAt } from './topics.js'
 
 const CHUNKS_AHEAD = 2

@@ -5,10 +5,10 @@ import { sleep, unlessAborted } from '../model/waiting.js'
 import { Bounds, type Extent } from './bounds.js'
 import type { Changelogs } from './changelogs.js'
 import type { Cluster } from './client/cluster.js'
-import { groupBy, idOf } from './client/requests.js'
 import { Fetcher, laneOf, type TopicLane } from './fetcher.js'
 import type { Generation, Membership } from './membership.js'
 import { type Stored, stableOffsets, writeNote } from './offsets.js'
+import { groupBy, idOf } from './partitions.js'
 import { confirmOutOfRange, offsetsAt } from './topics.js'
 import type { Transactions } from './transactions.js'
 
@@ -16,7 +16,7 @@ import type { Transactions } from './transactions.js'
 const WATCH_MS = 2500
 const WATCHES_PER_REFRESH = 4
 
-export interface TopicSourceParts {
+interface TopicSourceParts {
   cluster: Cluster
   membership: Membership
   transactions: Transactions

@@ -6,12 +6,12 @@ import { sleep } from '../model/waiting.js'
 import type { Cluster } from './client/cluster.js'
 import { CODE, check, hasCode } from './client/errors.js'
 import { describeConfigs, listOffsets } from './client/kafkajs.js'
-import { byTopic, groupBy, idOf, type TopicPartition } from './client/requests.js'
+import { byTopic, groupBy, idOf, type TopicPartition } from './partitions.js'
 
 const TRIES = 8
 
 /** `latest` is the high watermark, and `stable` the first offset of the oldest open transaction if that is lower. */
-export type Moment = 'earliest' | 'latest' | 'stable' | number
+type Moment = 'earliest' | 'latest' | 'stable' | number
 
 async function askLeaders(
   cluster: Cluster,

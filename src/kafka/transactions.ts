@@ -14,16 +14,8 @@ import {
   initProducerId,
   type Producer,
 } from './client/kafkajs.js'
-import {
-  byTopic,
-  type GroupOffset,
-  groupBy,
-  idOf,
-  produce,
-  type Reader,
-  type TopicPartition,
-  txnOffsetCommit,
-} from './client/requests.js'
+import { type GroupOffset, produce, type Reader, txnOffsetCommit } from './client/requests.js'
+import { byTopic, groupBy, idOf, type TopicPartition } from './partitions.js'
 import { AT } from './records/layout.js'
 import { stamp, takeBatch } from './records/write.js'
 import { limitsOf, settingsOf } from './topics.js'

@@ -29,7 +29,7 @@ export const holdsRecords = ({ framing, bytes }: Chunk): boolean =>
 export type Framing = TopicFraming | FileFraming | ListFraming
 
 /** Whole Kafka record batches, with good checksums and no markers or aborted records. */
-export interface TopicFraming {
+interface TopicFraming {
   kind: 'topic'
   topic: string
   partition: number
@@ -45,7 +45,7 @@ export interface FileFraming {
 }
 
 /** Records given one by one: dead letters to replay, and test cases. */
-export interface ListFraming {
+interface ListFraming {
   kind: 'list'
   records: ListedRecord[]
 }
@@ -63,7 +63,7 @@ export interface ListedRecord {
 }
 
 /** A letter that is `kept` is written to the dead letters again as it is, and goes through no step. */
-export type Replay = { attempts: number } | 'kept'
+type Replay = { attempts: number } | 'kept'
 
 export interface RawHeader {
   key: string | Uint8Array

@@ -25,7 +25,13 @@ export class Fatal extends Error {}
 /** Something we depend on is away: keep the offsets, back off, try again. The message is safe to log. */
 export class Outage extends Error {
   readonly retryable = true
-  retryAfterMs?: number
+
+  constructor(
+    message: string,
+    readonly retryAfterMs?: number,
+  ) {
+    super(message)
+  }
 }
 
 /** An outage for a service, but the end of a bounded run, which nobody watches for a hang. */

@@ -70,8 +70,8 @@ export interface Reporter {
   info(message: string, fields?: object): void
   /** Each message is logged once. */
   warn(message: string): void
-  /** Fails `/readyz` until `recovered` is called for the same subject. */
-  trouble(subject: string, reason: string): void
+  /** Fails `/readyz` until `recovered` is called for the same subject. Anyone can see the reason; `cause` is only logged. */
+  trouble(subject: string, reason: string, cause?: string): void
   recovered(subject: string): void
   /** Undefined for a lane that is no longer ours. */
   lag(lane: Lane, records: number | undefined): void

@@ -66,7 +66,7 @@ export const METRICS = {
 type Instruments = { counter: Counter; gauge: Gauge; histogram: Histogram }
 type Instrument = Instruments[keyof Instruments]
 
-export type Own = { [Name in keyof typeof METRICS]: Instruments[(typeof METRICS)[Name]['kind']] }
+type Own = { [Name in keyof typeof METRICS]: Instruments[(typeof METRICS)[Name]['kind']] }
 
 let processMetrics: Registry | undefined
 

@@ -70,12 +70,12 @@ export class Monitor implements Reporter {
     this.logger.warn(message)
   }
 
-  trouble(subject: string, reason: string): void {
+  trouble(subject: string, reason: string, cause?: string): void {
     const known = this.troubles.get(subject)
     const now = performance.now()
     const isNews = !known || now - known.loggedAt > (known.reason === reason ? REMIND_MS : 1000)
     this.troubles.set(subject, { reason, loggedAt: isNews ? now : known.loggedAt })
-    if (isNews) this.logger.warn({ subject }, reason)
+    if (isNews) this.logger.warn({ subject }, cause ? `${reason}: ${cause}` : reason)
   }
 
   recovered(subject: string): void {

@@ -3,7 +3,7 @@ import type { Monitor } from './monitor.js'
 
 const HISTORY_SECONDS = 300
 
-/** What the status page shows: names and counts, and never a record, an expression, a param or an address. */
+/** What the status page shows: names, counts and what holds it up; never a record, an expression or a param. */
 export class Status {
   /** Totals in and out, once a second. */
   private readonly history: [time: number, read: number, written: number][] = []

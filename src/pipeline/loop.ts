@@ -19,7 +19,7 @@ export interface Delivery {
   destinations(): Destinations
 }
 
-export interface LoopObserver {
+interface LoopObserver {
   /** The loop is turning. */
   beat(): void
   inSession(yes: boolean): void

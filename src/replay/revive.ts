@@ -2,12 +2,12 @@ import { isUtf8 } from 'node:buffer'
 import { join } from 'node:path'
 import iconv from 'iconv-lite'
 import type { Plan } from '../compile/plan.js'
-import { isOwnHeader } from '../dead-letters/as-headers.js'
-import type { Letter } from '../dead-letters/letter.js'
-import { eachRecord } from '../engine/unpack.js'
+import { isInputHeader } from '../dead-letters/as-headers.js'
+import { isOriginal, type Letter } from '../dead-letters/letter.js'
+import { eachRecord, type Packed } from '../engine/unpack.js'
 import { readWholeFile } from '../files/reading/file-reader.js'
 import type { Cluster } from '../kafka/client/cluster.js'
-import { idOf } from '../kafka/client/requests.js'
+import { idOf } from '../kafka/partitions.js'
 import { readExactHeaders } from '../kafka/records/headers.js'
 import { scan } from '../kafka/scan.js'
 import { countPartitions, offsetsAt } from '../kafka/topics.js'
@@ -81,11 +81,11 @@ export class Reviver {
       return void this.reporter.warn('rejected aggregates cannot be replayed, and stay among the dead letters')
     if (letter.omitted) {
       const raw = await this.fetchOriginal(letter, signal)
-      if (!raw)
+      if (!raw || !isOriginal(raw, letter))
         return void this.reporter.warn(
           'some payloads were omitted and cannot be had from their source; those letters stay',
         )
-      return { ...payloadIn(raw), headers: readExactHeaders(raw).filter(isOwnHeader) }
+      return { ...payloadIn(raw), headers: readExactHeaders(raw).filter(isInputHeader) }
     }
     // A row that failed for want of `source.encoding` is still in its code page.
     const { encoding } = this.plan.reading
@@ -98,7 +98,7 @@ export class Reviver {
   private async fetchOriginal({ source, place }: Letter, signal: AbortSignal): Promise<RawRecord | undefined> {
     const { cluster } = this
     const { directory } = this.plan.settings.source
-    const findIn = async (chunks: AsyncIterable<Parameters<typeof eachRecord>[0]>): Promise<RawRecord | undefined> => {
+    const findIn = async (chunks: AsyncIterable<Packed>): Promise<RawRecord | undefined> => {
       const found: RawRecord[] = []
       for await (const chunk of chunks) for (const raw of eachRecord(chunk)) if (raw.place === place) found.push(raw)
       return found.length === 1 && found[0].broken === undefined ? found[0] : undefined

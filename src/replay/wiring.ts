@@ -1,5 +1,5 @@
 import { mkdir } from 'node:fs/promises'
-import type { Plan } from '../compile/plan.js'
+import { type Plan, unbraked } from '../compile/plan.js'
 import { writing } from '../files/disk.js'
 import { FileSource } from '../files/source.js'
 import { Cluster } from '../kafka/client/cluster.js'
@@ -12,28 +12,21 @@ import type { Delivery } from '../pipeline/loop.js'
 import type { Shares } from '../pipeline/shares.js'
 import {
   checkpointOf,
-  liveGroupOf,
+  groupOf,
   outputDirectories,
   replayCheckpointOf,
   replayGroupOf,
   transactionalIdOf,
 } from '../run/names.js'
+import { withRange } from '../run/range.js'
 import { Wiring } from '../run/wiring.js'
 import { LETTER_FILES, LETTER_READING, type LetterFilter, replayedFiles } from './letters.js'
 import { Reviver } from './revive.js'
 import { ReplaySource, TABLES_IN_USE, type TableHold } from './source.js'
 
-/** A replay has no brake, since its input is known to have failed. With tables it has one worker, which holds every share. */
-export function replayPlan(plan: Plan): Plan {
-  const { settings, tables } = plan
-  const deadLetter = { ...settings.deadLetter, stopAfter: Number.POSITIVE_INFINITY }
-  return {
-    ...plan,
-    workers: tables.length > 0 ? 1 : plan.workers,
-    spread: false,
-    settings: { ...settings, deadLetter },
-  }
-}
+/** With tables, a replay has one worker, which holds every share; and a backfill's tables belong to its own group. */
+export const replayPlan = (plan: Plan): Plan =>
+  plan.tables.length > 0 ? unbraked(withRange(plan, {}), 1) : unbraked(plan, plan.workers)
 
 /** Connects a plan to its own dead letters, in place of its source. */
 export class ReplayWiring extends Wiring {
@@ -120,7 +113,7 @@ export class ReplayWiring extends Wiring {
       changelogs,
       transactions,
       reporter: this.monitor,
-      membership: this.membership(liveGroupOf(this.plan), topics, null, 'millrace-replay', cluster),
+      membership: this.membership(groupOf(this.plan), topics, null, 'millrace-replay', cluster),
     }
   }
 }

@@ -3,7 +3,7 @@
 import type { Plan } from '../compile/plan.js'
 import { listFiles } from '../files/listing.js'
 import { Cluster } from '../kafka/client/cluster.js'
-import { Inspection, topicUses } from '../kafka/inspect.js'
+import { Inspection } from '../kafka/inspect.js'
 import { peekOffsets } from '../kafka/offsets.js'
 import { Invalid } from '../model/errors.js'
 import type { Reporter } from '../model/ports.js'
@@ -11,7 +11,7 @@ import { groupOf, liveGroupOf, transactionalIdOf } from './names.js'
 import { LIVE_CHANGELOG } from './range.js'
 
 export const clusterOf = (plan: Plan): Cluster | undefined =>
-  topicUses(plan).length > 0 ? new Cluster(plan.settings.kafka) : undefined
+  plan.topicUses.length > 0 ? new Cluster(plan.settings.kafka) : undefined
 
 /** `lasting` asks for a warning if the input outlives the group's offsets. */
 export async function inspectCluster(
@@ -29,9 +29,9 @@ export async function inspectCluster(
   await new Inspection(cluster, plan, reporter, signal).run(groupOf(plan), transactionalIdOf(groupOf(plan)), lasting)
 }
 
-export async function inspectFiles({ settings: { source }, places }: Plan): Promise<void> {
+export async function inspectFiles({ settings: { source }, directoryWhere }: Plan): Promise<void> {
   if (!source.directory) return
   await listFiles(source.directory, source.pattern).catch((error: Error) => {
-    throw new Invalid([{ where: places.get('source.directory'), message: error.message }])
+    throw new Invalid([{ where: directoryWhere, message: error.message }])
   })
 }

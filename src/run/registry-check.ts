@@ -1,6 +1,4 @@
-import { sinkPath } from '../compile/compile.js'
 import type { Plan, StepPlan } from '../compile/plan.js'
-import { formatKeyPath } from '../config/yaml-file.js'
 import { subjectOf } from '../engine/sink-writer.js'
 import { loadSchema, openRegistry, type Writing } from '../formats/formats.js'
 import { checkAll, Invalid } from '../model/errors.js'
@@ -41,7 +39,10 @@ export async function checkRegistry(plan: Plan): Promise<void> {
     await (schema && registry.checkCompatible(subject, schema, sink.register))?.catch(error => {
       throw error instanceof Invalid
         ? new Invalid([
-            { where: plan.places.get(formatKeyPath([...sinkPath(sink.name), 'topic'])), message: error.message },
+            {
+              where: plan.topicUses.find(use => use.role === 'sink' && use.topic === sink.topic)?.where,
+              message: error.message,
+            },
           ])
         : error
     })

@@ -6,7 +6,6 @@ import { TableLog } from '../files/table-log.js'
 import type { Extent } from '../kafka/bounds.js'
 import { Changelogs } from '../kafka/changelogs.js'
 import type { Cluster } from '../kafka/client/cluster.js'
-import { topicUses } from '../kafka/inspect.js'
 import { Membership } from '../kafka/membership.js'
 import { TopicSource } from '../kafka/source.js'
 import { Transactions } from '../kafka/transactions.js'
@@ -84,7 +83,7 @@ export class Wiring {
   }
 
   protected transactions(transactionalId: string): Transactions | undefined {
-    const written = topicUses(this.plan).filter(use => use.role !== 'source')
+    const written = this.plan.topicUses.filter(use => use.role !== 'source')
     return this.cluster && new Transactions(this.cluster, transactionalId, [...new Set(written.map(use => use.topic))])
   }
 

@@ -7,7 +7,7 @@ import { Invalid } from '../model/errors.js'
 import { groupOf } from './names.js'
 import { type RangeFlags, withRange } from './range.js'
 
-export type PlannedNode = WorkflowNode & { plan: Plan }
+type PlannedNode = WorkflowNode & { plan: Plan }
 
 /** Compiles every node before any runs. Throws Invalid with the problems of them all. */
 export async function planWorkflow(file: YamlFile, flags: RangeFlags): Promise<PlannedNode[]> {

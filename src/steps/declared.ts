@@ -8,7 +8,7 @@ import { parseJson } from '../formats/json/parse.js'
 import type { StepCounts } from '../model/piece.js'
 import { type AnyRecord, type Pass, type Row, StageFailure, type Step } from './row.js'
 
-export type Evaluate = (record: AnyRecord) => unknown
+type Evaluate = (record: AnyRecord) => unknown
 
 export function evaluator({ code }: Expression): Evaluate {
   const body = `'use strict'; return ({ value, key, headers }) => (${code}\n)`

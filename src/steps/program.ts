@@ -10,7 +10,7 @@ import type { Step } from './row.js'
 import type { Database, SqlDataset } from './sql/database.js'
 import { startTransformer, transformerStep } from './transformer.js'
 
-export interface Surroundings {
+interface Surroundings {
   contextFor(step: StepPlan): Context
   datasets: SqlDataset[]
   spillDirectory: string

@@ -3,7 +3,7 @@ import { blame, evaluator, usesOf } from './declared.js'
 import type { Row, Step } from './row.js'
 import { runSteps } from './run-steps.js'
 
-export interface Branch {
+interface Branch {
   when?: Expression
   steps: Step[]
 }

@@ -107,7 +107,7 @@ export function storyJson(story: Story, steps: string[]): string {
 
 type Fate = { results: Omit<Story['results'][number], 'record'>[]; errors: { code: string; reason: string }[] }
 
-export interface Difference {
+interface Difference {
   record: number | undefined
   place: string
   input: unknown

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino'
-import type { JsonPath, Plan } from '../compile/plan.js'
+import { type JsonPath, type Plan, unbraked } from '../compile/plan.js'
 import type { CannedServices } from '../engine/context.js'
 import type { Chunk } from '../model/chunk.js'
 import { Outage } from '../model/errors.js'
@@ -10,7 +10,7 @@ import { Monitor } from '../observability/monitor.js'
 import { Loop } from '../pipeline/loop.js'
 import { Workshop } from '../run/workshop.js'
 
-export interface TrialOptions {
+interface TrialOptions {
   logger: Logger
   signal: AbortSignal
   /** Reach no broker or registry. A topic's dataset is then empty, unless it is given here. */
@@ -26,8 +26,8 @@ export class ImpatientMonitor extends Monitor {
   readonly abandoned = new AbortController()
   onPiece: (piece: Piece) => void = () => {}
 
-  override trouble(_subject: string, reason: string): void {
-    this.abandoned.abort(new Outage(reason))
+  override trouble(_subject: string, reason: string, cause?: string): void {
+    this.abandoned.abort(new Outage(cause ? `${reason}: ${cause}` : reason))
   }
 
   override committed(pieces: Piece[]): void {
@@ -51,8 +51,7 @@ export class Trial {
     { logger, signal, offline, datasets, tables, services }: TrialOptions,
     use: (trial: Trial) => Promise<T>,
   ): Promise<T> {
-    const deadLetter = { ...given.settings.deadLetter, stopAfter: Number.POSITIVE_INFINITY }
-    const plan = { ...given, workers: 1, spread: false, settings: { ...given.settings, deadLetter } }
+    const plan = unbraked(given, 1)
     const monitor = new ImpatientMonitor(plan, logger)
     const workshop = await Workshop.create(plan, monitor, true, (_subject, call) => call(), { offline, services })
     const end = (): void => monitor.abandoned.abort(signal.reason)

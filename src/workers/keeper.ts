@@ -2,9 +2,15 @@ import { Worker } from 'node:worker_threads'
 import type { Plan } from '../compile/plan.js'
 import { type ErrorData, Fatal, fromErrorData, messageOf } from '../model/errors.js'
 import { packagePath } from '../model/package-root.js'
-import type { StoreWriter } from './store-writer.js'
+import type { DatasetWriter } from './dataset-writer.js'
+import type { TableWriter } from './table-writer.js'
 
-/** Calls a StoreWriter in its own thread, which starts with the first call. Calls begin in the order they are made. */
+export type Writers = Pick<DatasetWriter, keyof DatasetWriter> & Pick<TableWriter, keyof TableWriter>
+
+/**
+ * Everything that writes to the store has one thread, so that a restore holds up nothing else. It starts with the first
+ * call, and calls begin in the order they are made.
+ */
 export class Keeper {
   private worker: Worker | undefined
   private failure: Error | undefined
@@ -16,10 +22,10 @@ export class Keeper {
     private readonly scratch: string,
   ) {}
 
-  call<Method extends keyof StoreWriter>(
+  call<Method extends keyof Writers>(
     method: Method,
-    ...args: Parameters<StoreWriter[Method]>
-  ): Promise<Awaited<ReturnType<StoreWriter[Method]>>> {
+    ...args: Parameters<Writers[Method]>
+  ): Promise<Awaited<ReturnType<Writers[Method]>>> {
     return new Promise((resolve, reject) => {
       if (this.failure) throw this.failure
       this.waiting.set(++this.calls, { resolve, reject })

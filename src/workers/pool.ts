@@ -12,7 +12,7 @@ import { type JobOutcome, Thread } from './thread.js'
 /** How long a stop waits for running batches before it ends their threads. */
 const DRAIN_MS = 3000
 
-export interface PoolObserver extends Pick<Reporter, 'trouble' | 'recovered'> {
+interface PoolObserver extends Pick<Reporter, 'trouble' | 'recovered'> {
   stepLog: Log
   workerRestarted(reason: string): void
   workerBusy(seconds: number): void
@@ -73,7 +73,7 @@ export class Slot {
         await this.thread.ready
         return observer.recovered(subject)
       } catch (error) {
-        observer.trouble(subject, `cannot be replaced: ${messageOf(error)}`)
+        observer.trouble(subject, 'cannot be replaced', messageOf(error))
         await this.thread.kill()
       }
     }

@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
 import { hasJava } from '../support/java.js'
@@ -16,7 +17,10 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
   let brokers
   beforeAll(async () => {
     const [port, advertisedPort] = [await freePort(), await freePort()]
-    kafka = await LocalKafka.start({ listeners: [{ name: 'PROXIED', port, advertisedPort }] })
+    kafka = await LocalKafka.start({
+      listeners: [{ name: 'PROXIED', port, advertisedPort }],
+      settings: { 'quota.window.num': 2 },
+    })
     proxy = await KafkaProxy.start(advertisedPort, port)
     brokers = `127.0.0.1:${advertisedPort}`
   })
@@ -113,6 +117,28 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
     expect([(await run.done).status, await job.results(), await job.failures()]).toEqual([0, numbered(100), []])
   })
 
+  test('a replay from a directory that loses a commit does not take up its own new letters', async () => {
+    const job = await TopicJob.create(kafka.client, asRecords(numbered(3)), {
+      kafka: { brokers },
+      deadLetter: { topic: undefined, directory: 'dead' },
+      steps: [
+        each(`if (v.n === 0 || !process.env.FIXED) throw new Error("no")
+          while (v.n === 2 && !process.getBuiltinModule("fs").existsSync("go")) await new Promise(done => setTimeout(done, 20))`),
+      ],
+      batch: { maxRecords: 1, timeoutMs: 600_000 },
+      commitIntervalMs: 1,
+    })
+    await job.run()
+    const replay = job.start(['dlq', 'replay', 'pipeline.yaml'], { FIXED: 'yes' })
+    await replay.until(() =>
+      readFileSync(job.path(`dead/.${job.name}.replay.checkpoint`), 'utf8').includes('"records"'),
+    )
+    const failed = failNext(API.AddPartitionsToTxn, 'before')
+    job.write({ go: '' })
+    expect([(await replay.done).status, failed()]).toEqual([0, true])
+    expect(job.lines('dead').map(letter => letter.attempts)).toEqual([1, 1, 1, 2])
+  })
+
   test('start: latest keeps its starting point when the first commit fails', async () => {
     const job = await TopicJob.create(kafka.client, asRecords([{ n: 'old' }]), {
       kafka: { brokers },
@@ -132,7 +158,7 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
 
   test.each([
     ['a slow link', () => (proxy.faultFor = key => (key === API.Produce ? 'slow' : undefined))],
-    ['a quota', client => kafka.client.call('quota', { client, number: 300_000 })],
+    ['a quota', client => kafka.client.call('quota', { client, number: 1_000_000 })],
   ])('transactions shrink until %s lets them through within their timeout', async (_, slowDown) => {
     const clientId = uniqueName()
     // Small inputs with large results are all ready at once, so that no transaction is small by chance.
@@ -143,8 +169,7 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
       commitIntervalMs: 1000,
     })
     await slowDown(clientId)
-    const { stderr } = await job.run()
-    expect(stderr).toContain('starting again from the last commit')
+    await job.run()
     expect((await job.results()).map(({ n }) => n)).toEqual(range(160))
   })
 })

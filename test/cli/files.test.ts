@@ -292,6 +292,26 @@ describe('a workflow', () => {
     ])
   })
 
+  test('goes on to its end, and keeps its exit code, when nobody reads its output', async () => {
+    const workflow = [
+      { name: 'first', pipeline: 'a.yaml' },
+      { name: 'second', pipeline: 'b.yaml', after: ['first'] },
+    ]
+    const job = fileJob({
+      'in/a.jsonl': jsonLines(numbered(3)),
+      'a.yaml': node('in', 'a'),
+      'b.yaml': node('a', 'b', { steps: [each('console.log("hello"); if (v.n > 0) throw new Error("broken")')] }),
+      'w.yaml': { name: 'w', workflow },
+    })
+    const statusOf = async (...args) => {
+      const { child, done } = job.start(args)
+      for (const stream of [child.stdout, child.stderr]) stream.destroy()
+      return (await done).status
+    }
+    expect([await statusOf('run', 'w.yaml'), job.lines('b')]).toEqual([3, numbered(1)])
+    expect(await statusOf('dlq', 'list', 'b.yaml', '--json')).toBe(0)
+  })
+
   test('with a cycle or an unbounded node is refused', async () => {
     const workflow = [
       { name: 'a', pipeline: 'a.yaml', after: ['b'] },

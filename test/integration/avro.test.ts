@@ -1,6 +1,8 @@
 import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
+import { createServer as createHttpServer } from 'node:http'
 import { createServer } from 'node:https'
+import { text } from 'node:stream/consumers'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { makeCertificates } from '../support/certificates.js'
 import { each, fileJob, range, uniqueName } from '../support/millrace.js'
@@ -145,6 +147,29 @@ describe.skipIf(noRegistry)('Avro', () => {
     expect(await job.failures()).toEqual([])
   })
 
+  test('a registry may hide which ids exist, and a right that it denies is exit 2', async () => {
+    const gate = { mayWrite: false }
+    const server = createHttpServer(async (request, response) => {
+      const isDenied =
+        request.url.includes(String(2 ** 31 - 1)) || (request.url.endsWith('/versions') && !gate.mayWrite)
+      const { method, headers } = request
+      const body = method === 'GET' ? undefined : await text(request)
+      const reply = isDenied
+        ? Response.json({ error_code: 40301 }, { status: 403 })
+        : await fetch(url + request.url, { method, body, headers: { 'content-type': headers['content-type'] } })
+      response.writeHead(reply.status, { 'content-type': 'application/json' }).end(await reply.text())
+    })
+    await once(server.listen(0, '127.0.0.1'), 'listening')
+    onTestFinished(() => server.close().closeAllConnections())
+    const job = await create([{ value: await framed(COUNT, '{"n":1}') }], {
+      schemaRegistry: { url: `http://ann:50%off@127.0.0.1:${server.address().port}` },
+    })
+    expect((await job.expectExit(2)).stderr).toContain(`write the subject "${job.out}-value"`)
+    gate.mayWrite = true
+    await job.run()
+    expect([await results(job), await job.failures()]).toEqual([['{"n":1}'], []])
+  })
+
   test.each([
     [{ username: 'ann', password: 'pa:ss' }, `Basic ${btoa('ann:pa:ss')}`],
     [{ token: 'secret-token' }, 'Bearer secret-token'],
@@ -155,6 +180,8 @@ describe.skipIf(noRegistry)('Avro', () => {
       { key: readFileSync(certificates.key), cert: readFileSync(certificates.cert) },
       async (request, response) => {
         const fault = request.headers.authorization === authorization ? gate.faults.shift() : 401
+        if (fault === 'cut')
+          return response.writeHead(200, { 'content-length': 9 }).write('{', () => request.socket.end())
         if (fault) return fault === 'hang' || response.writeHead(fault).end('<html>')
         gate.lookups++
         const reply = await fetch(url + request.url.replace('/prefix', ''))
@@ -177,7 +204,7 @@ describe.skipIf(noRegistry)('Avro', () => {
     })
     const run = job.start()
     await run.ready()
-    Object.assign(gate, { faults: [404, 403, 503, 'hang'], lookups: 0 })
+    Object.assign(gate, { faults: [404, 403, 503, 'hang', 'cut'], lookups: 0 })
     await job.client.send(job.in, [{ value: await framed(COUNT, '{"n":1}') }], {}, 50)
     await job.caughtUp(run, 50)
     expect([await job.failures(), gate]).toEqual([[], { faults: [], lookups: 1 }])

@@ -67,6 +67,7 @@ test('every header, code, variable, export, built-in and alert is documented', (
     attempts: 1,
     version: 1,
     omitted: true,
+    checksum: 0,
     replayable: false,
     headers: [],
   }

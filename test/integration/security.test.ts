@@ -11,22 +11,21 @@ import { freePort, until } from '../support/wait.js'
 
 const PASSWORD = 'correct-horse'
 
-/** Passes bytes on to a broker, and garbles the next that it sends there once `garble` is set. */
+/** Passes bytes on to a broker. `garble` spoils the next that it is sent on each connection that is open by then. */
 async function relayTo(port) {
-  const relay = { garble: false }
+  let garblings = 0
   const server = createTcpServer({ noDelay: true }, client => {
-    const broker = connect({ port, host: '127.0.0.1', noDelay: true })
+    const [broker, before] = [connect({ port, host: '127.0.0.1', noDelay: true }), garblings]
     broker.on('error', () => client.destroy()).pipe(client)
     client.on('error', () => {}).on('close', () => broker.destroy())
     client.on('data', bytes => {
-      // 23 starts a record of application data, so the handshake is over.
-      if (relay.garble && bytes[0] === 23) [relay.garble, bytes[bytes.length - 1]] = [false, ~bytes.at(-1)]
+      if (garblings > before) bytes[bytes.length - 1] ^= 1
       broker.write(bytes)
     })
   })
   await once(server.listen(0, '127.0.0.1'), 'listening')
   onTestFinished(() => void server.close())
-  return Object.assign(relay, { port: server.address().port })
+  return { port: server.address().port, garble: () => garblings++ }
 }
 
 async function securedKafka() {
@@ -173,7 +172,7 @@ test.skipIf(!hasJava())('TLS, SASL and ACLs against a real broker', { timeout: 4
 
   // What would be a mistake in the settings at the start is an outage once they have worked.
   const outages = [
-    [viaMutual(identity), 'ERR_SSL', on => (relay.garble = on)],
+    [viaMutual(identity), 'ERR_SSL', on => on && relay.garble()],
     [viaSasl({ ...oauth, clientSecret: PASSWORD }), 'HTTP 404', on => (endpoint.isGone = on)],
   ]
   for (const [kafka, message, setFault] of outages) {
@@ -183,9 +182,9 @@ test.skipIf(!hasJava())('TLS, SASL and ACLs against a real broker', { timeout: 4
     await send()
     await job.caughtUp(service, sent.length)
     setFault(true)
+    await send()
     await service.logs(message)
     setFault(false)
-    await send()
     await job.caughtUp(service, sent.length)
     expect([(await service.kill('SIGTERM')).status, await job.results()]).toEqual([0, sent])
   }

@@ -1,6 +1,6 @@
 import { cpSync } from 'node:fs'
 import { describe, expect, test } from 'vitest'
-import { each, Folder, numbered, ROOT, range, uniqueName } from '../support/millrace.js'
+import { each, Folder, jsonLines, numbered, ROOT, range, uniqueName } from '../support/millrace.js'
 import { asRecords, noBroker, SERVICE, sharedBroker, TopicJob } from '../support/topic-job.js'
 
 const counting = (more = '') => [each(`v.count = context.table('counts').increment('all'); ${more}`)]
@@ -180,6 +180,33 @@ describe.skipIf(noBroker)('on topics', () => {
       { code: 'decode_failed', attempts: 2, source: { topic: job.in, offset: 2 } },
     ])
     expect(run.running).toBe(true)
+  })
+
+  test('replay takes an omitted payload only if its source still holds the same one', async () => {
+    const large = n => jsonLines([{ n, pad: 'x'.repeat(3000) }])
+    const job = await create([], {
+      source: { topics: undefined, end: undefined, directory: 'in' },
+      steps: [each('if (v.n < 2 && !process.env.FIXED) throw new Error("no")')],
+      topics: { dead: { 'max.message.bytes': 2500 } },
+    })
+    job.write({ 'in/appended.jsonl': large(0), 'in/replaced.jsonl': large(1) })
+    await job.run()
+    job.write({ 'in/appended.jsonl': large(0) + large(2), 'in/replaced.jsonl': large(3) })
+    await job.run()
+    expect((await replay(job)).stderr).toContain('those letters stay')
+    expect((await job.results()).map(({ n }) => n)).toEqual([2, 3, 0])
+    expect(await waiting(job)).toMatchObject([{ source: { file: 'replaced.jsonl' }, payloadOmitted: true }])
+  })
+
+  test('a backfill with tables can have its letters replayed', async () => {
+    const job = await create(numbered(3), {
+      steps: counting('if (v.n === 1 && !process.env.FIXED) throw new Error("no")'),
+      topics: { changelog: {} },
+    })
+    job.change({ source: { end: new Date(Date.now() + 1).toISOString() } })
+    await job.run()
+    expect(await replay(job)).toMatchObject({ status: 0 })
+    expect(await job.results()).toEqual([0, 2, 1].map((n, index) => ({ n, count: index + 1 })))
   })
 
   test('replay with tables is refused while the service runs, and uses the right shares once it has stopped', async () => {

@@ -20,7 +20,7 @@ const END_BYTES = 4096
 const HEAD_BYTES = 512
 
 /** How far a file has been read. */
-export interface FileMark extends ResumePoint {
+interface FileMark extends ResumePoint {
   /** How many of its bytes the rows came from, at most, and their SHA-256. A file that does not start so is a new one. */
   bytes: number
   hash: string

@@ -15,7 +15,7 @@ import { type Rows, type Splitter, UnreadableFile } from './splitter.js'
 
 const SAMPLE_LINES = 10
 
-export type JsonLayout = 'lines' | 'array' | 'documents'
+type JsonLayout = 'lines' | 'array' | 'documents'
 
 /** Tells JSON Lines from an array of records and from pretty-printed documents, by the first lines. Unless these are `enough`, it may wait for more. */
 export function detectJsonLayout(bytes: Buffer, name: string, enough: boolean): JsonLayout | undefined {

@@ -7,7 +7,7 @@ import { countLines } from './lines.js'
 import type { Found } from './row-stream.js'
 
 /** A row's first line, which of the rows that start there it is (from 1), and the last line that it may have reached. */
-export type Place = [line: number, nth: number, lastLine: number]
+type Place = [line: number, nth: number, lastLine: number]
 
 export interface ResumePoint {
   records: number

@@ -6,7 +6,7 @@ import { type AvroType, annotations, baseName } from './types.js'
  * Logical types, as transformers see them. Dates and times are ISO text, which keeps every digit and is already JSON;
  * one outside the years 0 to 9999 stays a number. `toWire` gives undefined for a value that does not fit.
  */
-export interface Logical {
+interface Logical {
   kind: 'string' | 'decimal'
   /** What one step of the wire value stands for. */
   unit: string

@@ -1,8 +1,10 @@
 import { Agent } from 'node:https'
+import { unescape as decodeLeniently } from 'node:querystring'
 import { SchemaRegistry } from '@kafkajs/confluent-schema-registry'
 import type { RegistrySettings } from '../../config/connections.js'
 import { reveal } from '../../config/secrets.js'
 import { BadData, codeOf, Invalid, messageOf, Outage } from '../../model/errors.js'
+import { unlessAborted } from '../../model/waiting.js'
 import { parseJson } from '../json/parse.js'
 import { stringifyJson } from '../json/stringify.js'
 import { inlineReferences } from './references.js'
@@ -11,6 +13,7 @@ import { AvroSchema, type Registration } from './schema.js'
 const SUBJECT_NOT_FOUND = 40401
 const VERSION_NOT_FOUND = 40402
 const SCHEMA_NOT_FOUND = 40403
+const RIGHTS = { registered: 'read', register: 'write', compatible: 'check compatibility with' }
 
 interface HttpReply {
   status(): number
@@ -27,7 +30,7 @@ type Call = (params: object) => Promise<HttpReply>
 interface Api {
   _manifest: { middleware: unknown[] }
   Schema: { find: Call }
-  Subject: Record<'version' | 'register' | 'registered' | 'compatible', Call>
+  Subject: Record<'all' | 'version' | 'register' | 'registered' | 'compatible', Call>
 }
 
 interface Reply extends Partial<Registration> {
@@ -43,13 +46,14 @@ interface Reply extends Partial<Registration> {
 export class Registry {
   private readonly api: Api
   private readonly name: string
+  private readonly agent: Agent | undefined
 
   constructor(private readonly settings: RegistrySettings) {
     const url = new URL(settings.url)
     const host = url.origin + url.pathname.replace(/\/+$/, '')
-    const agent = settings.ca && url.protocol === 'https:' ? new Agent({ ca: reveal(settings.ca) }) : undefined
+    this.agent = settings.ca && url.protocol === 'https:' ? new Agent() : undefined
     this.name = `the schema registry at ${host}`
-    this.api = (new SchemaRegistry({ host, agent }) as unknown as { api: Api }).api
+    this.api = (new SchemaRegistry({ host, agent: this.agent }) as unknown as { api: Api }).api
     // As the innermost middleware, this hands every reply back whole, and keeps the client from retrying.
     this.api._manifest.middleware.unshift(() => ({
       response: (next: () => Promise<HttpReply>) => next().catch((reply: unknown) => reply),
@@ -60,6 +64,8 @@ export class Registry {
   async probe(): Promise<void> {
     const reply = await this.call(this.api.Schema.find, { id: 2 ** 31 - 1 })
     if (reply.error_code === SCHEMA_NOT_FOUND || reply.schema !== undefined) return
+    // A registry with access rules may not tell whether an id exists.
+    if (reply.status === 403 && (await this.call(this.api.Subject.all, {})).status === 200) return
     const outage = this.unexpected(reply)
     throw reply.status >= 500 || reply.status === 429 || reply.status === 408 ? outage : new Invalid(outage.message)
   }
@@ -84,15 +90,14 @@ export class Registry {
 
   /** The schema's id under a subject. Throws Invalid if the subject will not have it. */
   async idOf(subject: string, schema: AvroSchema, register: boolean): Promise<number> {
-    const request = { subject, body: schema.registration }
     // Looking first means that a pipeline whose schemas are all registered needs no right to write.
-    const known = await this.call(this.api.Subject.registered, request)
+    const known = await this.askSubject('registered', subject, schema)
     if (known.id !== undefined) return known.id
     if (known.status === 422) throw this.refused(subject, known)
     if (known.error_code !== SUBJECT_NOT_FOUND && known.error_code !== SCHEMA_NOT_FOUND) throw this.unexpected(known)
     if (!register)
       throw new Invalid(`the subject "${subject}" does not have the output schema, and the sink’s "register" is false`)
-    const reply = await this.call(this.api.Subject.register, request)
+    const reply = await this.askSubject('register', subject, schema)
     if (reply.id !== undefined) return reply.id
     throw reply.status === 409 || reply.status === 422 ? this.refused(subject, reply) : this.unexpected(reply)
   }
@@ -100,9 +105,8 @@ export class Registry {
   /** Throws as `idOf` would, but registers nothing. */
   async checkCompatible(subject: string, schema: AvroSchema, register: boolean): Promise<void> {
     if (!register) return void (await this.idOf(subject, schema, false))
-    const request = { subject, body: schema.registration }
-    if ((await this.call(this.api.Subject.registered, request)).id !== undefined) return
-    const reply = await this.call(this.api.Subject.compatible, request)
+    if ((await this.askSubject('registered', subject, schema)).id !== undefined) return
+    const reply = await this.askSubject('compatible', subject, schema)
     if (reply.is_compatible || reply.error_code === SUBJECT_NOT_FOUND || reply.error_code === VERSION_NOT_FOUND) return
     throw reply.is_compatible === false || reply.status === 422 ? this.refused(subject, reply) : this.unexpected(reply)
   }
@@ -122,8 +126,24 @@ export class Registry {
     return found
   }
 
+  /** A refusal with an error code is the registry's own, and not that of a gateway in front of it. */
+  private async askSubject(method: keyof typeof RIGHTS, subject: string, schema: AvroSchema): Promise<Reply> {
+    const reply = await this.call(this.api.Subject[method], { subject, body: schema.registration })
+    if (reply.status === 403 && reply.error_code !== undefined)
+      throw new Invalid(`${this.name} denies us the right to ${RIGHTS[method]} the subject "${subject}"`)
+    return reply
+  }
+
   private async call(method: Call, params: object): Promise<Reply> {
-    const reply = await method({ ...params, headers: this.credentials(), timeout: this.settings.timeoutMs })
+    const { ca, timeoutMs } = this.settings
+    if (this.agent) this.agent.options.ca = reveal(ca)
+    // The client never settles a reply that is cut off in its body.
+    const late = new AbortController()
+    const timer = setTimeout(() => late.abort(new Outage(`${this.name} did not answer in ${timeoutMs} ms`)), timeoutMs)
+    const reply = await unlessAborted(
+      method({ ...params, headers: this.credentials(), timeout: timeoutMs }),
+      late.signal,
+    ).finally(() => clearTimeout(timer))
     const failure = reply instanceof Error ? reply : reply.error()
     if (failure)
       throw new Outage(
@@ -135,11 +155,7 @@ export class Registry {
 
   private credentials(): Record<string, string> {
     const url = new URL(this.settings.url)
-    const {
-      token,
-      username = decodeURIComponent(url.username),
-      password = decodeURIComponent(url.password),
-    } = this.settings
+    const { token, username = decodeLeniently(url.username), password = decodeLeniently(url.password) } = this.settings
     if (token) return { authorization: `Bearer ${reveal(token)}` }
     return username
       ? { authorization: `Basic ${Buffer.from(`${reveal(username)}:${reveal(password)}`).toString('base64')}` }

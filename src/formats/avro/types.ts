@@ -27,7 +27,7 @@ export interface AvroType {
   _write(tap: WriteTap, value: unknown): void
 }
 
-export interface Annotation {
+interface Annotation {
   logicalType: string
   precision?: number
   scale?: number

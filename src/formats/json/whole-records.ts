@@ -10,7 +10,7 @@ import { writeMember } from './stringify.js'
 /** Above this, `JSON.parse` on the whole record is quicker than on each nested value. */
 const MAX_NESTED_SHARE = 0.5
 /** A string that a step keeps holds on to its whole record's text. */
-const MAX_RECORD_BYTES = 64 * 1024
+const MAX_OUTLINED_BYTES = 64 * 1024
 const SHORT_NUMBER = /^[-\d.]{1,15}$/
 const MAX_LABELS = 1000
 
@@ -42,7 +42,7 @@ export class WholeRecords {
 
   /** Undefined leaves the record to the parser. */
   read(bytes: Buffer, from: number, end: number): Fields | undefined {
-    const shape = end - from > MAX_RECORD_BYTES ? undefined : this.outlines.match(bytes, from, end)
+    const shape = end - from > MAX_OUTLINED_BYTES ? undefined : this.outlines.match(bytes, from, end)
     if (!shape) return undefined
     const { outline } = shape
     const text = bytes.toString('latin1', from, end)

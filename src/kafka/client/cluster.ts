@@ -1,11 +1,11 @@
 import type { KafkaSettings } from '../../config/connections.js'
 import { Invalid, Outage } from '../../model/errors.js'
 import { sleep } from '../../model/waiting.js'
+import type { TopicPartition } from '../partitions.js'
 import { BrokerError, check } from './errors.js'
 import { type Address, type Api, findCoordinator, saslHandshake } from './kafkajs.js'
 import { Link, textOf } from './link.js'
 import { type Metadata, metadata, newest, type TopicMetadata } from './metadata.js'
-import type { TopicPartition } from './requests.js'
 
 const REQUEST_TIMEOUT_MS = 15_000
 const METADATA_TIMEOUT_MS = 5000

@@ -29,7 +29,7 @@ export interface KafkaJsConnection {
   }
 }
 
-export type SocketFactory = (options: { onConnect(): void }) => Socket
+type SocketFactory = (options: { onConnect(): void }) => Socket
 
 export const Connection: new (
   options: Record<string, unknown> & { socketFactory: SocketFactory },

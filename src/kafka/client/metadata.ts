@@ -1,7 +1,7 @@
 import type { Address, Api } from './kafkajs.js'
 import { WireReader, WireWriter } from './wire.js'
 
-export interface Leadership {
+interface Leadership {
   leader: number
   epoch: number
 }

@@ -1,31 +1,11 @@
 /** The requests that kafkajs lacks in a safe version, or cannot make without parsing every record. */
 
+import { byTopic, type TopicPartition } from '../partitions.js'
 import type { AbortedTransaction } from '../records/committed.js'
 import type { Api, Producer } from './kafkajs.js'
 import { WireReader, WireWriter } from './wire.js'
 
-export interface TopicPartition {
-  topic: string
-  partition: number
-}
-
 export type Answer<More = unknown> = TopicPartition & { errorCode: number } & More
-
-export const idOf = ({ topic, partition }: TopicPartition): string => `${topic}-${partition}`
-
-export function groupBy<Item, Key>(items: Iterable<Item>, keyOf: (item: Item) => Key): Map<Key, Item[]> {
-  const groups = new Map<Key, Item[]>()
-  for (const item of items) {
-    const group = groups.get(keyOf(item))
-    if (group) group.push(item)
-    else groups.set(keyOf(item), [item])
-  }
-  return groups
-}
-
-export const byTopic = <T extends TopicPartition>(items: T[]): [string, T[]][] => [
-  ...groupBy(items, item => item.topic),
-]
 
 /** topics [name, partitions [index i32, …]] */
 const writeTopics = <T extends TopicPartition>(

@@ -1,0 +1,34 @@
+/** What follows from a plan for the way that its records are handled. */
+
+import type { FieldUse } from '../formats/json/projection.js'
+import { allSteps, type JsonPath, type Plan } from './plan.js'
+
+/** Whether records can be read as just the fields in use, and written as changes to their own bytes. */
+export function chooseJsonPath({ reading, sinks }: Plan, uses: FieldUse[] | string): JsonPath {
+  const general = (why: string): JsonPath => ({ kind: 'general', why })
+  if (reading.format !== 'json') return general('the source is not JSON')
+  if (reading.schema) return general('the source has a schema')
+  for (const { name, format, schema } of sinks) {
+    if (format !== 'json') return general(`the sink "${name}" is not JSON`)
+    if (schema) return general(`the sink "${name}" has a schema`)
+  }
+  if (typeof uses === 'string') return general(uses)
+  // Such names would be matched against bytes that cannot spell them.
+  if (uses.some(use => use.path.some(name => !name.isWellFormed() || name.includes('\ufffd'))))
+    return general('a field’s name is not valid Unicode')
+  return { kind: 'fields', uses }
+}
+
+/** Why a tombstone cannot simply go around the steps to the default sink, if it cannot. */
+export function tombstoneRefusal({ settings, steps, sinks }: Plan): string | undefined {
+  if (settings.source.tombstones !== undefined) return undefined
+  const setsKey = allSteps(steps).some(step => 'module' in step && step.module.builtIn === 'set-key')
+  const why = setsKey
+    ? 'set-key changes keys'
+    : sinks.length > 1
+      ? 'there are several sinks'
+      : sinks[0].directory && 'the sink is a directory'
+  return why
+    ? `a tombstone cannot pass as it is, because ${why}. Set source.tombstones to pass, drop or transform.`
+    : undefined
+}
