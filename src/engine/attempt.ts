@@ -25,13 +25,18 @@ export interface Workbench {
   tracing: boolean
 }
 
-/** Puts each tombstone before the first result of a later input. */
-function withTombstones(results: Row[], tombstones: Row[]): Row[] {
+/**
+ * Puts each tombstone before the first result of a later input. Among aggregates or reordered results it has no right
+ * place, and could be overtaken by the value that it deletes. The batch is then halved, until it has one.
+ */
+function withTombstones(results: Row[], tombstones: Row[], inputCount: number): Row[] {
   if (tombstones.length === 0) return results
   const merged: Row[] = []
   const indexOf = (row: Row): number => row.input?.index ?? Number.POSITIVE_INFINITY
   let next = 0
   for (const row of results) {
+    if (inputCount > 1 && (!row.input || (next > 0 && indexOf(row) < indexOf(tombstones[next - 1]))))
+      throw new StageFailure(SOURCE_STAGE, 'transform_threw', new Error('a tombstone has no place among the results'))
     while (next < tombstones.length && indexOf(tombstones[next]) < indexOf(row)) merged.push(tombstones[next++])
     merged.push(row)
   }
@@ -138,7 +143,7 @@ export class Attempt implements Pass {
     this.rejections = []
     const tombstones: Row[] = []
     const results = await runSteps(steps, this.decode(tombstones), this)
-    return withTombstones(results, tombstones)
+    return withTombstones(results, tombstones, this.raws.length)
   }
 
   /** The rows for the steps. Tombstones that go around them are added to `tombstones`. */

@@ -11,7 +11,7 @@ const NETWORK_CODE =
 const MAX_CAUSES = 8
 
 /** The outage that an error or one of its causes reports. A transformer's own message may quote a record, so it is left out. */
-function outageIn(error: unknown, depth = 0): Outage | undefined {
+export function outageIn(error: unknown, depth = 0): Outage | undefined {
   if (error instanceof Outage) return error
   if (typeof error !== 'object' || error === null || depth > MAX_CAUSES) return undefined
   const { retryable, retryAfterMs, name, cause, errors } = error as Record<string, unknown>

@@ -27,6 +27,12 @@ function urlFor(base: URL, path: string): URL {
   return url
 }
 
+/** A server may send a status or a reason that the constructor refuses. */
+function replyOf(body: ArrayBuffer | string, { status = 200, statusText = '', headers }: ResponseInit): Response {
+  const reply = new Response(NO_BODY_STATUSES.has(status) ? null : body, { status: Math.min(status, 599), headers })
+  return Object.defineProperties(reply, { status: { value: status }, statusText: { value: statusText } })
+}
+
 function retryAfterMs(response: Response): number | undefined {
   const text = response.headers.get('retry-after') ?? ''
   const ms = /^\d+$/.test(text) ? Number(text) * 1000 : Date.parse(text) - Date.now()
@@ -105,7 +111,7 @@ export class HttpService implements Service {
         return `HTTP ${response.status}`
       }
       this.preferred = base.href
-      return new Response(NO_BODY_STATUSES.has(response.status) ? null : body, response)
+      return replyOf(body, response)
     } catch (error) {
       for (const signal of signals) signal.throwIfAborted()
       if (BAD_REQUEST_CODE.test(codeOf((error as Error).cause) ?? '')) throw (error as Error).cause
@@ -146,7 +152,7 @@ export function cannedService(name: string, replies: Record<string, CannedReply>
       if (key === undefined) throw new Error(`the case gives no reply from the service "${name}" for ${path}`)
       const { status, body } = replies[key]
       if (OUTAGE_STATUSES.has(status)) throw new Outage(`the service "${name}" is unavailable: HTTP ${status}`)
-      return new Response(NO_BODY_STATUSES.has(status) ? null : body, { status })
+      return replyOf(body, { status })
     },
   }
 }

@@ -11,7 +11,8 @@ export class Suspicion implements Pick<Job, 'suspects' | 'condemned'> {
   private guilty = false
 
   /** Returns why the loss is an outage, if it is one. */
-  learn({ failure, batch }: Loss): string | undefined {
+  learn({ failure, batch, outage }: Loss): string | undefined {
+    if (outage) return `the step "${failure.step}" met an outage, and did not catch it: ${outage}`
     if (!batch) return 'a worker died between batches, of something that a step left running'
     const { first, last, duringServiceCall, wasThreadsFirst } = batch
     const timedOut = failure.code === 'transform_timeout'

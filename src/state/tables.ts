@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer'
 import { Decimal } from '../api/decimal.js'
 import type { Table } from '../api/types.js'
 import { parseJson } from '../formats/json/parse.js'
@@ -53,6 +54,9 @@ function checkedKey(key: unknown): string {
   if (typeof key !== 'string' && typeof key !== 'number' && typeof key !== 'bigint' && !Buffer.isBuffer(key)) {
     throw new TypeError(`a table’s key must be a string, not ${key === null ? 'null' : typeof key}`)
   }
+  // As text, two such keys could become one.
+  if (Buffer.isBuffer(key) && !isUtf8(key))
+    throw new TypeError('a table’s key must be text, and these bytes are not UTF-8. Use key.toString("hex").')
   const text = String(key).toWellFormed()
   if (text.length * 3 > MAX_TABLE_KEY_BYTES && Buffer.byteLength(text) > MAX_TABLE_KEY_BYTES) {
     throw new RangeError(`a table’s key may have up to ${MAX_TABLE_KEY_BYTES} bytes`)

@@ -62,10 +62,10 @@ function assigning(name: string, uses: Step['uses'], fields: [readonly string[],
     if (isTombstone(row)) return true
     for (const [path, evaluate] of fields) {
       const field = evaluate(row.record)
+      // An object may stand in two places: at both ends of a copy, or as a constant in every record.
+      row.shared ||= typeof field === 'object'
       if (field === undefined) removeField(writable(row, path), path)
       else setField(writable(row, path), path, field)
-      // An object may now stand in two places: at both ends of a copy, or as a constant in every record.
-      row.shared ||= typeof field === 'object'
     }
     return true
   })

@@ -4,6 +4,7 @@ import type { Summary } from '../api/types.js'
 import type { JsonPath, Plan } from '../compile/plan.js'
 import type { Log } from '../engine/context.js'
 import type { EngineOptions, JobEnd } from '../engine/engine.js'
+import { outageIn } from '../engine/failures.js'
 import { type Job, Progress, stagesOf } from '../engine/job.js'
 import { codeOf, fromErrorData, Invalid, messageOf } from '../model/errors.js'
 import { packagePath } from '../model/package-root.js'
@@ -22,9 +23,10 @@ const INTERRUPT_MS = 100
 // them in the old generation from then on, where they keep every record's strings alive. That costs a third of the rate.
 setFlagsFromString('--no-allocation-site-pretenuring')
 
-/** How a thread was lost. `batch` is what it was running, if anything. */
+/** How a thread was lost. `batch` is what it was running, if anything; `outage` is set if one went uncaught. */
 export interface Loss {
   failure: Failure
+  outage?: string
   batch?: { first: number; last: number; duringServiceCall: boolean; wasThreadsFirst: boolean }
 }
 
@@ -62,7 +64,7 @@ export class Thread {
       message.kind === 'log' ? log(...message.entry) : this.alive && this.listener(message),
     )
     this.worker.on('error', error => (cause = error ?? 'nothing'))
-    this.worker.on('exit', status => this.lose(this.crash(cause, status)))
+    this.worker.on('exit', status => this.lose(this.crash(cause, status), outageIn(cause)?.message))
     this.ready = this.awaitReady()
   }
 
@@ -154,7 +156,7 @@ export class Thread {
     }
   }
 
-  private lose(failure: Omit<Failure, 'step'>): void {
+  private lose(failure: Omit<Failure, 'step'>, outage?: string): void {
     if (!this.alive) return
     this.alive = false
     const { progress } = this
@@ -167,7 +169,7 @@ export class Thread {
     const step = stagesOf(this.plan)[progress.get('stage')] ?? SOURCE_STAGE
     this.listener({
       kind: 'lost',
-      loss: { failure: { ...failure, step }, batch: progress.get('timed') === 1 ? batch : undefined },
+      loss: { failure: { ...failure, step }, outage, batch: progress.get('timed') === 1 ? batch : undefined },
     })
   }
 }

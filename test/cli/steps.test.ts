@@ -17,6 +17,11 @@ async function run(values, settings, files = {}) {
 
 const code = text => ({ name: 'step', code: text })
 
+test('compute can copy an object to a field inside itself', async () => {
+  const { out } = await run([{ a: { b: 1 } }], { steps: [{ compute: { '/a/before': 'value.a' } }] })
+  expect(out).toEqual([{ a: { b: 1, before: { b: 1 } } }])
+})
+
 describe('declared steps', () => {
   const steps = [
     { filter: 'value.n !== 1' },
@@ -280,6 +285,22 @@ describe('the failure policy', () => {
     expect(stderr).not.toContain('4111"')
   })
 
+  test('an outage that is not yet awaited when it comes is waited out too', async () => {
+    const body = `const fs = process.getBuiltinModule('fs'); fs.appendFileSync('tries', 'x')
+      const call = fs.statSync('tries').size < 5 && Promise.reject(Object.assign(new Error(), { retryable: true }))
+      await new Promise(setImmediate); await call`
+    const { out, dead, stderr } = await run(numbered(1), { steps: [each(body)] })
+    expect([out, dead, stderr]).toEqual([numbered(1), [], expect.stringContaining('did not catch it')])
+  })
+
+  test('bytes that are not text are no table key', async () => {
+    const { out, dead } = await run([{ n: 65 }, { n: 200 }], {
+      steps: [each('v.count = context.table("t").increment(Buffer.of(v.n))')],
+      tables: { t: null },
+    })
+    expect([out, dead]).toMatchObject([[{ n: 65, count: 1 }], [{ reason: expect.stringContaining('hex') }]])
+  })
+
   test('stopAfter ends a flood at the limit, holds across a restart, and is cleared by a fix', async () => {
     const job = fileJob(
       { 'in/a.jsonl': jsonLines(numbered(50)) },
@@ -343,6 +364,30 @@ describe('SQL', () => {
       { s: 'APPLE', o: {}, x: 'none', y: null },
       { s: '5', o: { b: 1 }, x: 'none', y: null },
       { s: 'AVOCADO', o: { x: 'y' }, x: 'y', y: null },
+    ])
+  })
+
+  test.each([
+    ['SELECT _record, upper(c.name) AS name FROM input', [{ c: { name: 'a' } }, { c: { Name: 'b' } }]],
+    ["SELECT * FROM input WHERE c.name LIKE 'a%'", [{ c: { name: 'a' } }, { c: { name: 'b', '': 1 } }]],
+    ['SELECT _record, upper(c.x::VARCHAR) AS x FROM input', [{ c: { x: 'a' } }, { c: { x: 1 } }, { c: 'text' }]],
+    ['SELECT *, a + 1 AS total FROM input', [{ a: 1 }, { a: 2, total: 9 }]],
+  ])('gives the same results in a batch as alone: %s', async (query, values) => {
+    const [together, alone] = [await sql(query, values), await sql(query, values, { batch: { maxRecords: 1 } })]
+    expect([together.out, together.failures]).toEqual([alone.out, alone.failures])
+    expect(alone.out).not.toEqual([])
+  })
+
+  test('takes the columns of an empty dataset as null, and warns of one of mixed types', async () => {
+    const { out, stderr } = await sql(
+      'SELECT _record, 2 * empty.rate AS cost, upper(empty.name) AS name, zone FROM input LEFT JOIN empty USING (id) JOIN mixed USING (id)',
+      [{ id: 1 }],
+      { datasets: { empty: { file: 'empty.jsonl', key: '/id' }, mixed: { file: 'mixed.jsonl', key: '/id' } } },
+      { 'empty.jsonl': '', 'mixed.jsonl': '{"id":1,"zone":5}\n{"id":2,"zone":"north"}\n' },
+    )
+    expect([out, stderr]).toEqual([
+      [{ cost: null, name: null, zone: 5 }],
+      expect.stringContaining('mixed.zone as JSON'),
     ])
   })
 

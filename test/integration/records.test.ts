@@ -158,6 +158,27 @@ describe.skipIf(noBroker)('records on topics', () => {
     ]).toEqual([values, failures])
   })
 
+  test.each([
+    ['reverses', 'export default rs => ({ results: rs.toReversed() })'],
+    ['aggregates', 'export default chain().reduceByKey((_, record) => record.key, (a, b) => a + b)'],
+  ])('keep their place beside a tombstone when a step %s them', async (_, code) => {
+    const pairs = [
+      ['a', '1'],
+      ['a', null],
+      ['b', '2'],
+      ['a', '4'],
+      ['b', null],
+    ]
+    const job = await run(
+      pairs.map(([key, value]) => ({ key, value })),
+      { steps: [{ code }] },
+    )
+    const found = await job.client.read(job.out)
+    const valuesOf = key =>
+      found.filter(record => String(record.key) === key).map(({ value }) => value && String(value))
+    expect([valuesOf('a'), valuesOf('b'), await job.failures()]).toEqual([['1', null, '4'], ['2', null], []])
+  })
+
   test('that the sink’s topic would refuse are dead letters, and wedge nothing', async () => {
     const records = [
       { value: 0 },

@@ -26,7 +26,7 @@ test.each([429, 502, 503, 504])('HTTP %i is an outage', async status => {
   await expect(serviceOf({ url: await serve(answering(status)) }).fetch('/')).rejects.toMatchObject({ retryable: true })
 })
 
-test.each([204, 302, 404, 500])('HTTP %i goes to the transformer', async status => {
+test.each([204, 302, 404, 500, 999])('HTTP %i goes to the transformer', async status => {
   const url = await serve(answering(status, { location: '/elsewhere' }))
   expect((await serviceOf({ url }).fetch('/')).status).toBe(status)
 })

@@ -88,25 +88,34 @@ export class Database {
       await this.insert(table, changed, shape)
     } else {
       shape = shapeOf(rowsOf(dataset.entries()), shapeOf([{ _key: '' }]))
-      await this.connection.run(`CREATE OR REPLACE TABLE ${table} AS ${ROWS}`, bindRows([], shape))
-      await this.insert(table, rowsOf(dataset.entries()), shape)
+      // No wait may come between the two scans, or the second could see rows that do not have this shape.
+      await this.insert(table, rowsOf(dataset.entries()), shape, `CREATE OR REPLACE TABLE ${table} AS`)
     }
     this.copies.set(name, { version, shape, spellings })
   }
 
+  columnsOf(dataset: string): Map<string, Shape> | undefined {
+    const shape = this.copies.get(dataset)?.shape
+    return shape?.kind === 'struct' ? shape.fields : undefined
+  }
+
   /** Gives a dataset that has no such column one of nulls, and says whether it did. */
   async addColumn(dataset: string, column: string): Promise<boolean> {
-    const shape = this.copies.get(dataset)?.shape
-    if (shape?.kind !== 'struct' || shape.fields.has(column)) return false
-    shape.fields.set(column, NOTHING)
-    await this.connection.run(`ALTER TABLE "${dataset}" ADD COLUMN "${column.replaceAll('"', '""')}" VARCHAR`)
+    const columns = this.columnsOf(dataset)
+    if (!columns || columns.has(column)) return false
+    columns.set(column, NOTHING)
+    await this.connection.run(`ALTER TABLE "${dataset}" ADD COLUMN "${column.replaceAll('"', '""')}" "NULL"`)
     return true
   }
 
-  private async insert(table: string, all: Iterable<Fields>, shape: Shape): Promise<void> {
+  /** `first` starts the statement for the first rows. */
+  private async insert(table: string, all: Iterable<Fields>, shape: Shape, first?: string): Promise<void> {
     const rows: Fields[] = []
-    const flush = (): Promise<unknown> =>
-      this.connection.run(`INSERT INTO ${table} BY NAME ${ROWS}`, bindRows(rows.splice(0), shape))
+    let start = first
+    const flush = async (): Promise<void> => {
+      await this.connection.run(`${start ?? `INSERT INTO ${table} BY NAME`} ${ROWS}`, bindRows(rows.splice(0), shape))
+      start = undefined
+    }
     for (const row of all) if (rows.push(row) === ROWS_AT_ONCE) await flush()
     await flush()
   }

@@ -1,7 +1,7 @@
 import type { Fields } from '../../api/fields.js'
 import { messageOf } from '../../model/errors.js'
 import { bindRows, type Database, ROWS, type SqlDataset } from './database.js'
-import { addToStructs, NOTHING, type Shape, shapeOf } from './shape.js'
+import { addToStructs, mixedPaths, NOTHING, type Shape, shapeOf } from './shape.js'
 import { fromSql } from './values.js'
 
 const MISSING_COLUMN =
@@ -56,8 +56,22 @@ export class Query {
     return query
   }
 
-  names(field: string): boolean {
-    return this.tree.includes(JSON.stringify(field.toLowerCase()))
+  namedAmong(paths: string[][]): string[][] {
+    return paths.filter(path => path.some(name => this.names(name)))
+  }
+
+  /** Whether the query or one of its datasets has this name. */
+  knows(column: string): boolean {
+    return this.names(column) || this.datasets.some(({ name }) => this.database.columnsOf(name)?.has(column))
+  }
+
+  /** Those that the query names. A dataset cannot be parted as a batch can. */
+  mixedDatasetColumns(): string[] {
+    return this.datasets.flatMap(({ name }) =>
+      [...(this.database.columnsOf(name) ?? [])]
+        .filter(([column, shape]) => this.names(column) && mixedPaths(shape).length > 0)
+        .map(([column]) => `${name}.${column}`),
+    )
   }
 
   async refresh(): Promise<void> {
@@ -80,6 +94,10 @@ export class Query {
         missing(name)
       }
     }
+  }
+
+  private names(field: string): boolean {
+    return this.tree.includes(JSON.stringify(field.toLowerCase()))
   }
 
   /** Adds the column or nested field whose absence an error reports, and gives its name. */

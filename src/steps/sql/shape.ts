@@ -116,16 +116,16 @@ export function addToStructs(shape: Shape, name: string, depth = 0): boolean {
   return true
 }
 
-/** The paths of fields that hold values of several kinds. `*` stands for a list's items. */
+/** The paths of fields that are JSON, for holding values of several kinds or names that clash. `*` stands for a list's items. */
 export function mixedPaths(shape: Shape, at: string[] = []): string[][] {
   if (shape.kind === 'list') return mixedPaths(shape.item, [...at, '*'])
-  if (shape.kind === 'struct') return [...shape.fields].flatMap(([name, field]) => mixedPaths(field, [...at, name]))
-  return shape.kind === 'JSON' ? [at] : []
+  if (shape.kind !== 'struct') return shape.kind === 'JSON' ? [at] : []
+  return isStruct(shape.fields) ? [...shape.fields].flatMap(([name, field]) => mixedPaths(field, [...at, name])) : [at]
 }
 
-export function kindAt(shape: Shape | undefined, [name, ...rest]: string[]): string {
-  if (name === undefined) return shape?.kind ?? 'null'
-  return kindAt(
+export function shapeAt(shape: Shape | undefined, [name, ...rest]: string[]): Shape {
+  if (name === undefined) return shape ?? NOTHING
+  return shapeAt(
     shape?.kind === 'list' ? shape.item : shape?.kind === 'struct' ? shape.fields.get(name) : undefined,
     rest,
   )

@@ -6,26 +6,32 @@ import { Call, type Rules } from '../outcome.js'
 import type { AnyRecord, Step } from '../row.js'
 import { asRow, type Database, type SqlDataset } from './database.js'
 import { Query } from './query.js'
-import { kindAt, mixedPaths, type Shape, shapeOf, structureOf } from './shape.js'
+import { mixedPaths, type Shape, shapeAt, shapeOf, structureOf } from './shape.js'
 import { dropPadding } from './values.js'
 
 const DATASET_KEY = /^_key([_:]\d+)?$/
 
 /**
  * A field that is text in one record and a number in another would be JSON in both, and behave as neither. So if the
- * query names such a field, the batch is parted by its type.
+ * query names such a field, the batch is parted by its type; or by its names, where it is those that clash.
  */
 function parted(rows: Fields[], query: Query): [Fields[], Shape][] {
   const shape = shapeOf(rows)
-  const mixed = mixedPaths(shape).filter(path => path.some(name => query.names(name)))
+  const mixed = query.namedAmong(mixedPaths(shape))
   if (mixed.length === 0) return [[rows, shape]]
   const parts = new Map<string, Fields[]>()
   for (const row of rows) {
     const own = shapeOf([row])
-    const kinds = mixed.map(path => kindAt(own, path)).join()
+    const kindAt = (path: string[]): string => {
+      const found = shapeAt(own, path)
+      return found.kind === 'struct' && shapeAt(shape, path).kind === 'struct'
+        ? [...found.fields.keys()].join()
+        : found.kind
+    }
+    const kinds = JSON.stringify(mixed.map(kindAt))
     if (!parts.get(kinds)?.push(row)) parts.set(kinds, [row])
   }
-  return Array.from(parts.values(), part => [part, shapeOf(part)])
+  return parts.size === 1 ? [[rows, shape]] : [...parts.values()].flatMap(part => parted(part, query))
 }
 
 function resultOf({ _record, ...value }: Fields, records: AnyRecord[], structure: unknown, query: Query): OutputRecord {
@@ -35,8 +41,19 @@ function resultOf({ _record, ...value }: Fields, records: AnyRecord[], structure
   }
   if (_record === undefined || _record === null) return { value }
   if (!Number.isInteger(_record) || !record) throw new Error('_record must be passed on as it is')
+  const columns = Object.keys(value)
   dropPadding(value, record.value, structure, !query.selectsAll)
-  return { ...record, value }
+  // The second column of a name is called `name_1`. If the first was only a neighbour's field, the name is free again.
+  const freed = columns.filter(
+    name =>
+      !Object.hasOwn(value, name) &&
+      Object.hasOwn(value, `${name}_1`) &&
+      !Object.hasOwn(structure as Fields, `${name}_1`) &&
+      !query.knows(`${name}_1`),
+  )
+  if (freed.length === 0) return { ...record, value }
+  const nameOf = (column: string): string => freed.find(name => column === `${name}_1`) ?? column
+  return { ...record, value: Object.fromEntries(Object.entries(value).map(([name, cell]) => [nameOf(name), cell])) }
 }
 
 export async function sqlStep(
@@ -60,6 +77,8 @@ export async function sqlStep(
       const call = new Call(rows, rules, pass)
       const missing = (name: string): void =>
         pass.warn(`the step "${plan.name}" names "${name}", which no record of a batch had, so it was null`)
+      for (const column of query.mixedDatasetColumns())
+        pass.warn(`the step "${plan.name}" sees ${column} as JSON, since the dataset’s rows differ in its type`)
       const found: { place: number; result: OutputRecord }[] = []
       const { signal } = context
       signal.addEventListener('abort', interrupt)
