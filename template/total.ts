@@ -7,7 +7,7 @@ interface Order {
 }
 
 export default defineTransformer({
-  params: z.object({ taxRate: z.number().min(0).default(0) }),
+  params: z.strictObject({ taxRate: z.number().min(0).default(0) }),
   chain: ({ taxRate }) =>
     chain<Order>().map(order => {
       if (!(order.quantity > 0)) reject('the quantity must be above 0')

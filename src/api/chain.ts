@@ -79,7 +79,20 @@ export class Chain<In, Out> {
   filter<Kept extends Out>(test: (value: Out, record: StreamRecord<Out>) => value is Kept): Chain<In, Kept>
   filter(test: Each<Out, unknown>): Chain<In, Out>
   filter(test: Each<Out, unknown>): Chain<In, Out> {
-    return this.with(stage(test, (keep, record) => (keep ? [record] : [])))
+    let isSuspect = true
+    const keeping = stage(test, (keep, record) => {
+      isSuspect &&= keep === undefined
+      return keep ? [record] : []
+    })
+    return this.with(async (records, context, errors) => {
+      const errorsBefore = errors.length
+      const kept = await keeping(records, context, errors)
+      if (isSuspect && records.length > errors.length - errorsBefore) {
+        isSuspect = false
+        context?.logger?.warn('a filter returned nothing for a whole batch, which is dropped. Does it lack a "return"?')
+      }
+      return kept
+    })
   }
 
   /** Replaces each value with any number of values, which keep its key and headers. */

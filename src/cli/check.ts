@@ -19,6 +19,8 @@ import { planWorkflow } from '../run/workflow.js'
 import { Trial } from '../trial/trial.js'
 import { EXIT, print } from './exit.js'
 
+const NOTICE_MS = 5000
+
 interface Flags {
   offline?: boolean
   types: boolean
@@ -46,7 +48,11 @@ async function checkLive(plan: Plan, monitor: Monitor, signal: AbortSignal): Pro
     ...Object.entries(plan.settings.services).map(async ([name, service]) => configuredHeaders(name, service)),
     ...(cluster ? [inspectCluster(cluster, plan, monitor, signal, true), acceptsTimeouts(cluster, groupOf(plan))] : []),
   ]
-  await unlessAborted(checkAll(checks.map(each => each.catch(asProblem))), signal).finally(() => cluster?.close())
+  const notice = setTimeout(() => monitor.warn('still waiting for Kafka or the registry to answer'), NOTICE_MS)
+  await unlessAborted(checkAll(checks.map(each => each.catch(asProblem))), signal).finally(() => {
+    clearTimeout(notice)
+    cluster?.close()
+  })
 }
 
 async function checkPipeline(

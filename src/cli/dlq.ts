@@ -3,7 +3,10 @@ import type { Plan } from '../compile/plan.js'
 import { YamlFile } from '../config/yaml-file.js'
 import { toLine } from '../dead-letters/as-json.js'
 import type { Letter } from '../dead-letters/letter.js'
+import { stagesOf } from '../engine/job.js'
 import { eachRecord } from '../engine/unpack.js'
+import { Invalid } from '../model/errors.js'
+import { tableStage } from '../model/piece.js'
 import { createLogger } from '../observability/log.js'
 import { type LetterFilter, matches, ownLetter, waitingLetters } from '../replay/letters.js'
 import { Reviver } from '../replay/revive.js'
@@ -11,6 +14,7 @@ import { ReplayWiring, replayPlan } from '../replay/wiring.js'
 import { clusterOf } from '../run/inspect.js'
 import { timeOfFlag } from '../run/range.js'
 import { grouped, plural } from '../text/numbers.js'
+import { suggest } from '../text/suggest.js'
 import { printable, renderTable } from '../text/table.js'
 import { ImpatientMonitor, Trial } from '../trial/trial.js'
 import { EXIT, print, printInTurn } from './exit.js'
@@ -31,12 +35,16 @@ interface Flags {
   dryRun?: boolean
 }
 
-const filterOf = ({ code, step, since, until }: Flags): LetterFilter => ({
-  code,
-  step,
-  sinceMs: timeOfFlag('--since', since),
-  untilMs: timeOfFlag('--until', until),
-})
+function filterOf(plan: Plan, { code, step, since, until }: Flags): LetterFilter {
+  const [sinceMs, untilMs] = [timeOfFlag('--since', since), timeOfFlag('--until', until)]
+  if (sinceMs !== undefined && untilMs !== undefined && sinceMs > untilMs)
+    throw new Invalid('--until must be after --since')
+  // Old letters may name a step that has since been removed, so this is only a warning.
+  const stages = [...stagesOf(plan), ...plan.tables.map(({ name }) => tableStage(name))]
+  if (step !== undefined && !stages.includes(step))
+    createLogger(undefined, true).warn(`the pipeline has no step named "${step}". ${suggest(step, stages)}`)
+  return { code, step, sinceMs, untilMs }
+}
 
 async function* lettersOf(plan: Plan, filter: LetterFilter, stopping: AbortSignal): AsyncGenerator<Letter> {
   const monitor = new ImpatientMonitor(plan, createLogger(undefined, true))
@@ -70,7 +78,8 @@ export async function list(path: string, flags: Flags, stopping: AbortSignal): P
   const groups = new Map<string, { count: number; cells: string[] }>()
   const rows: string[][] = []
   let total = 0
-  for await (const letter of lettersOf(await loadPlan(new YamlFile(path)), filterOf(flags), stopping)) {
+  const plan = await loadPlan(new YamlFile(path))
+  for await (const letter of lettersOf(plan, filterOf(plan, flags), stopping)) {
     if (++total > limit && json) break
     // JSON leaves some control characters as they are, and `printable` spells them as JSON would.
     if (json && !(await printInTurn(printable(toLine(letter))))) break
@@ -113,7 +122,7 @@ async function rehearse(plan: Plan, filter: LetterFilter, stopping: AbortSignal)
 
 export async function replay(path: string, flags: Flags, stopping: AbortSignal): Promise<number> {
   const plan = replayPlan(await loadPlan(new YamlFile(path)))
-  const filter = filterOf(flags)
+  const filter = filterOf(plan, flags)
   if (flags.dryRun) return rehearse(plan, filter, stopping)
   createLogger(plan.settings.name).warn('a replayed record lands after newer records with the same key')
   return runPlan(plan, stopping, {

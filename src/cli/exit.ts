@@ -1,4 +1,4 @@
-import { Fatal, formatProblem, Invalid, Outage } from '../model/errors.js'
+import { Fatal, formatProblem, Invalid, Outage, pathFault } from '../model/errors.js'
 
 export const EXIT = { ok: 0, failed: 1, invalid: 2, braked: 3 } as const
 
@@ -15,10 +15,9 @@ export function explain(error: unknown, say = (text: string): unknown => process
     process.stderr.write(`${error.problems.map(formatProblem).join('\n')}${count}\n`)
     return EXIT.invalid
   }
-  say(
-    error instanceof Fatal || error instanceof Outage
-      ? error.message
-      : `this is a bug in Millrace: ${error instanceof Error ? error.stack : error}`,
-  )
+  const { syscall, path } = Object(error) as NodeJS.ErrnoException
+  if (error instanceof Fatal || error instanceof Outage) say(error.message)
+  else if (syscall && path) say(`cannot use ${path}: ${pathFault(error)}`)
+  else say(`this is a bug in Millrace: ${error instanceof Error ? error.stack : error}`)
   return EXIT.failed
 }

@@ -1,7 +1,7 @@
 import { loadPlan } from '../compile/compile.js'
 import { isBounded, type Plan } from '../compile/plan.js'
 import { isWorkflow } from '../config/workflow.js'
-import { YamlFile } from '../config/yaml-file.js'
+import { shortPath, YamlFile } from '../config/yaml-file.js'
 import { CLEAR_LINE, createLogger, logsAreReadable } from '../observability/log.js'
 import type { Monitor } from '../observability/monitor.js'
 import { type RangeFlags, withRange } from '../run/range.js'
@@ -42,6 +42,8 @@ export async function runPlan(plan: Plan, stopping: AbortSignal, options?: RunOp
       logsAreReadable() ? {} : ledger.totals,
       outcome === 'braked' ? 'stopped by deadLetter.stopAfter' : outcome,
     )
+    if (bounded && ledger.totals.deadLetters > 0)
+      logger.info(`for the dead letters’ reasons: millrace dlq list ${shortPath(plan.file)}`)
     if (bounded) print(ledger.table())
     return outcome === 'braked' ? EXIT.braked : EXIT.ok
   } catch (error) {

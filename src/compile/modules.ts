@@ -18,8 +18,9 @@ export const API_VALUES =
     ' ',
   )
 
-const isFile = (path: string): boolean => statSync(path, { throwIfNoEntry: false })?.isFile() ?? false
-const listing = (directory: string): string[] => (existsSync(directory) ? readdirSync(directory) : [])
+const isFile = (path: string): boolean => existsSync(path) && statSync(path).isFile()
+const listing = (directory: string): string[] =>
+  existsSync(directory) && !isFile(directory) ? readdirSync(directory) : []
 const baseNameOf = (path: string): string => basename(path, extname(path))
 const isModuleFile = (path: string): boolean => EXTENSIONS.includes(extname(path)) && !path.endsWith('.d.ts')
 export const isModulePath = (name: string): boolean => name.startsWith('.') || isAbsolute(name) || isModuleFile(name)

@@ -1,9 +1,11 @@
 import { getField, hasFields, setField } from '../api/fields.js'
+import { Invalid } from '../model/errors.js'
 import { substitute } from './environment.js'
 import { checkRules } from './rules.js'
 import { pipelineSchema, type Settings } from './schema.js'
 import { validate } from './validate.js'
-import type { YamlFile } from './yaml-file.js'
+import { isWorkflow } from './workflow.js'
+import { shortPath, type YamlFile } from './yaml-file.js'
 
 /** Keys that hold a path, and keys that may hold `{ file: path }`. */
 const PATH_KEY =
@@ -21,6 +23,7 @@ function resolvePaths(file: YamlFile, settings: Settings, path: string[] = []): 
 
 /** A pipeline file's settings, with defaults and absolute paths. Problems that leave the rest usable stay in the file. */
 export function loadSettings(file: YamlFile): Settings {
+  if (isWorkflow(file)) throw new Invalid(`${shortPath(file.path)} is a workflow. Name one of its pipelines here.`)
   const settings = validate(file, pipelineSchema, substitute(file), {
     name: 'pipeline',
     source: {},

@@ -49,7 +49,7 @@ const reading = {
 const source = z.strictObject({
   topics: z.array(name).min(1).optional().describe('The topics to read.'),
   directory: path.optional().describe('The directory to read.'),
-  pattern: z.string().default('*').describe('A glob for its files. `**` goes into subdirectories.'),
+  pattern: z.string().min(1).default('*').describe('A glob for its files. `**` goes into subdirectories.'),
   watch: z.boolean().default(false).describe('Keep reading new and growing files.'),
   settleMs: whole(0)
     .default(2000)

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs'
 import { dirname, isAbsolute, relative, resolve } from 'node:path'
 import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml'
 import { exactNumber } from '../formats/json/parse.js'
-import { codeOf, Invalid, messageOf, type Problem } from '../model/errors.js'
+import { Invalid, messageOf, type Problem, pathFault } from '../model/errors.js'
 import { decodeText } from '../text/encoding.js'
 
 export type KeyPath = readonly PropertyKey[]
@@ -21,8 +21,7 @@ export function readText(path: string): string {
   try {
     bytes = readFileSync(path)
   } catch (error) {
-    const causes: Record<string, string> = { ENOENT: 'there is no such file', EISDIR: 'it is a directory' }
-    throw new Invalid(`cannot read ${shortPath(path)}: ${causes[codeOf(error) ?? ''] ?? messageOf(error)}`)
+    throw new Invalid(`cannot read ${shortPath(path)}: ${pathFault(error)}`)
   }
   const text = decodeText(bytes)
   if (text === undefined) throw new Invalid(`${shortPath(path)} is not UTF-8 or UTF-16. Save it as UTF-8.`)
@@ -52,8 +51,19 @@ export class YamlFile {
       const message = 'this line has a non-breaking space, as text copied from a page may. Use plain spaces.'
       throw new Invalid([{ where: this.placeOf(lookalike.index), message }])
     }
+    const unquoted = this.document.errors.find(({ pos }) => text.startsWith('${', pos[0] - 1))
+    if (unquoted)
+      throw new Invalid([
+        { where: this.placeOf(unquoted.pos[0] - 1), message: 'inside […] or {…}, put quotes around ${…}' },
+      ])
     this.throwProblems()
     visit(this.document, {
+      Alias: (_, alias, parents) => {
+        if (parents.some(parent => parent === alias.resolve(this.document)))
+          throw new Invalid([
+            { where: this.placeOf(alias.range?.[0] ?? 0), message: 'this alias stands inside what it names' },
+          ])
+      },
       Scalar(key, node) {
         const rounded =
           key !== 'key' && typeof node.value === 'number' && /^-?[1-9][\d.]{15}|^-?0\.\d{15}/.test(node.source ?? '')

@@ -3,7 +3,7 @@ import { readFile, rename } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { z } from 'zod'
 import { shortPath } from '../config/yaml-file.js'
-import { codeOf, Invalid } from '../model/errors.js'
+import { codeOf, Invalid, pathFault } from '../model/errors.js'
 import { syncDirectory, tryLock, withFile, writing } from './disk.js'
 
 /** Version 1 lacks only a file's `place` and `head`. */
@@ -46,7 +46,7 @@ export async function readCheckpoint(path: string): Promise<CheckpointContents |
     data = JSON.parse(await readFile(path, 'utf8'))
   } catch (error) {
     if (codeOf(error) === 'ENOENT') return undefined
-    if (codeOf(error)) throw new Invalid(`cannot read the checkpoint ${shortPath(path)} (${codeOf(error)})`)
+    if (codeOf(error)) throw new Invalid(`cannot read the checkpoint ${shortPath(path)}: ${pathFault(error)}`)
   }
   const found = stored.safeParse(data).data
   if (found) return { ...found, version: VERSION, files: new Map(found.files), replayed: new Map(found.replayed) }

@@ -3,7 +3,7 @@ import { type FileHandle, open } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import { dirname } from 'node:path'
 import { shortPath } from '../config/yaml-file.js'
-import { codeOf, DiskFull, Fatal, Invalid } from '../model/errors.js'
+import { codeOf, DiskFull, Fatal, Invalid, pathFault } from '../model/errors.js'
 
 /** Runs some writes, and turns what the disk says into an error that names the cause and the place. */
 export async function writing<T>(place: string, work: () => Promise<T>): Promise<T> {
@@ -16,7 +16,9 @@ export async function writing<T>(place: string, work: () => Promise<T>): Promise
       throw new DiskFull(
         `${message}: the disk is full, or a size limit is reached (${code}). Nothing is lost; free some space.`,
       )
-    if (['EACCES', 'EPERM', 'EROFS', 'ENOTDIR', 'EEXIST', 'EISDIR'].includes(code))
+    if (['ENOTDIR', 'EEXIST', 'EISDIR'].includes(code))
+      throw new Invalid(`${message}: ${pathFault({ code: code === 'EEXIST' ? 'ENOTDIR' : code })}`)
+    if (['EACCES', 'EPERM', 'EROFS'].includes(code))
       throw new Invalid(`${message}: it is not a place that this user can write (${code})`)
     throw /^E[A-Z]+$/.test(code) ? new Fatal(`${message} (${code})`) : error
   }

@@ -2,7 +2,7 @@ import { readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import picomatch from 'picomatch'
 import { shortPath } from '../config/yaml-file.js'
-import { codeOf, Invalid } from '../model/errors.js'
+import { codeOf, Invalid, pathFault } from '../model/errors.js'
 
 export interface ListedFile {
   /** Its path below the directory, with forward slashes. */
@@ -12,6 +12,8 @@ export interface ListedFile {
   stamp: string
   changedAt: number
 }
+
+export const noMatch = (pattern: string): string => `no file in the source directory matches "${pattern}"`
 
 /** The files that match a pattern, by name. Hidden files, Office's lock files and the `excluded` directories are left out. */
 export async function listFiles(directory: string, pattern: string, excluded: string[] = []): Promise<ListedFile[]> {
@@ -39,9 +41,8 @@ export async function listFiles(directory: string, pattern: string, excluded: st
     }
   }
   await visit('').catch(error => {
-    const code = codeOf(error)
     throw new Invalid(
-      `cannot read the directory ${shortPath(directory)}: ${code === 'ENOENT' ? 'it does not exist' : code}`,
+      `cannot read the directory ${shortPath(directory)}: ${codeOf(error) === 'ENOENT' ? 'it does not exist' : pathFault(error)}`,
     )
   })
   return files.sort((a, b) => (a.name < b.name ? -1 : 1))

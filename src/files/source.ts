@@ -6,7 +6,7 @@ import type { TableWrite } from '../model/piece.js'
 import type { Feed, Position, Reporter, Session, Source } from '../model/ports.js'
 import { sleep } from '../model/waiting.js'
 import type { Checkpoint, FileEntry } from './checkpoint.js'
-import { type ListedFile, listFiles } from './listing.js'
+import { type ListedFile, listFiles, noMatch } from './listing.js'
 import { describeFault, FileReader, type FileRows, mayBeRewritten, startsWith } from './reading/file-reader.js'
 import type { Stretch } from './reading/resume.js'
 import { UnreadableFile } from './reading/splitter.js'
@@ -104,8 +104,7 @@ class FileSession implements Session {
     const { pattern, settleMs, reporter, ledger } = this.parts
     for (let isFirst = true; ; isFirst = false) {
       const files = await list()
-      if (isFirst && files.length === 0 && ledger === 'files')
-        reporter.warn(`no file in the source directory matches "${pattern}"`)
+      if (isFirst && files.length === 0 && ledger === 'files') reporter.warn(noMatch(pattern))
       this.noteMissing(new Set(files.map(file => file.name)))
       for (const file of files) if (this.entries.get(file.name)?.stamp !== file.stamp) await this.visit(file)
       if (settleMs === undefined) break

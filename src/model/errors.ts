@@ -66,6 +66,17 @@ export function codeOf(error: unknown): string | undefined {
   return typeof code === 'string' ? code : undefined
 }
 
+const PATH_FAULTS: Record<string, string> = {
+  ENOENT: 'there is no such file',
+  EISDIR: 'it is a directory',
+  ENOTDIR: 'a file stands where a directory should',
+  EACCES: 'this user has no permission',
+}
+
+/** What the file system refused, in words where it is one of the usual mistakes. */
+export const pathFault = (error: unknown): string =>
+  PATH_FAULTS[codeOf(error) ?? ''] ?? codeOf(error) ?? messageOf(error)
+
 /** An error as it crosses threads. */
 export type ErrorData = { problems: Problem[] } | { message: string; outage: boolean }
 

@@ -14,6 +14,7 @@ import { rangesOf, scan } from '../kafka/scan.js'
 import { type Chunk, payloadOf, type RawRecord } from '../model/chunk.js'
 import { Fatal } from '../model/errors.js'
 import type { Reporter } from '../model/ports.js'
+import { unlessAborted } from '../model/waiting.js'
 import { checkpointOf, replayCheckpointOf, replayGroupOf } from '../run/names.js'
 
 export const LETTER_FILES = '*.jsonl'
@@ -62,8 +63,8 @@ export async function* waitingLetters(
 ): AsyncGenerator<Chunk> {
   const { topic, directory = '' } = plan.settings.deadLetter
   if (topic && cluster) {
-    const ranges = await rangesOf(cluster, [topic], 'earliest', 'stable')
-    const replayed = await stableOffsets(cluster, replayGroupOf(plan), ranges, reporter, signal)
+    const ranges = await unlessAborted(rangesOf(cluster, [topic], 'earliest', 'stable'), signal)
+    const replayed = await unlessAborted(stableOffsets(cluster, replayGroupOf(plan), ranges, reporter, signal), signal)
     yield* scan(
       cluster,
       ranges.map(range => ({ ...range, from: Math.max(range.from, replayed.get(idOf(range))?.offset ?? 0) })),

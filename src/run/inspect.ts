@@ -1,13 +1,16 @@
 /** Checks that `run` and `check` share. They change nothing, and throw Invalid with what would stop a run, or an Outage. */
 
+import { stat } from 'node:fs/promises'
 import type { Plan } from '../compile/plan.js'
+import { readCheckpoint } from '../files/checkpoint.js'
+import { writing } from '../files/disk.js'
 import { listFiles } from '../files/listing.js'
 import { Cluster } from '../kafka/client/cluster.js'
 import { Inspection } from '../kafka/inspect.js'
 import { peekOffsets } from '../kafka/offsets.js'
-import { Invalid } from '../model/errors.js'
+import { codeOf, Invalid } from '../model/errors.js'
 import type { Reporter } from '../model/ports.js'
-import { groupOf, liveGroupOf, transactionalIdOf } from './names.js'
+import { groupOf, liveGroupOf, outputDirectories, transactionalIdOf } from './names.js'
 import { LIVE_CHANGELOG } from './range.js'
 
 export const clusterOf = (plan: Plan): Cluster | undefined =>
@@ -29,9 +32,14 @@ export async function inspectCluster(
   await new Inspection(cluster, plan, reporter, signal).run(groupOf(plan), transactionalIdOf(groupOf(plan)), lasting)
 }
 
-export async function inspectFiles({ settings: { source }, directoryWhere }: Plan): Promise<void> {
-  if (!source.directory) return
-  await listFiles(source.directory, source.pattern).catch((error: Error) => {
-    throw new Invalid([{ where: directoryWhere, message: error.message }])
+export async function inspectFiles(plan: Plan): Promise<void> {
+  const { directory, pattern, checkpoint } = plan.settings.source
+  // With a dot at its end, a path is refused if any part of it is a file.
+  for (const output of outputDirectories(plan).keys())
+    await writing(output, () => stat(`${output}/.`).catch(error => codeOf(error) === 'ENOENT' || Promise.reject(error)))
+  if (checkpoint) await readCheckpoint(checkpoint)
+  if (!directory) return
+  await listFiles(directory, pattern).catch((error: Error) => {
+    throw new Invalid([{ where: plan.directoryWhere, message: error.message }])
   })
 }

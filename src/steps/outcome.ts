@@ -116,7 +116,10 @@ export class Call {
 
   private accept(result: OutputRecord): Row {
     if (typeof result !== 'object' || result === null) throw malformed('gave a result that is not a record')
-    if (result.value === undefined) throw malformed('gave a result with no value. A result is { ...record, value }.')
+    if (result.value === undefined)
+      throw malformed(
+        'gave a result with no value. A result is { ...record, value }, and a chain’s map must return the value.',
+      )
     const from = this.find(result)
     const { key, headers, timestamp } = result
     const untouched =

@@ -6,8 +6,9 @@ import { validate } from '../config/validate.js'
 import { shortPath, YamlFile } from '../config/yaml-file.js'
 import { parseJson } from '../formats/json/parse.js'
 import { stringifyJson } from '../formats/json/stringify.js'
-import { Invalid, Outage } from '../model/errors.js'
+import { Invalid, messageOf, Outage } from '../model/errors.js'
 import { DEFAULT_SINK } from '../model/piece.js'
+import { createLogger } from '../observability/log.js'
 import { casesSchema, type Expectation } from './cases-schema.js'
 import { drive, type Observed, type Subject } from './driver.js'
 
@@ -22,9 +23,8 @@ export interface CaseResult {
 
 /** The cases files at a path: in and below a directory, or beside a pipeline or module. */
 function findCases(path: string): string[] {
-  const found = statSync(path, { throwIfNoEntry: false })
-  if (!found) throw new Invalid(`there is no ${shortPath(path)}`)
-  if (!found.isDirectory())
+  if (!existsSync(path)) throw new Invalid(`there is no ${shortPath(path)}`)
+  if (!statSync(path).isDirectory())
     return CASES_SUFFIX.test(path)
       ? [path]
       : ['yaml', 'yml'].map(end => path.replace(/\.\w+$/, `.cases.${end}`)).filter(existsSync)
@@ -111,8 +111,18 @@ export async function* eachCase(path: string, signal?: AbortSignal): AsyncGenera
   for (const each of paths) {
     const file = new YamlFile(each)
     const settings = validate(file, casesSchema, file.data)
+    try {
+      stringifyJson(settings)
+    } catch (error) {
+      file.report([], messageOf(error))
+    }
     file.throwProblems()
     const subject = subjectOf(file, settings)
+    const hasParams = [settings, ...settings.cases].some(({ params }) => params !== undefined)
+    if ('pipeline' in subject && (hasParams || settings.transformer))
+      createLogger(undefined, true).warn(
+        `${shortPath(file.path)} tests a pipeline, so "params" and "transformer" have no effect`,
+      )
     for (const { name, expect, ...supplies } of settings.cases) {
       const tables =
         'transformer' in subject

@@ -1,6 +1,7 @@
 import { once } from 'node:events'
-import { cpSync, existsSync } from 'node:fs'
+import { appendFileSync, cpSync, existsSync } from 'node:fs'
 import { createServer } from 'node:http'
+import { createServer as createTcpServer } from 'node:net'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { runCases, tryRecords } from '../../src/testing.js'
 import { each, Folder, fileJob, filePipeline, jsonLines, numbered, ROOT } from '../support/millrace.js'
@@ -147,11 +148,57 @@ describe('the usual mistakes get a message, and no stack trace', () => {
     [['rnu'], 'Did you mean run?'],
     [['run', 'pipeline.yaml'], 'cannot read the directory in: it does not exist'],
     [['run', 'pipeline.yaml', '--from', 'yesterday'], '--from must be an ISO time'],
+    [['test', 'pipeline.yaml/'], 'there is no pipeline.yaml'],
+    [['preview', 'pipeline.yaml', '--input', 'absent.csv'], 'no such file'],
+    [
+      ['dlq', 'list', 'pipeline.yaml', '--since', '2030-01-01T00:00:00Z', '--until', '2020-01-01T00:00:00Z'],
+      'must be after',
+    ],
     [['init', '.'], 'already has pipeline.yaml'],
   ])('%j', async (args, message) => {
     const { stderr } = await fileJob({}).expectExit(2, ...args)
     expect(stderr).toContain(message)
     expect(stderr).not.toMatch(/^\s+at /m)
+  })
+
+  test.each([
+    ['steps: [{ transformer: ./in/a.jsonl/x.ts }]', 'in/a.jsonl/x.ts'],
+    ['steps: &all [{ route: [{ steps: *all }] }]', 'alias stands inside'],
+    ['kafka: { brokers: ${BROKERS} }', 'put quotes'],
+    ['sinks: { other: { directory: in/a.jsonl } }', 'a file stands where a directory should'],
+  ])('check: %s', async (line, message) => {
+    const job = fileJob(INPUT)
+    appendFileSync(job.path('pipeline.yaml'), line)
+    expect((await job.expectExit(2, 'check', 'pipeline.yaml')).stderr).toContain(message)
+  })
+
+  test('a filter with no return, a misspelt step, and params that a case cannot use are warned of', async () => {
+    const job = fileJob(
+      { ...INPUT, 'pipeline.cases.yaml': { params: 1, cases: [{ name: 'none', expect: {} }] } },
+      { steps: [{ name: 'total', code: 'export default chain().filter(v => { v.n > 0 })' }] },
+    )
+    expect((await job.run()).stderr).toMatch(/lack a .*return.*millrace dlq list pipeline.yaml/s)
+    expect((await job.run('dlq', 'list', 'pipeline.yaml', '--step', 'totl')).stderr).toContain('Did you mean')
+    expect((await job.run('test')).stderr).toContain('no effect')
+  })
+
+  test('a broker that never answers: preview says so, and Ctrl-C ends dlq list', async () => {
+    const sockets = []
+    const server = createTcpServer(socket => sockets.push(socket.on('error', () => {})))
+    await once(server.listen(0, '127.0.0.1'), 'listening')
+    onTestFinished(() => void server.close())
+    const job = fileJob(
+      {},
+      {
+        kafka: { brokers: `127.0.0.1:${server.address().port}` },
+        source: { directory: undefined, topics: ['in'] },
+        deadLetter: { directory: undefined, topic: 'dead' },
+      },
+    )
+    const list = job.start(['dlq', 'list', 'pipeline.yaml'])
+    await list.until(() => sockets.length > 0)
+    expect([(await list.kill('SIGINT')).stderr, sockets.length]).toEqual(['interrupted\n', 1])
+    expect((await job.expectExit(1, 'preview', 'pipeline.yaml', '--timeout', '1s')).stderr).toContain('did not answer')
   })
 
   test('no broker: run says so and waits until Ctrl-C, and the other commands end', async () => {

@@ -7,7 +7,7 @@ import { shortPath } from '../../config/yaml-file.js'
 import type { Reading } from '../../formats/formats.js'
 import { returnBuffer } from '../../model/buffer-pool.js'
 import type { FileFraming } from '../../model/chunk.js'
-import { codeOf, Invalid, messageOf } from '../../model/errors.js'
+import { codeOf, Invalid, messageOf, pathFault } from '../../model/errors.js'
 import { type ResumePoint, Stretch } from './resume.js'
 import { type Found, RowStream } from './row-stream.js'
 import { UnreadableFile } from './splitter.js'
@@ -156,7 +156,7 @@ export class FileReader {
 }
 
 export const describeFault = (name: string, error: unknown): string =>
-  `cannot read ${name}: ${error instanceof UnreadableFile ? error.message : (codeOf(error) ?? messageOf(error))}`
+  `cannot read ${name}: ${error instanceof UnreadableFile ? error.message : pathFault(error)}`
 
 /** All of a file's rows that `done` does not cover. Throws Invalid if it cannot be read. */
 export async function* readWholeFile(
