@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer'
 import { Rejection } from './reject.js'
 import type { Context, Outcome, StreamRecord } from './types.js'
 
@@ -114,12 +115,15 @@ export class Chain<In, Out> {
     reduce: (total: Out, value: Out) => Out,
   ): Chain<In, Out> {
     return this.with(async (records, context, errors) => {
-      const totals = new Map<string, AnyRecord>()
+      const totals = new Map<unknown, AnyRecord>()
       const fold: Each<Out, void> = (value, record) => {
-        const key = String(keyOf(value, record))
-        const total = totals.get(key)
+        const given: unknown = keyOf(value, record)
+        // As text, two binary keys could become one.
+        const key = Buffer.isBuffer(given) && !isUtf8(given) ? given : String(given)
+        const identity = typeof key === 'string' ? key : BigInt(`0x1${key.toString('hex')}`)
+        const total = totals.get(identity)
         const folded = total ? reduce(total.value as Out, value) : value
-        totals.set(key, { key, value: folded, headers: [], timestamp: record.timestamp } as unknown as AnyRecord)
+        totals.set(identity, { key, value: folded, headers: [], timestamp: record.timestamp } as unknown as AnyRecord)
       }
       await stage(fold, () => [])(records, context, errors)
       return [...totals.values()]

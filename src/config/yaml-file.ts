@@ -59,7 +59,11 @@ export class YamlFile {
     this.throwProblems()
     visit(this.document, {
       Alias: (_, alias, parents) => {
-        if (parents.some(parent => parent === alias.resolve(this.document)))
+        if (
+          parents.some(
+            parent => isNode(parent) && parent.anchor === alias.source && parent === alias.resolve(this.document),
+          )
+        )
           throw new Invalid([
             { where: this.placeOf(alias.range?.[0] ?? 0), message: 'this alias stands inside what it names' },
           ])

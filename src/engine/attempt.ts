@@ -10,6 +10,7 @@ import { reactTo, weightOf } from './failures.js'
 import type { Intake } from './intake.js'
 import type { Progress } from './job.js'
 import type { Output } from './output.js'
+import { withTombstones } from './tombstones.js'
 
 /** What attempts work with. */
 export interface Workbench {
@@ -23,24 +24,6 @@ export interface Workbench {
   progress: Progress
   tombstoneRefusal: string | undefined
   tracing: boolean
-}
-
-/**
- * Puts each tombstone before the first result of a later input. Among aggregates or reordered results it has no right
- * place, and could be overtaken by the value that it deletes. The batch is then halved, until it has one.
- */
-function withTombstones(results: Row[], tombstones: Row[], inputCount: number): Row[] {
-  if (tombstones.length === 0) return results
-  const merged: Row[] = []
-  const indexOf = (row: Row): number => row.input?.index ?? Number.POSITIVE_INFINITY
-  let next = 0
-  for (const row of results) {
-    if (inputCount > 1 && (!row.input || (next > 0 && indexOf(row) < indexOf(tombstones[next - 1]))))
-      throw new StageFailure(SOURCE_STAGE, 'transform_threw', new Error('a tombstone has no place among the results'))
-    while (next < tombstones.length && indexOf(tombstones[next]) < indexOf(row)) merged.push(tombstones[next++])
-    merged.push(row)
-  }
-  return merged.concat(tombstones.slice(next))
 }
 
 /** One try at one batch, from its original bytes. Unless `run` resolves, it leaves nothing behind. */
@@ -142,8 +125,9 @@ export class Attempt implements Pass {
     this.rejectedAggregates = []
     this.rejections = []
     const tombstones: Row[] = []
-    const results = await runSteps(steps, this.decode(tombstones), this)
-    return withTombstones(results, tombstones, this.raws.length)
+    const rows = this.decode(tombstones)
+    const [first, last] = [rows[0], rows.at(-1)]
+    return withTombstones(await runSteps(steps, rows, this), tombstones, first, last)
   }
 
   /** The rows for the steps. Tombstones that go around them are added to `tombstones`. */

@@ -1,5 +1,8 @@
-/** How a run of some items ended. `culprit` is the index, among them, of one that is known to be at fault. */
-export type Verdict = 'passed' | 'stop' | { culprit?: number }
+/**
+ * How a run of some items ended. `culprit` is the index, among them, of one that is known to be at fault; and `apart`
+ * those of some that must run alone, though nothing failed.
+ */
+export type Verdict = 'passed' | 'stop' | { culprit?: number; apart?: number[] }
 
 /**
  * Runs items in order, in batches that shrink around those that fail until each is alone.
@@ -28,6 +31,8 @@ export async function bisect<Item>(
       start = end
       continue
     }
+    for (const index of verdict.apart ?? []) blamed.add(start + index)
+    if (verdict.apart) continue
     if (verdict.culprit !== undefined) blamed.add(start + verdict.culprit)
     size = Math.ceil((end - start) / 2)
     growing = false

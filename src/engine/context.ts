@@ -2,7 +2,7 @@ import type { Context, Logger, Metrics, Service } from '../api/types.js'
 import type { Plan, StepPlan } from '../compile/plan.js'
 import { parseJson } from '../formats/json/parse.js'
 import { messageOf } from '../model/errors.js'
-import type { UserMetric } from '../model/piece.js'
+import { tableStage, type UserMetric } from '../model/piece.js'
 import { sharedAbort } from '../model/waiting.js'
 import type { StoredDataset } from '../state/datasets.js'
 import type { Tables } from '../state/tables.js'
@@ -68,7 +68,12 @@ export class Contexts {
         'dataset',
         new Map(datasets.map(each => [each.name, { get: each.get.bind(each) }])),
       ) as Context['dataset'],
-      table: lookUp('table', new Map(tables?.names.map(each => [each, tables.table(each)]))) as Context['table'],
+      table: lookUp(
+        'table',
+        new Map(
+          tables?.names.map(each => [each, tables.table(each, text => reach.log('warn', tableStage(each), text))]),
+        ),
+      ) as Context['table'],
       service: lookUp('service', new Map(Object.keys(services).map(each => [each, this.counted(serviceOf(each))]))),
     }
   }

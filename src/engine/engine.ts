@@ -17,6 +17,7 @@ import { reactTo, weightOf } from './failures.js'
 import { Intake } from './intake.js'
 import { type Job, type Progress, stagesOf } from './job.js'
 import { Output } from './output.js'
+import { Cuts } from './tombstones.js'
 import { type Records, unpack } from './unpack.js'
 
 /** A job hands its input back past these, so that memory stays bounded and a slow partition lets others have a turn. */
@@ -196,6 +197,7 @@ class JobRun {
     try {
       if (!failure) await attempt.run()
     } catch (error) {
+      if (error instanceof Cuts) return { apart: error.indexes }
       if (!(error instanceof StageFailure)) throw error
       if (cancelled()) return 'stop'
       const reaction = reactTo(error)

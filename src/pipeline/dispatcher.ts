@@ -197,7 +197,7 @@ export class Dispatcher implements Feed {
     if (task.state !== 'running') return
     task.state = 'waiting'
     if (outcome.kind === 'failed') this.end(outcome.error)
-    else if (outcome.kind === 'lost') this.wait(task, task.suspicion.learn(outcome))
+    else if (outcome.kind === 'lost') this.wait(task, task.suspicion.learn(outcome), outcome.outage?.retryAfterMs)
     else if (outcome.piece.next >= task.chunk.to && !outcome.outage) {
       this.noteGrowth(task, outcome.piece)
       this.finishTask(task, outcome.piece)

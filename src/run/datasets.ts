@@ -90,11 +90,10 @@ export class Datasets {
     journaled: boolean,
   ): Promise<void> {
     for await (const { bytes, framing, from, to } of scan(cluster, ranges, this.reporter, this.signal)) {
-      const passedOver = await this.patiently(`the dataset "${name}"`, () =>
+      const faults = await this.patiently(`the dataset "${name}"`, () =>
         this.keeper.call('loadDatasetChunk', index, { bytes, framing, from, to }, journaled),
       )
-      if (passedOver > 0)
-        this.reporter.warn(`the dataset "${name}" has records with no key, or that do not decode; they are passed over`)
+      for (const fault of faults) this.reporter.warn(`the dataset "${name}" ${fault}`)
       returnBuffer(bytes.buffer)
     }
   }

@@ -10,7 +10,7 @@ import { Inspection } from '../kafka/inspect.js'
 import { peekOffsets } from '../kafka/offsets.js'
 import { codeOf, Invalid } from '../model/errors.js'
 import type { Reporter } from '../model/ports.js'
-import { groupOf, liveGroupOf, outputDirectories, transactionalIdOf } from './names.js'
+import { checkpointOf, groupOf, hasCheckpoint, liveGroupOf, outputDirectories, transactionalIdOf } from './names.js'
 import { LIVE_CHANGELOG } from './range.js'
 
 export const clusterOf = (plan: Plan): Cluster | undefined =>
@@ -33,11 +33,11 @@ export async function inspectCluster(
 }
 
 export async function inspectFiles(plan: Plan): Promise<void> {
-  const { directory, pattern, checkpoint } = plan.settings.source
+  const { directory, pattern } = plan.settings.source
   // With a dot at its end, a path is refused if any part of it is a file.
   for (const output of outputDirectories(plan).keys())
     await writing(output, () => stat(`${output}/.`).catch(error => codeOf(error) === 'ENOENT' || Promise.reject(error)))
-  if (checkpoint) await readCheckpoint(checkpoint)
+  if (hasCheckpoint(plan)) await readCheckpoint(checkpointOf(plan))
   if (!directory) return
   await listFiles(directory, pattern).catch((error: Error) => {
     throw new Invalid([{ where: plan.directoryWhere, message: error.message }])

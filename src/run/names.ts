@@ -32,6 +32,9 @@ export function outputDirectories({ sinks, settings }: Plan): Map<string, Rollin
   return new Map([...sinks, settings.deadLetter].flatMap(each => (each.directory ? [[each.directory, each]] : [])))
 }
 
+export const hasCheckpoint = (plan: Plan): boolean =>
+  plan.settings.source.directory !== undefined || outputDirectories(plan).size > 0
+
 /** Replicas that read topics each have their own, since it only keeps track of their files. */
 export function checkpointOf(plan: Plan): string {
   const { source, name } = plan.settings

@@ -14,7 +14,7 @@ import type { Monitor } from '../observability/monitor.js'
 import type { Delivery } from '../pipeline/loop.js'
 import type { Shares } from '../pipeline/shares.js'
 import { clusterOf, inspectCluster, inspectFiles } from './inspect.js'
-import { checkpointOf, groupOf, lastingId, outputDirectories, transactionalIdOf } from './names.js'
+import { checkpointOf, groupOf, hasCheckpoint, lastingId, outputDirectories, transactionalIdOf } from './names.js'
 
 /** Connects a plan to its source and sinks. */
 export class Wiring {
@@ -43,8 +43,7 @@ export class Wiring {
     const groupId = groupOf(plan)
     const transactions = this.transactions(transactionalIdOf(groupId))
     const advice = topics ? 'Replicas that share a directory each need a MILLRACE_INSTANCE_ID.' : 'Wait for it to end.'
-    const checkpoint =
-      directory || outputDirectories(plan).size > 0 ? await this.lock(checkpointOf(plan), advice) : undefined
+    const checkpoint = hasCheckpoint(plan) ? await this.lock(checkpointOf(plan), advice) : undefined
     if (topics && transactions) {
       const timeOr = <Word>(text: string, ...words: Word[]): Word | number =>
         words.find(word => word === text) ?? Date.parse(text)

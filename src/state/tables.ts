@@ -54,9 +54,6 @@ function checkedKey(key: unknown): string {
   if (typeof key !== 'string' && typeof key !== 'number' && typeof key !== 'bigint' && !Buffer.isBuffer(key)) {
     throw new TypeError(`a table’s key must be a string, not ${key === null ? 'null' : typeof key}`)
   }
-  // As text, two such keys could become one.
-  if (Buffer.isBuffer(key) && !isUtf8(key))
-    throw new TypeError('a table’s key must be text, and these bytes are not UTF-8. Use key.toString("hex").')
   const text = String(key).toWellFormed()
   if (text.length * 3 > MAX_TABLE_KEY_BYTES && Buffer.byteLength(text) > MAX_TABLE_KEY_BYTES) {
     throw new RangeError(`a table’s key may have up to ${MAX_TABLE_KEY_BYTES} bytes`)
@@ -115,14 +112,21 @@ export class Tables {
     return writes
   }
 
-  table(name: string): Table {
+  table(name: string, warn: (message: string) => void): Table {
     const table = this.names.indexOf(name)
+    let isWarned = false
+    const textOf = (key: unknown): string => {
+      if (!isWarned && Buffer.isBuffer(key) && !isUtf8(key)) {
+        isWarned = true
+        warn('a key is not UTF-8, so it may share its entry with another. For a new table, use key.toString("hex").')
+      }
+      return checkedKey(key)
+    }
     const get = (key: string): unknown => {
-      const text = this.read(table, checkedKey(key))
+      const text = this.read(table, textOf(key))
       return text === undefined || text === null ? undefined : parseJson(text)
     }
-    const write = (key: string, value: string | null): void =>
-      void this.open().attempt[table].set(checkedKey(key), value)
+    const write = (key: string, value: string | null): void => void this.open().attempt[table].set(textOf(key), value)
     return {
       get,
       put: (key, value) => write(key, stringifyJson(value)),

@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer'
 import { getField } from '../api/fields.js'
 import type { Plan } from '../compile/plan.js'
 import { shortPath } from '../config/yaml-file.js'
@@ -28,13 +29,15 @@ export class DatasetWriter {
     new StoredDataset(this.store, this.plan.datasets[index], index).write(changes, journaled)
   }
 
-  /** A record that does not decode is passed over. Returns how many were. */
-  async loadDatasetChunk(index: number, input: Packed, journaled: boolean): Promise<number> {
+  /** A record that does not decode is passed over. Returns what to warn of. */
+  async loadDatasetChunk(index: number, input: Packed, journaled: boolean): Promise<Set<string>> {
     const decoder = await this.decoderOf(index)
     const changes: Change[] = []
-    let passedOver = 0
+    const faults = new Set<string>()
     for (const raw of eachRecord(input)) {
-      const key = keyOf(raw)?.toString()
+      const keyBytes = keyOf(raw)
+      const key = keyBytes?.toString()
+      if (keyBytes && !isUtf8(keyBytes)) faults.add('has keys that are not UTF-8, so some may be taken for one')
       if (raw.valueStart >= 0) await decoder.prepare?.(raw.bytes, raw.valueStart, raw.valueEnd)
       try {
         if (key === undefined) throw new BadData('it has no key')
@@ -45,11 +48,11 @@ export class DatasetWriter {
       } catch (error) {
         const reaction = reactTo(new StageFailure('dataset', 'decode_failed', error))
         if (reaction instanceof Outage) throw reaction
-        passedOver++
+        faults.add('has records with no key, or that do not decode; they are passed over')
       }
     }
     this.writeDataset(index, changes, journaled)
-    return passedOver
+    return faults
   }
 
   /** A file is the user's to mend, so any bad row is Invalid. Returns how many rows repeated a key. */

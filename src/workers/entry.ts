@@ -2,6 +2,7 @@
 
 import { parentPort, workerData } from 'node:worker_threads'
 import { Engine } from '../engine/engine.js'
+import { outageIn } from '../engine/failures.js'
 import { Progress } from '../engine/job.js'
 import { toErrorData } from '../model/errors.js'
 import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
@@ -21,6 +22,12 @@ async function handle(engine: Engine, message: ToWorker): Promise<void> {
     post({ kind: 'end', end }, end.piece.memory)
   }
 }
+
+// An error is judged here, since not every kind crosses threads whole.
+process.on('uncaughtExceptionMonitor', error => {
+  const outage = process.listenerCount('uncaughtException') === 0 ? outageIn(error) : undefined
+  if (outage) post({ kind: 'outage', outage: { reason: outage.message, retryAfterMs: outage.retryAfterMs } })
+})
 
 // Keeps the thread alive while `init` waits, even on something that holds no handle.
 parentPort?.ref()

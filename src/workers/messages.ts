@@ -20,4 +20,6 @@ export type FromWorker =
   | { kind: 'end'; end: JobEnd }
   | { kind: 'log'; entry: Parameters<Log> }
   | { kind: 'failed'; error: ErrorData }
+  /** The thread is about to die of it. */
+  | { kind: 'outage'; outage: JobEnd['outage'] }
   | { kind: 'stopped' }

@@ -4,7 +4,6 @@ import type { Summary } from '../api/types.js'
 import type { JsonPath, Plan } from '../compile/plan.js'
 import type { Log } from '../engine/context.js'
 import type { EngineOptions, JobEnd } from '../engine/engine.js'
-import { outageIn } from '../engine/failures.js'
 import { type Job, Progress, stagesOf } from '../engine/job.js'
 import { codeOf, fromErrorData, Invalid, messageOf } from '../model/errors.js'
 import { packagePath } from '../model/package-root.js'
@@ -26,7 +25,7 @@ setFlagsFromString('--no-allocation-site-pretenuring')
 /** How a thread was lost. `batch` is what it was running, if anything; `outage` is set if one went uncaught. */
 export interface Loss {
   failure: Failure
-  outage?: string
+  outage?: JobEnd['outage']
   batch?: { first: number; last: number; duringServiceCall: boolean; wasThreadsFirst: boolean }
 }
 
@@ -60,11 +59,14 @@ export class Thread {
     // Standard output belongs to the command, whatever a transformer prints.
     this.worker.stdout.on('data', text => process.stderr.write(text))
     let cause: unknown
-    this.worker.on('message', (message: FromWorker) =>
-      message.kind === 'log' ? log(...message.entry) : this.alive && this.listener(message),
-    )
+    let outage: Loss['outage']
+    this.worker.on('message', (message: FromWorker) => {
+      if (message.kind === 'log') log(...message.entry)
+      else if (message.kind === 'outage') outage = message.outage
+      else if (this.alive) this.listener(message)
+    })
     this.worker.on('error', error => (cause = error ?? 'nothing'))
-    this.worker.on('exit', status => this.lose(this.crash(cause, status), outageIn(cause)?.message))
+    this.worker.on('exit', status => this.lose(this.crash(cause, status), outage))
     this.ready = this.awaitReady()
   }
 
@@ -156,7 +158,7 @@ export class Thread {
     }
   }
 
-  private lose(failure: Omit<Failure, 'step'>, outage?: string): void {
+  private lose(failure: Omit<Failure, 'step'>, outage?: Loss['outage']): void {
     if (!this.alive) return
     this.alive = false
     const { progress } = this

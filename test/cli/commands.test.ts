@@ -119,6 +119,13 @@ describe('test', () => {
     })
   })
 
+  test('a batch is cut only at the tombstones that stand between an aggregate’s inputs', async () => {
+    const job = fileJob({}, { source: { tombstones: 'pass' }, steps: [{ sql: 'SELECT sum(value) AS sum FROM input' }] })
+    const records = [null, 1, 2, 3, null, 4, 5, null].map(value => ({ key: 'k', value }))
+    const { results } = await tryRecords({ pipeline: job.path('pipeline.yaml') }, { records })
+    expect(results).toEqual([null, { sum: 6 }, null, { sum: 9 }, null])
+  })
+
   test.each(['transformers', 'examples'])('the cases in %s hold', async path => {
     expect((await runCases(ROOT + path)).filter(result => result.failure)).toEqual([])
   })

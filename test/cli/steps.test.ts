@@ -285,20 +285,26 @@ describe('the failure policy', () => {
     expect(stderr).not.toContain('4111"')
   })
 
-  test('an outage that is not yet awaited when it comes is waited out too', async () => {
-    const body = `const fs = process.getBuiltinModule('fs'); fs.appendFileSync('tries', 'x')
-      const call = fs.statSync('tries').size < 5 && Promise.reject(Object.assign(new Error(), { retryable: true }))
+  test.each(['Object.assign(new Error(), { retryable: true })', 'new DOMException("late", "TimeoutError")'])(
+    'an outage that is not yet awaited when it comes is waited out too: %s',
+    async error => {
+      const body = `const fs = process.getBuiltinModule('fs'); fs.appendFileSync('tries', 'x')
+      const call = fs.statSync('tries').size < 5 && Promise.reject(${error})
       await new Promise(setImmediate); await call`
-    const { out, dead, stderr } = await run(numbered(1), { steps: [each(body)] })
-    expect([out, dead, stderr]).toEqual([numbered(1), [], expect.stringContaining('did not catch it')])
-  })
+      const { out, dead, stderr } = await run(numbered(1), { steps: [each(body)] })
+      expect([out, dead, stderr]).toEqual([numbered(1), [], expect.stringContaining('did not catch it')])
+    },
+  )
 
-  test('bytes that are not text are no table key', async () => {
-    const { out, dead } = await run([{ n: 65 }, { n: 200 }], {
-      steps: [each('v.count = context.table("t").increment(Buffer.of(v.n))')],
+  test('keys that are not text stay apart in an aggregate, and are warned of in a table', async () => {
+    const { out, stderr } = await run([{ n: 200 }, { n: 201 }, { n: 200 }], {
+      steps: [
+        each('context.table("t").put(Buffer.of(v.n), 1)', 'put'),
+        code('export default chain().reduceByKey(v => Buffer.of(v.n), (a, b) => ({ n: a.n + b.n }))'),
+      ],
       tables: { t: null },
     })
-    expect([out, dead]).toMatchObject([[{ n: 65, count: 1 }], [{ reason: expect.stringContaining('hex') }]])
+    expect([out, stderr.match(/not UTF-8/g).length]).toEqual([[{ n: 400 }, { n: 201 }], 1])
   })
 
   test('stopAfter ends a flood at the limit, holds across a restart, and is cleared by a fix', async () => {
@@ -372,6 +378,7 @@ describe('SQL', () => {
     ["SELECT * FROM input WHERE c.name LIKE 'a%'", [{ c: { name: 'a' } }, { c: { name: 'b', '': 1 } }]],
     ['SELECT _record, upper(c.x::VARCHAR) AS x FROM input', [{ c: { x: 'a' } }, { c: { x: 1 } }, { c: 'text' }]],
     ['SELECT *, a + 1 AS total FROM input', [{ a: 1 }, { a: 2, total: 9 }]],
+    ['SELECT *, a + 1 AS total FROM input', [{ a: 1 }, { a: 2, Total: 9, total_1: 8 }]],
   ])('gives the same results in a batch as alone: %s', async (query, values) => {
     const [together, alone] = [await sql(query, values), await sql(query, values, { batch: { maxRecords: 1 } })]
     expect([together.out, together.failures]).toEqual([alone.out, alone.failures])

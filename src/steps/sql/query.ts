@@ -60,9 +60,15 @@ export class Query {
     return paths.filter(path => path.some(name => this.names(name)))
   }
 
-  /** Whether the query or one of its datasets has this name. */
-  knows(column: string): boolean {
-    return this.names(column) || this.datasets.some(({ name }) => this.database.columnsOf(name)?.has(column))
+  /** The fields that `*` would select beside an alias or a dataset's column of their name, which then gets a suffix. */
+  rivalsIn(shape: Shape): string[] {
+    if (!this.selectsAll || shape.kind !== 'struct') return []
+    const columns = this.datasets.flatMap(({ name }) => [...(this.database.columnsOf(name)?.keys() ?? [])])
+    const taken = new Set(columns.map(column => column.toLowerCase()))
+    return [...shape.fields.keys()].filter(field => {
+      const name = field.toLowerCase()
+      return taken.has(name) || this.tree.includes(`"alias":${JSON.stringify(name)}`)
+    })
   }
 
   /** Those that the query names. A dataset cannot be parted as a batch can. */

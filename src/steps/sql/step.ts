@@ -14,21 +14,23 @@ const DATASET_KEY = /^_key([_:]\d+)?$/
 /**
  * A field that is text in one record and a number in another would be JSON in both, and behave as neither. So if the
  * query names such a field, the batch is parted by its type; or by its names, where it is those that clash.
+ * It is parted too by the fields that would take a name from one of the query's other columns.
  */
 function parted(rows: Fields[], query: Query): [Fields[], Shape][] {
   const shape = shapeOf(rows)
   const mixed = query.namedAmong(mixedPaths(shape))
-  if (mixed.length === 0) return [[rows, shape]]
+  const rivals = query.rivalsIn(shape)
+  if (mixed.length + rivals.length === 0) return [[rows, shape]]
   const parts = new Map<string, Fields[]>()
   for (const row of rows) {
-    const own = shapeOf([row])
+    const own = mixed.length > 0 ? shapeOf([row]) : undefined
     const kindAt = (path: string[]): string => {
       const found = shapeAt(own, path)
       return found.kind === 'struct' && shapeAt(shape, path).kind === 'struct'
         ? [...found.fields.keys()].join()
         : found.kind
     }
-    const kinds = JSON.stringify(mixed.map(kindAt))
+    const kinds = JSON.stringify([mixed.map(kindAt), rivals.map(name => Object.hasOwn(row, name))])
     if (!parts.get(kinds)?.push(row)) parts.set(kinds, [row])
   }
   return parts.size === 1 ? [[rows, shape]] : [...parts.values()].flatMap(part => parted(part, query))
@@ -41,19 +43,8 @@ function resultOf({ _record, ...value }: Fields, records: AnyRecord[], structure
   }
   if (_record === undefined || _record === null) return { value }
   if (!Number.isInteger(_record) || !record) throw new Error('_record must be passed on as it is')
-  const columns = Object.keys(value)
   dropPadding(value, record.value, structure, !query.selectsAll)
-  // The second column of a name is called `name_1`. If the first was only a neighbour's field, the name is free again.
-  const freed = columns.filter(
-    name =>
-      !Object.hasOwn(value, name) &&
-      Object.hasOwn(value, `${name}_1`) &&
-      !Object.hasOwn(structure as Fields, `${name}_1`) &&
-      !query.knows(`${name}_1`),
-  )
-  if (freed.length === 0) return { ...record, value }
-  const nameOf = (column: string): string => freed.find(name => column === `${name}_1`) ?? column
-  return { ...record, value: Object.fromEntries(Object.entries(value).map(([name, cell]) => [nameOf(name), cell])) }
+  return { ...record, value }
 }
 
 export async function sqlStep(
