@@ -20,8 +20,11 @@ const MAX_BACKLOGS = 16
 const LONG_WAIT_MS = 500
 /** While some of a broker's partitions are left out, a long wait for the others would keep them out. */
 const SHORT_WAIT_MS = 10
-/** A reader that has caught up lets a little gather, or it would pay for a round trip on every record. */
-const GATHER_MS = 4
+/**
+ * A reader that has caught up lets records gather until `prompt`, within these bounds. Fetching more often than it
+ * commits would gain nothing, and cost it and the broker a round trip and a job for every few records.
+ */
+const GATHER_MS = { least: 4, most: 30 }
 
 export type TopicLane = Lane & TopicPartition
 
@@ -60,6 +63,7 @@ export class Fetcher {
   private readonly busyCursors = new Set<Cursor>()
   private readonly troubled = new Set<string>()
   private readonly bell = new Bell()
+  private readonly prompts = new Bell()
   private readonly channel: Channel = `fetch ${++fetchers}`
 
   constructor(
@@ -94,6 +98,11 @@ export class Fetcher {
         behind: false,
       })
     this.bell.ring()
+  }
+
+  /** What is fetched now would be in time for the next commit. */
+  prompt(): void {
+    this.prompts.ring()
   }
 
   forget(lane: Lane): void {
@@ -188,7 +197,7 @@ export class Fetcher {
     if (this.signal.aborted) return
     // If this fails too, the next fetch will say so.
     if (faults > 0) await this.cluster.refresh().catch(() => {})
-    else if (caughtUp && received) await sleep(GATHER_MS)
+    else if (caughtUp && received) await Promise.all([sleep(GATHER_MS.least), this.prompts.wait(GATHER_MS.most)])
   }
 
   private async skipAhead(cursor: Cursor): Promise<void> {

@@ -146,6 +146,7 @@ class TopicSession implements Session {
       this.parts.membership.heed(error)
       throw error
     })
+    this.fetcher.prompt()
   }
 
   async committed(positions: Position[]): Promise<void> {
