@@ -105,6 +105,7 @@ export class Engine {
     if (job.share) tables?.beginJob(job.share)
     this.refreshStore()
     try {
+      if (run.cancelled) return { piece: output.finish(run.next, memory) }
       await this.program.prepare()
       const records = unpack(job)
       for (
@@ -167,6 +168,10 @@ class JobRun {
     this.next = this.emitted = job.from
   }
 
+  get cancelled(): boolean {
+    return this.bench.progress.get('cancelled') === 1
+  }
+
   /** Returns false if the job should end here. Throws on an outage. */
   settle(batch: RawRecord[]): Promise<boolean> {
     return bisect(
@@ -185,8 +190,7 @@ class JobRun {
   }
 
   private async try(raws: RawRecord[]): Promise<Verdict> {
-    const cancelled = (): boolean => this.bench.progress.get('cancelled') === 1
-    if (cancelled()) return 'stop'
+    if (this.cancelled) return 'stop'
     // Once the suspects are through, the main thread may want smaller batches.
     if (raws[0].offset > (this.job.suspects?.last ?? Number.POSITIVE_INFINITY) && this.next > this.job.from)
       return 'stop'
@@ -199,7 +203,7 @@ class JobRun {
     } catch (error) {
       if (error instanceof Cuts) return { apart: error.indexes }
       if (!(error instanceof StageFailure)) throw error
-      if (cancelled()) return 'stop'
+      if (this.cancelled) return 'stop'
       const reaction = reactTo(error)
       if (reaction instanceof Outage)
         throw new Outage(`the step "${error.stage}" met an outage: ${reaction.message}`, reaction.retryAfterMs)

@@ -24,7 +24,7 @@ const SHORT_WAIT_MS = 10
  * A reader that has caught up lets records gather until `prompt`, within these bounds. Fetching more often than it
  * commits would gain nothing, and cost it and the broker a round trip and a job for every few records.
  */
-const GATHER_MS = { least: 4, most: 30 }
+const GATHER_MS = { least: 4, most: 50 }
 
 export type TopicLane = Lane & TopicPartition
 

@@ -146,6 +146,9 @@ class TopicSession implements Session {
       this.parts.membership.heed(error)
       throw error
     })
+  }
+
+  closing(): void {
     this.fetcher.prompt()
   }
 

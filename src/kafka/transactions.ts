@@ -110,7 +110,7 @@ export class Transactions implements Sink {
     const group: Coordinator = { kind: 'group', key: reader.groupId }
     await this.addGroup(reader.groupId)
     await this.cluster.atCoordinator(group, async address => {
-      const { partitions } = await this.cluster.send(address, 'transaction', txnOffsetCommit, {
+      const { partitions } = await this.cluster.send(address, 'offsets', txnOffsetCommit, {
         producer: this.producer,
         reader,
         offsets,

@@ -38,6 +38,8 @@ export interface Session {
   begin?(): Promise<void>
   /** Makes positions and table writes part of the coming commit of the source's own sink. */
   stage(positions: Position[], writes: TableWrite[]): Promise<void>
+  /** All is written, and only the commit itself is left. */
+  closing?(): void
   committed(positions: Position[]): Promise<void>
   /** For a source that can read again cheaply, so that a waiting lane need not hold memory. */
   pause?(lane: Lane): void

@@ -7,12 +7,15 @@ import { type Destinations, emptyPiece, type Piece } from '../model/piece.js'
 import type { Feed, Position, Reporter, Session } from '../model/ports.js'
 import { Bell } from '../model/waiting.js'
 import type { Pool, Slot } from '../workers/pool.js'
-import type { JobOutcome } from '../workers/thread.js'
+import type { Errand, JobOutcome } from '../workers/thread.js'
 import type { BatchSize } from './batch-size.js'
 import { Budget } from './budget.js'
 import type { CommitSize } from './commit-size.js'
 import type { Shares } from './shares.js'
 import { describePlace, type Task, Track } from './track.js'
+
+/** A trip to a worker and back costs more than a few records do, so small tasks travel together. */
+const TOGETHER = { tasks: 8, bytes: 128 * 1024 }
 
 /** A piece whose turn to be written has come. */
 export interface Finished {
@@ -97,7 +100,8 @@ export class Dispatcher implements Feed {
     this.budget.addInput(track, chunk.bytes.length)
     if (holdsRecords(chunk)) this.queue.add(task)
     else this.finishTask(task, emptyPiece(chunk.to))
-    this.dispatch()
+    // The other chunks of the same reply are about to follow.
+    queueMicrotask(() => this.dispatch())
   }
 
   end(ending: Ending): void {
@@ -151,19 +155,34 @@ export class Dispatcher implements Feed {
     this.room.ring()
 
     for (const slot of this.crew.pool.slots) {
-      if (slot.busy) continue
-      for (const task of this.queue) {
-        const { state, worker, tasks } = task.track
-        const inTurn = (tasks[0] === task || worker === undefined) && this.budget.mayRun(tasks[0] === task)
-        if (task.state !== 'waiting' || state !== 'running' || !inTurn || (worker ?? slot.index) !== slot.index)
-          continue
-        void (slot.thread.alive ? this.start(task, slot) : slot.revive())
-        break
-      }
+      const tasks = slot.busy ? [] : this.nextFor(slot)
+      if (tasks.length === 0) continue
+      if (slot.thread.alive)
+        void slot.run(
+          tasks.map(task => this.start(task, slot)),
+          this.destinations,
+        )
+      else void slot.revive()
     }
   }
 
-  private start(task: Task, slot: Slot): Promise<void> {
+  /** One task, or several small ones. Those that any worker could take, or that share tables, go singly. */
+  private nextFor(slot: Slot): Task[] {
+    const { spread, tables } = this.crew.plan
+    const most = spread || tables.length > 0 ? 1 : TOGETHER.tasks
+    const chosen: Task[] = []
+    let bytes = 0
+    for (const task of this.queue) {
+      const { state, worker, tasks } = task.track
+      const inTurn = (tasks[0] === task || worker === undefined) && this.budget.mayRun(tasks[0] === task)
+      if (task.state !== 'waiting' || state !== 'running' || !inTurn || (worker ?? slot.index) !== slot.index) continue
+      bytes += task.chunk.bytes.length
+      if (chosen.push(task) === most || bytes >= TOGETHER.bytes) break
+    }
+    return chosen
+  }
+
+  private start(task: Task, slot: Slot): Errand {
     const { plan, shares, batchSize } = this.crew
     const { chunk, next: from, suspicion } = task
     const bytes = takeBuffer(Math.ceil(chunk.bytes.length * Math.max(1, this.growth * 1.05)) + 512).subarray(
@@ -185,17 +204,13 @@ export class Dispatcher implements Feed {
       share: plan.tables.length > 0 ? shares.viewFor(chunk.share, slot.thread) : undefined,
     }
     task.state = 'running'
-    return slot.run(
-      job,
-      this.destinations,
-      piece => this.accept(task, piece),
-      outcome => this.conclude(task, outcome),
-    )
+    return { job, onPiece: piece => this.accept(task, piece), onOutcome: outcome => this.conclude(task, outcome) }
   }
 
   private conclude(task: Task, outcome: JobOutcome): void {
     if (task.state !== 'running') return
     task.state = 'waiting'
+    if (outcome.kind === 'unstarted') return
     if (outcome.kind === 'failed') this.end(outcome.error)
     else if (outcome.kind === 'lost') this.wait(task, task.suspicion.learn(outcome), outcome.outage?.retryAfterMs)
     else if (outcome.piece.next >= task.chunk.to && !outcome.outage) {

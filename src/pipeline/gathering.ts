@@ -2,6 +2,9 @@ import type { Session, Sink } from '../model/ports.js'
 import { allSettled } from '../model/waiting.js'
 import type { Dispatcher, Finished } from './dispatcher.js'
 
+/** A job that just misses a transaction would wait for the whole of it, and then for its own. */
+const STRAGGLER_MS = 10
+
 /** The work that goes into one transaction. */
 export class Gathering {
   readonly all: Finished[] = []
@@ -17,15 +20,17 @@ export class Gathering {
     this.add(first)
   }
 
-  /** Takes results for as long as they keep coming, up to the deadline. A quiet stream does not wait. */
+  /** Takes results for as long as they keep coming, up to the deadline. A quiet stream waits only for stragglers. */
   async fill(session: Session, deadline: number, stopping: AbortSignal): Promise<void> {
     const { work, maxBytes } = this
-    const leftMs = (): number => (work.ending || stopping.aborted ? 0 : deadline - performance.now())
     const isBehind = (): boolean => this.all.some(each => each.behind)
     const takeMore = (): void => this.add(work.take(maxBytes - this.bytes))
     // What finishes while the transaction opens need not wait for the next one.
     if (!isBehind()) await session.begin?.().then(takeMore)
-    while (leftMs() > 0 && this.bytes < maxBytes && isBehind() && work.busy) {
+    const quietDeadline = Math.min(deadline, performance.now() + STRAGGLER_MS)
+    const leftMs = (): number =>
+      work.ending || stopping.aborted ? 0 : (isBehind() ? deadline : quietDeadline) - performance.now()
+    while (leftMs() > 0 && this.bytes < maxBytes && work.busy) {
       // A broker's work goes by the request more than by the byte.
       if (work.budget.worthWriting && this.unwritten.length > 0) await this.write()
       else if (!work.hasFinished) await work.news.wait(leftMs())

@@ -110,6 +110,7 @@ export class Loop {
       const positions = [...new Map(all.map(({ position }) => [position.lane.id, position])).values()]
       const writes = all.flatMap(each => each.piece.writes)
       await allSettled([gathering.write(), session.stage(positions, writes)])
+      session.closing?.()
       outcome = 'unknown'
       this.inDoubt = all
       for (const sink of sinks) await sink.commit()

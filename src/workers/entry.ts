@@ -1,5 +1,6 @@
 /** A worker thread: an engine behind a message port. */
 
+import { setImmediate } from 'node:timers/promises'
 import { parentPort, workerData } from 'node:worker_threads'
 import { Engine } from '../engine/engine.js'
 import { outageIn } from '../engine/failures.js'
@@ -18,8 +19,12 @@ async function handle(engine: Engine, message: ToWorker): Promise<void> {
     await engine.stop(message.summary)
     post({ kind: 'stopped' })
   } else {
-    const end = await engine.process(message.job, piece => post({ kind: 'piece', piece }, piece.memory))
-    post({ kind: 'end', end }, end.piece.memory)
+    for (const job of message.jobs) {
+      const end = await engine.process(job, piece => post({ kind: 'piece', piece }, piece.memory))
+      post({ kind: 'end', end }, end.piece.memory)
+      // What one job left running must not be blamed on the next.
+      await setImmediate()
+    }
   }
 }
 

@@ -12,7 +12,8 @@ export interface WorkerSetup {
   progress: SharedArrayBuffer
 }
 
-export type ToWorker = { kind: 'job'; job: Job } | { kind: 'cancel' } | { kind: 'stop'; summary: Summary | undefined }
+export type ToWorker =
+  { kind: 'jobs'; jobs: Job[] } | { kind: 'cancel' } | { kind: 'stop'; summary: Summary | undefined }
 
 export type FromWorker =
   | { kind: 'ready'; jsonPath: JsonPath }

@@ -2,12 +2,11 @@ import type { Summary } from '../api/types.js'
 import type { JsonPath, Plan } from '../compile/plan.js'
 import type { Log } from '../engine/context.js'
 import type { EngineOptions } from '../engine/engine.js'
-import type { Job } from '../engine/job.js'
 import { checkAll, Fatal, messageOf } from '../model/errors.js'
-import type { Destinations, Piece } from '../model/piece.js'
+import type { Destinations } from '../model/piece.js'
 import type { Reporter } from '../model/ports.js'
 import { Backoff, Bell, sleep } from '../model/waiting.js'
-import { type JobOutcome, Thread } from './thread.js'
+import { type Errand, Thread } from './thread.js'
 
 /** How long a stop waits for running batches before it ends their threads. */
 const DRAIN_MS = 3000
@@ -31,19 +30,13 @@ export class Slot {
     this.thread = pool.spawn()
   }
 
-  async run(
-    job: Job,
-    destinations: Destinations,
-    onPiece: (piece: Piece) => void,
-    onOutcome: (outcome: JobOutcome) => void,
-  ): Promise<void> {
+  async run(errands: Errand[], destinations: Destinations): Promise<void> {
     this.busy = true
     const started = performance.now()
-    const given = destinations === this.aimedAt ? undefined : destinations
+    if (destinations !== this.aimedAt) errands[0].job.destinations = destinations
     this.aimedAt = destinations
-    const outcome = await this.thread.run({ ...job, destinations: given }, onPiece)
+    const outcome = await this.thread.run(errands)
     this.pool.observer.workerBusy((performance.now() - started) / 1000)
-    onOutcome(outcome)
     if (!this.thread.alive) await this.replace(outcome.kind === 'lost' ? outcome.failure.code : 'worker_crashed')
     this.free()
   }

@@ -29,7 +29,15 @@ export interface Loss {
   batch?: { first: number; last: number; duringServiceCall: boolean; wasThreadsFirst: boolean }
 }
 
-export type JobOutcome = ({ kind: 'ended' } & JobEnd) | ({ kind: 'lost' } & Loss) | { kind: 'failed'; error: Error }
+export type JobOutcome =
+  ({ kind: 'ended' } & JobEnd) | ({ kind: 'lost' } & Loss) | { kind: 'failed'; error: Error } | { kind: 'unstarted' }
+
+/** A job, and where its results go. */
+export interface Errand {
+  job: Job
+  onPiece(piece: Piece): void
+  onOutcome(outcome: JobOutcome): void
+}
 
 /** One worker thread, for its whole life. It runs one job at a time, and is ended if a batch outlasts its limit. */
 export class Thread {
@@ -70,21 +78,32 @@ export class Thread {
     this.ready = this.awaitReady()
   }
 
-  run(job: Job, onPiece: (piece: Piece) => void): Promise<JobOutcome> {
+  /** Runs the jobs in order. Gives the outcome of the last that began, since a loss or a failure ends them all. */
+  run(errands: Errand[]): Promise<JobOutcome> {
     const watchdog = this.watch()
+    const left = [...errands]
+    const jobs = errands.map(errand => errand.job)
     this.progress.set('cancelled', 0)
     return new Promise<JobOutcome>(resolve => {
-      this.listener = message => {
-        if (message.kind === 'piece') onPiece(message.piece)
-        else if (message.kind === 'end') resolve({ kind: 'ended', ...message.end })
-        else if (message.kind === 'lost') resolve({ kind: 'lost', ...message.loss })
-        else if (message.kind === 'failed') resolve({ kind: 'failed', error: fromErrorData(message.error) })
+      const conclude = (outcome: JobOutcome): void => {
+        left.shift()?.onOutcome(outcome)
+        if (outcome.kind !== 'ended') for (const errand of left.splice(0)) errand.onOutcome({ kind: 'unstarted' })
+        if (left.length === 0) resolve(outcome)
       }
-      this.worker.postMessage({ kind: 'job', job } satisfies ToWorker, [job.bytes.buffer as ArrayBuffer])
+      this.listener = message => {
+        if (message.kind === 'piece') left[0]?.onPiece(message.piece)
+        else if (message.kind === 'end') conclude({ kind: 'ended', ...message.end })
+        else if (message.kind === 'lost') conclude({ kind: 'lost', ...message.loss })
+        else if (message.kind === 'failed') conclude({ kind: 'failed', error: fromErrorData(message.error) })
+      }
+      this.worker.postMessage(
+        { kind: 'jobs', jobs } satisfies ToWorker,
+        jobs.map(job => job.bytes.buffer as ArrayBuffer),
+      )
     }).finally(() => clearInterval(watchdog))
   }
 
-  /** Asks the running job to end after its current attempt. */
+  /** Asks the running job to end after its current attempt, and those behind it before their first. */
   cancel(): void {
     this.progress.set('cancelled', 1)
     this.worker.postMessage({ kind: 'cancel' } satisfies ToWorker)

@@ -81,6 +81,23 @@ describe.skipIf(noBroker)('records on topics', () => {
     expect(new Set(found.slice(300).map(record => record.partition)).size).toBe(1)
   })
 
+  test('that cost a worker harm no other partition that went to it at the same time', async () => {
+    const records = numbered(36).map(value => ({ value, partition: value.n % 12 }))
+    const job = await run(records, {
+      topics: { in: { partitions: 12 } },
+      steps: [each('if (v.n === 14) process.exit(7); while (v.n === 29); if (v.n === 10) throw new Error("ten")')],
+      batch: { timeoutMs: 2000 },
+    })
+    const inLanes = values => values.toSorted((a, b) => (a.n % 12) - (b.n % 12))
+    expect(inLanes(await job.results())).toEqual(inLanes(numbered(36).filter(({ n }) => ![10, 14, 29].includes(n))))
+    const letters = await job.client.read(job.dead)
+    expect(letters.map(letter => [JSON.parse(letter.value).n, letter.header('error.code')]).sort()).toEqual([
+      [10, 'transform_threw'],
+      [14, 'worker_crashed'],
+      [29, 'transform_timeout'],
+    ])
+  })
+
   test.each(['gzip', 'snappy', 'lz4', 'zstd'])('go in and out compressed with %s', async codec => {
     // The topic takes the last record only if it really is compressed.
     const values = [...numbered(5000), { pad: 'x'.repeat(200_000) }]

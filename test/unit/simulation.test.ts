@@ -4,6 +4,7 @@ import { randomFrom } from '../../scripts/trips.js'
 import { loadPlan } from '../../src/compile/compile.js'
 import { YamlFile } from '../../src/config/yaml-file.js'
 import { Outage } from '../../src/model/errors.js'
+import { Bell } from '../../src/model/waiting.js'
 import { Monitor } from '../../src/observability/monitor.js'
 import { Loop } from '../../src/pipeline/loop.js'
 import { Workshop } from '../../src/run/workshop.js'
@@ -59,16 +60,21 @@ class World {
       await this.request(() => this.shares.load(lane.partition, this.stored.writes[lane.partition]))
       feed.open({ lane, next: this.stored.positions[lane.partition], streaks: [] })
     }
-    for (const lane of LANES) this.fetch(feed, lane).catch(error => feed.end(error))
+    const commits = new Bell()
+    for (const lane of LANES) this.fetch(feed, lane, commits).catch(error => feed.end(error))
     finishIfDone()
     return {
       stage: positions =>
         this.request(() => positions.map(({ lane, next }) => (this.pending.positions[lane.partition] = next))),
-      committed: async () => finishIfDone(),
+      committed: async () => {
+        commits.ring()
+        finishIfDone()
+      },
     }
   }
 
-  async fetch(feed, lane) {
+  /** Halfway, it waits for what it has given to commit, so that every run takes more than one transaction. */
+  async fetch(feed, lane, commits) {
     for (let from = this.stored.positions[lane.partition], to; from < RECORDS; from = to) {
       to = Math.min(RECORDS, from + 2 + Math.floor(this.random() * 4))
       const records = range(to - from)
@@ -92,6 +98,7 @@ class World {
         behind: this.random() < 0.5,
       }
       await this.request(() => feed.push(chunk))
+      while (from < RECORDS / 2 && to >= RECORDS / 2 && this.stored.positions[lane.partition] < to) await commits.wait()
     }
   }
 }

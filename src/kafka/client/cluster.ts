@@ -12,7 +12,7 @@ const METADATA_TIMEOUT_MS = 5000
 const PATIENCE_MS = 10_000
 
 /** A broker answers one request at a time on each socket, so whatever must not wait for something else has its own. */
-export type Channel = 'control' | 'group' | 'transaction' | 'produce' | `fetch ${string}`
+export type Channel = 'control' | 'group' | 'transaction' | 'offsets' | 'produce' | `fetch ${string}`
 
 export interface Coordinator {
   kind: 'group' | 'transactional id'
