@@ -114,7 +114,7 @@ export class Attempt implements Pass {
 
   private async pass(): Promise<Row[]> {
     const { steps, contexts, tables, progress } = this.bench
-    progress.add('attempt', 1)
+    progress.add('clock', 1)
     progress.set('first', this.raws[0].offset)
     progress.set('last', this.raws[this.raws.length - 1].offset)
     progress.set('timed', 1)
@@ -193,7 +193,7 @@ export class Attempt implements Pass {
       if (!waiting) continue
       progress.set('timed', 0)
       await waiting
-      progress.add('attempt', 1)
+      progress.add('clock', 1)
       progress.set('timed', 1)
     }
   }

@@ -29,7 +29,7 @@ export const stagesOf = (plan: Plan): string[] => [
   ...plan.sinks.map(sink => sinkStage(sink.name)),
 ]
 
-const FIELDS = { attempt: 0, timed: 1, first: 2, last: 3, stage: 4, serviceCalls: 5, cancelled: 6, batches: 7 } as const
+const FIELDS = { clock: 0, timed: 1, first: 2, last: 3, stage: 4, serviceCalls: 5, cancelled: 6, batches: 7 } as const
 
 /** What a worker is doing, in memory that the main thread can read even when the worker is stuck or dead. */
 export class Progress {
@@ -40,8 +40,9 @@ export class Progress {
   }
 
   /**
-   * `batches` counts this worker's attempts, and `attempt` each restart of the clock; `timed` is 1 while the batch's time limit runs; `first` and `last` are the
-   * batch's offsets; `stage` indexes `stagesOf`. The main thread writes only `cancelled`.
+   * `batches` counts this worker's attempts, and `clock` each restart of its time limit; `timed` is 1 while that limit
+   * is a batch's; `first` and `last` are the batch's offsets; `stage` indexes `stagesOf`. The main thread writes only
+   * `cancelled`.
    */
   get(field: keyof typeof FIELDS): number {
     return this.cells[FIELDS[field]]

@@ -13,7 +13,7 @@ export class Suspicion implements Pick<Job, 'suspects' | 'condemned'> {
   /** Returns why the loss is an outage, if it is one. */
   learn({ failure, batch, outage }: Loss): string | undefined {
     if (outage) return `the step "${failure.step}" met an outage, and did not catch it: ${outage.reason}`
-    if (!batch) return 'a worker died between batches, of something that a step left running'
+    if (!batch) return 'a worker died or hung between batches, of something that a step left running'
     const { first, last, duringServiceCall, wasThreadsFirst } = batch
     const timedOut = failure.code === 'transform_timeout'
     if (!this.suspects || first < this.suspects.first || last > this.suspects.last) {

@@ -8,7 +8,10 @@ import { Progress } from '../engine/job.js'
 import { toErrorData } from '../model/errors.js'
 import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
 
-const { plan, options, progress } = workerData as WorkerSetup
+const PULSE_MS = 5000
+
+const { plan, options, progress: cells } = workerData as WorkerSetup
+const progress = new Progress(cells)
 const post = (message: FromWorker, memory?: ArrayBuffer): void =>
   parentPort?.postMessage(message, memory ? [memory] : [])
 const fail = (error: unknown): void => post({ kind: 'failed', error: toErrorData(error) })
@@ -34,9 +37,11 @@ process.on('uncaughtExceptionMonitor', error => {
   if (outage) post({ kind: 'outage', outage: { reason: outage.message, retryAfterMs: outage.retryAfterMs } })
 })
 
-// Keeps the thread alive while `init` waits, even on something that holds no handle.
-parentPort?.ref()
-Engine.start(plan, options, new Progress(progress), (...entry) => post({ kind: 'log', entry })).then(engine => {
+// Outside a batch, this shows that nothing a step left running blocks the thread. It also keeps the thread alive while
+// `init` waits, even on something that holds no handle.
+setInterval(() => progress.get('timed') === 0 && progress.add('clock', 1), PULSE_MS)
+
+Engine.start(plan, options, progress, (...entry) => post({ kind: 'log', entry })).then(engine => {
   parentPort?.on('message', (message: ToWorker) => handle(engine, message).catch(fail))
   post({ kind: 'ready', jsonPath: engine.jsonPath })
 }, fail)

@@ -13,7 +13,8 @@ import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
 
 /** Large enough that a batch's objects die young, and no larger, since all of it stays resident. */
 const YOUNG_GENERATION_MB = 24
-const LEAST_START_MS = 60_000
+/** What is allowed outside a batch, as for `init` or loading a dataset, unless `batch.timeoutMs` is longer. */
+const LEAST_UNTIMED_MS = 60_000
 const STOP_MS = 20_000
 /** Lets a query be interrupted: a thread cannot be ended while one runs. */
 const INTERRUPT_MS = 100
@@ -39,7 +40,7 @@ export interface Errand {
   onOutcome(outcome: JobOutcome): void
 }
 
-/** One worker thread, for its whole life. It runs one job at a time, and is ended if a batch outlasts its limit. */
+/** One worker thread, for its whole life. It runs one job at a time, and is ended if it hangs. */
 export class Thread {
   /** Rejects if the steps cannot start. */
   readonly ready: Promise<JsonPath>
@@ -129,16 +130,19 @@ export class Thread {
     await Promise.race([this.worker.terminate(), new Promise(resolve => setTimeout(resolve, 1000).unref())])
   }
 
+  private get untimedLimitMs(): number {
+    return Math.max(LEAST_UNTIMED_MS, this.plan.settings.batch.timeoutMs)
+  }
+
   private awaitReady(): Promise<JsonPath> {
-    const limitMs = Math.max(LEAST_START_MS, this.plan.settings.batch.timeoutMs)
     return new Promise((resolve, reject) => {
       const timer = setTimeout(
         () =>
           this.lose({
             code: 'transform_timeout',
-            reason: `init took over ${limitMs} ms (batch.timeoutMs raises that)`,
+            reason: `init took over ${this.untimedLimitMs} ms (batch.timeoutMs raises that)`,
           }),
-        limitMs,
+        this.untimedLimitMs,
       )
       this.listener = message => {
         clearTimeout(timer)
@@ -154,12 +158,13 @@ export class Thread {
   private watch(): NodeJS.Timeout {
     const { timeoutMs } = this.plan.settings.batch
     const tickMs = Math.min(250, Math.ceil(timeoutMs / 10))
-    let attempt = 0
+    let last = { timed: 0, clock: 0 }
     let ticks = 0
     return setInterval(() => {
-      ticks = this.progress.get('timed') === 1 && this.progress.get('attempt') === attempt ? ticks + 1 : 0
-      attempt = this.progress.get('attempt')
-      if (ticks * tickMs < timeoutMs) return
+      const now = { timed: this.progress.get('timed'), clock: this.progress.get('clock') }
+      ticks = now.timed === last.timed && now.clock === last.clock ? ticks + 1 : 0
+      last = now
+      if (ticks * tickMs < (now.timed ? timeoutMs : this.untimedLimitMs)) return
       this.lose({ code: 'transform_timeout', reason: `the step took longer than batch.timeoutMs (${timeoutMs} ms)` })
       void this.kill()
     }, tickMs)

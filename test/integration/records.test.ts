@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto'
+import { existsSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { describe, expect, test } from 'vitest'
 import { each, fileJob, jsonLines, numbered, range } from '../support/millrace.js'
-import { asRecords, noBroker, sharedBroker, TopicJob } from '../support/topic-job.js'
+import { asRecords, noBroker, SERVICE, sharedBroker, TopicJob } from '../support/topic-job.js'
 
 describe.skipIf(noBroker)('records on topics', () => {
   const shared = sharedBroker()
@@ -96,6 +97,21 @@ describe.skipIf(noBroker)('records on topics', () => {
       [14, 'worker_crashed'],
       [29, 'transform_timeout'],
     ])
+  })
+
+  test('go on after a step’s timer has blocked its worker between batches', async () => {
+    const block = `process.getBuiltinModule('fs').writeFileSync('blocked', '')
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0)`
+    const job = await create(asRecords(numbered(1)), {
+      source: SERVICE,
+      steps: [each(`if (v.n === 0) setTimeout(() => { ${block} }, 50)`)],
+    })
+    const service = job.start()
+    await service.until(() => existsSync(job.path('blocked')))
+    await job.send(numbered(2, 1))
+    await job.caughtUp(service, 3)
+    expect([await job.results(), await job.failures()]).toEqual([numbered(3), []])
+    expect(service.stderr).toContain('something that a step left running')
   })
 
   test.each(['gzip', 'snappy', 'lz4', 'zstd'])('go in and out compressed with %s', async codec => {
