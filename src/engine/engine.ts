@@ -58,7 +58,9 @@ export class Engine {
             plan.tables.map(table => table.name),
           )
         : undefined
-    const datasets = store ? plan.datasets.map((dataset, index) => new StoredDataset(store, dataset, index)) : []
+    const datasets = store
+      ? plan.datasets.map((dataset, index) => new StoredDataset(store, dataset, index, () => progress.pulse()))
+      : []
     const contexts = new Contexts(plan, { progress, log, tables, datasets, canned: trial?.services })
     const spillDirectory = `${scratch}/sql-${crypto.randomUUID()}`
     const program = await Program.start(plan, {
@@ -105,7 +107,6 @@ export class Engine {
     if (job.share) tables?.beginJob(job.share)
     this.refreshStore()
     try {
-      if (run.cancelled) return { piece: output.finish(run.next, memory) }
       await this.program.prepare()
       const records = unpack(job)
       for (
@@ -168,10 +169,6 @@ class JobRun {
     this.next = this.emitted = job.from
   }
 
-  get cancelled(): boolean {
-    return this.bench.progress.get('cancelled') === 1
-  }
-
   /** Returns false if the job should end here. Throws on an outage. */
   settle(batch: RawRecord[]): Promise<boolean> {
     return bisect(
@@ -190,7 +187,8 @@ class JobRun {
   }
 
   private async try(raws: RawRecord[]): Promise<Verdict> {
-    if (this.cancelled) return 'stop'
+    const cancelled = (): boolean => this.bench.progress.get('cancelled') === 1
+    if (cancelled()) return 'stop'
     // Once the suspects are through, the main thread may want smaller batches.
     if (raws[0].offset > (this.job.suspects?.last ?? Number.POSITIVE_INFINITY) && this.next > this.job.from)
       return 'stop'
@@ -203,7 +201,7 @@ class JobRun {
     } catch (error) {
       if (error instanceof Cuts) return { apart: error.indexes }
       if (!(error instanceof StageFailure)) throw error
-      if (this.cancelled) return 'stop'
+      if (cancelled()) return 'stop'
       const reaction = reactTo(error)
       if (reaction instanceof Outage)
         throw new Outage(`the step "${error.stage}" met an outage: ${reaction.message}`, reaction.retryAfterMs)

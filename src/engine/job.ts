@@ -55,4 +55,9 @@ export class Progress {
   add(field: keyof typeof FIELDS, by: number): void {
     this.cells[FIELDS[field]] += by
   }
+
+  /** A sign of life, which restarts the time limit unless that is a batch's. */
+  pulse(): void {
+    if (this.get('timed') === 0) this.add('clock', 1)
+  }
 }

@@ -21,8 +21,8 @@ const LONG_WAIT_MS = 500
 /** While some of a broker's partitions are left out, a long wait for the others would keep them out. */
 const SHORT_WAIT_MS = 10
 /**
- * A reader that has caught up lets records gather until `prompt`, within these bounds. Fetching more often than it
- * commits would gain nothing, and cost it and the broker a round trip and a job for every few records.
+ * A reader that has caught up lets records gather; one that commits does so until its next `prompt`, within these
+ * bounds. Fetching more often would gain nothing, and cost a round trip and a job for every few records.
  */
 const GATHER_MS = { least: 4, most: 50 }
 
@@ -64,6 +64,7 @@ export class Fetcher {
   private readonly troubled = new Set<string>()
   private readonly bell = new Bell()
   private readonly prompts = new Bell()
+  private isPrompted = false
   private readonly channel: Channel = `fetch ${++fetchers}`
 
   constructor(
@@ -102,6 +103,7 @@ export class Fetcher {
 
   /** What is fetched now would be in time for the next commit. */
   prompt(): void {
+    this.isPrompted = true
     this.prompts.ring()
   }
 
@@ -197,7 +199,11 @@ export class Fetcher {
     if (this.signal.aborted) return
     // If this fails too, the next fetch will say so.
     if (faults > 0) await this.cluster.refresh().catch(() => {})
-    else if (caughtUp && received) await Promise.all([sleep(GATHER_MS.least), this.prompts.wait(GATHER_MS.most)])
+    else if (caughtUp && received) {
+      // A partition that was left out may have a backlog.
+      const mayLinger = this.isPrompted && waitMs === LONG_WAIT_MS
+      await Promise.all([sleep(GATHER_MS.least), mayLinger && this.prompts.wait(GATHER_MS.most)])
+    }
   }
 
   private async skipAhead(cursor: Cursor): Promise<void> {

@@ -166,7 +166,7 @@ export class Dispatcher implements Feed {
     }
   }
 
-  /** One task, or several small ones. Those that any worker could take, or that share tables, go singly. */
+  /** One task, or several small ones. Those that any worker could take, share tables or hold suspects go singly. */
   private nextFor(slot: Slot): Task[] {
     const { spread, tables } = this.crew.plan
     const most = spread || tables.length > 0 ? 1 : TOGETHER.tasks
@@ -176,6 +176,7 @@ export class Dispatcher implements Feed {
       const { state, worker, tasks } = task.track
       const inTurn = (tasks[0] === task || worker === undefined) && this.budget.mayRun(tasks[0] === task)
       if (task.state !== 'waiting' || state !== 'running' || !inTurn || (worker ?? slot.index) !== slot.index) continue
+      if (task.suspicion.suspects) return chosen.length > 0 ? chosen : [task]
       bytes += task.chunk.bytes.length
       if (chosen.push(task) === most || bytes >= TOGETHER.bytes) break
     }

@@ -15,6 +15,8 @@ export class StoredDataset implements Dataset {
     private readonly store: Store,
     plan: DatasetPlan,
     index: number,
+    /** Called for each entry of a scan, which may hold its thread for long. */
+    private readonly onScan?: () => void,
   ) {
     this.name = plan.name
     this.holdsBytes = plan.reading.format === 'bytes'
@@ -34,7 +36,10 @@ export class StoredDataset implements Dataset {
   }
 
   *entries(): Generator<[key: string, value: unknown]> {
-    for (const [key, text] of this.store.scan(this.space)) yield [key, parseJson(text)]
+    for (const [key, text] of this.store.scan(this.space)) {
+      this.onScan?.()
+      yield [key, parseJson(text)]
+    }
   }
 
   /** The keys that have changed since a version, or undefined if that is too long ago to tell. */

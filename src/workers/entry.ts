@@ -4,8 +4,9 @@ import { setImmediate } from 'node:timers/promises'
 import { parentPort, workerData } from 'node:worker_threads'
 import { Engine } from '../engine/engine.js'
 import { outageIn } from '../engine/failures.js'
-import { Progress } from '../engine/job.js'
+import { type Job, Progress } from '../engine/job.js'
 import { toErrorData } from '../model/errors.js'
+import { MIB } from '../model/limits.js'
 import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
 
 const PULSE_MS = 5000
@@ -16,19 +17,29 @@ const post = (message: FromWorker, memory?: ArrayBuffer): void =>
   parentPort?.postMessage(message, memory ? [memory] : [])
 const fail = (error: unknown): void => post({ kind: 'failed', error: toErrorData(error) })
 
+/** The jobs that are left are given up on a cancel, or after much output, since the budget has not counted that. */
+async function runAll(engine: Engine, jobs: Job[]): Promise<void> {
+  let bytes = 0
+  for (const job of jobs) {
+    const end = await engine.process(job, piece => {
+      bytes += piece.memory.byteLength
+      post({ kind: 'piece', piece }, piece.memory)
+    })
+    bytes += end.piece.memory.byteLength
+    const isLast = job === jobs.at(-1) || bytes > MIB || progress.get('cancelled') === 1
+    post({ kind: 'end', end, isLast }, end.piece.memory)
+    if (isLast) return
+    // A promise that this job left rejected ends the thread here, and not in the next job.
+    await setImmediate()
+  }
+}
+
 async function handle(engine: Engine, message: ToWorker): Promise<void> {
   if (message.kind === 'cancel') engine.cancel()
   else if (message.kind === 'stop') {
     await engine.stop(message.summary)
     post({ kind: 'stopped' })
-  } else {
-    for (const job of message.jobs) {
-      const end = await engine.process(job, piece => post({ kind: 'piece', piece }, piece.memory))
-      post({ kind: 'end', end }, end.piece.memory)
-      // What one job left running must not be blamed on the next.
-      await setImmediate()
-    }
-  }
+  } else await runAll(engine, message.jobs)
 }
 
 // An error is judged here, since not every kind crosses threads whole.
@@ -39,7 +50,7 @@ process.on('uncaughtExceptionMonitor', error => {
 
 // Outside a batch, this shows that nothing a step left running blocks the thread. It also keeps the thread alive while
 // `init` waits, even on something that holds no handle.
-setInterval(() => progress.get('timed') === 0 && progress.add('clock', 1), PULSE_MS)
+setInterval(() => progress.pulse(), PULSE_MS)
 
 Engine.start(plan, options, progress, (...entry) => post({ kind: 'log', entry })).then(engine => {
   parentPort?.on('message', (message: ToWorker) => handle(engine, message).catch(fail))

@@ -18,7 +18,8 @@ export type ToWorker =
 export type FromWorker =
   | { kind: 'ready'; jsonPath: JsonPath }
   | { kind: 'piece'; piece: Piece }
-  | { kind: 'end'; end: JobEnd }
+  /** After the last, no other job of the same message is begun. */
+  | { kind: 'end'; end: JobEnd; isLast: boolean }
   | { kind: 'log'; entry: Parameters<Log> }
   | { kind: 'failed'; error: ErrorData }
   /** The thread is about to die of it. */

@@ -13,7 +13,7 @@ import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
 
 /** Large enough that a batch's objects die young, and no larger, since all of it stays resident. */
 const YOUNG_GENERATION_MB = 24
-/** What is allowed outside a batch, as for `init` or loading a dataset, unless `batch.timeoutMs` is longer. */
+/** How long `init` may take, and a thread be blocked outside a batch, unless `batch.timeoutMs` is longer. */
 const LEAST_UNTIMED_MS = 60_000
 const STOP_MS = 20_000
 /** Lets a query be interrupted: a thread cannot be ended while one runs. */
@@ -79,21 +79,22 @@ export class Thread {
     this.ready = this.awaitReady()
   }
 
-  /** Runs the jobs in order. Gives the outcome of the last that began, since a loss or a failure ends them all. */
+  /** Runs the jobs in order. Gives the outcome of the last that began; any others are told that they did not. */
   run(errands: Errand[]): Promise<JobOutcome> {
     const watchdog = this.watch()
     const left = [...errands]
     const jobs = errands.map(errand => errand.job)
     this.progress.set('cancelled', 0)
     return new Promise<JobOutcome>(resolve => {
-      const conclude = (outcome: JobOutcome): void => {
+      const conclude = (outcome: JobOutcome, isLast = true): void => {
         left.shift()?.onOutcome(outcome)
-        if (outcome.kind !== 'ended') for (const errand of left.splice(0)) errand.onOutcome({ kind: 'unstarted' })
-        if (left.length === 0) resolve(outcome)
+        if (!isLast) return
+        for (const errand of left.splice(0)) errand.onOutcome({ kind: 'unstarted' })
+        resolve(outcome)
       }
       this.listener = message => {
         if (message.kind === 'piece') left[0]?.onPiece(message.piece)
-        else if (message.kind === 'end') conclude({ kind: 'ended', ...message.end })
+        else if (message.kind === 'end') conclude({ kind: 'ended', ...message.end }, message.isLast)
         else if (message.kind === 'lost') conclude({ kind: 'lost', ...message.loss })
         else if (message.kind === 'failed') conclude({ kind: 'failed', error: fromErrorData(message.error) })
       }
@@ -104,7 +105,7 @@ export class Thread {
     }).finally(() => clearInterval(watchdog))
   }
 
-  /** Asks the running job to end after its current attempt, and those behind it before their first. */
+  /** Asks the running job to end after its current attempt, and those behind it not to begin. */
   cancel(): void {
     this.progress.set('cancelled', 1)
     this.worker.postMessage({ kind: 'cancel' } satisfies ToWorker)

@@ -99,6 +99,12 @@ describe.skipIf(noBroker)('records on topics', () => {
     ])
   })
 
+  test('that grow greatly are all written, though their partitions went to a worker together', async () => {
+    const records = numbered(24).map(value => ({ value, partition: value.n % 12 }))
+    const job = await run(records, { topics: { in: { partitions: 12 } }, steps: [each('v.pad = "x".repeat(3e5)')] })
+    expect((await job.results()).map(({ n }) => n).sort((a, b) => a - b)).toEqual(range(24))
+  })
+
   test('go on after a step’s timer has blocked its worker between batches', async () => {
     const block = `process.getBuiltinModule('fs').writeFileSync('blocked', '')
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0)`
