@@ -3,12 +3,13 @@ import type { Chunk, Lane } from '../model/chunk.js'
 import { Outage } from '../model/errors.js'
 import { MIB } from '../model/limits.js'
 import type { Feed, Reporter } from '../model/ports.js'
-import { Backoff, Bell, sleep } from '../model/waiting.js'
+import { Backoff, Bell } from '../model/waiting.js'
 import type { Channel, Cluster } from './client/cluster.js'
 import { CODE, check } from './client/errors.js'
 import type { Address } from './client/kafkajs.js'
 import { textOf } from './client/link.js'
 import { type Fetched, fetch } from './client/requests.js'
+import { Pace } from './pace.js'
 import { groupBy, idOf, type TopicPartition } from './partitions.js'
 import { selectCommitted } from './records/committed.js'
 
@@ -20,11 +21,6 @@ const MAX_BACKLOGS = 16
 const LONG_WAIT_MS = 500
 /** While some of a broker's partitions are left out, a long wait for the others would keep them out. */
 const SHORT_WAIT_MS = 10
-/**
- * A reader that has caught up lets records gather; one that commits does so until its next `prompt`, within these
- * bounds. Fetching more often would gain nothing, and cost a round trip and a job for every few records.
- */
-const GATHER_MS = { least: 4, most: 50 }
 
 export type TopicLane = Lane & TopicPartition
 
@@ -57,14 +53,13 @@ let fetchers = 0
 
 /** Reads committed batches from some partitions, one request at a time to each leader, until its signal aborts. */
 export class Fetcher {
+  readonly pace = new Pace()
   /** In the order of their turn. */
   private readonly cursors = new Map<string, Cursor>()
   private readonly busyBrokers = new Set<string>()
   private readonly busyCursors = new Set<Cursor>()
   private readonly troubled = new Set<string>()
   private readonly bell = new Bell()
-  private readonly prompts = new Bell()
-  private isPrompted = false
   private readonly channel: Channel = `fetch ${++fetchers}`
 
   constructor(
@@ -101,12 +96,6 @@ export class Fetcher {
     this.bell.ring()
   }
 
-  /** What is fetched now would be in time for the next commit. */
-  prompt(): void {
-    this.isPrompted = true
-    this.prompts.ring()
-  }
-
   forget(lane: Lane): void {
     this.cursors.delete(lane.id)
   }
@@ -139,7 +128,7 @@ export class Fetcher {
         )
         this.busyBrokers.add(broker)
         for (const cursor of due) this.busyCursors.add(cursor)
-        this.fetchFrom(leader, due, due.length < all.length ? SHORT_WAIT_MS : LONG_WAIT_MS, maxBytes)
+        this.fetchFrom(leader, due, due.length === all.length, maxBytes)
           .catch(error => this.signal.aborted || this.listener.fail(error))
           .finally(() => {
             this.busyBrokers.delete(broker)
@@ -154,7 +143,7 @@ export class Fetcher {
   private async fetchFrom(
     leader: Address | undefined,
     cursors: Cursor[],
-    waitMs: number,
+    askedForAll: boolean,
     maxBytes: number,
   ): Promise<void> {
     let faults = 0
@@ -172,7 +161,7 @@ export class Fetcher {
       if (!leader) throw new Outage('it has no leader')
       const partitions = cursors.map(({ lane, offset }) => ({ topic: lane.topic, partition: lane.partition, offset }))
       const reply = await this.cluster.send(leader, this.channel, fetch, {
-        waitMs,
+        waitMs: askedForAll ? LONG_WAIT_MS : SHORT_WAIT_MS,
         maxBytes,
         partitionBytes: PARTITION_BYTES,
         partitions,
@@ -199,11 +188,7 @@ export class Fetcher {
     if (this.signal.aborted) return
     // If this fails too, the next fetch will say so.
     if (faults > 0) await this.cluster.refresh().catch(() => {})
-    else if (caughtUp && received) {
-      // A partition that was left out may have a backlog.
-      const mayLinger = this.isPrompted && waitMs === LONG_WAIT_MS
-      await Promise.all([sleep(GATHER_MS.least), mayLinger && this.prompts.wait(GATHER_MS.most)])
-    }
+    else if (caughtUp && received) await this.pace.gather(askedForAll)
   }
 
   private async skipAhead(cursor: Cursor): Promise<void> {

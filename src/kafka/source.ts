@@ -149,7 +149,7 @@ class TopicSession implements Session {
   }
 
   closing(): void {
-    this.fetcher.prompt()
+    this.fetcher.pace.written()
   }
 
   async committed(positions: Position[]): Promise<void> {

@@ -55,6 +55,7 @@ export class Dispatcher implements Feed {
 
   /** Of output to input, lately. A job's buffer is sized to carry its output back. */
   private growth = 1
+  private nextDispatch: Promise<void> | undefined
   private closed = false
 
   constructor(
@@ -101,7 +102,10 @@ export class Dispatcher implements Feed {
     if (holdsRecords(chunk)) this.queue.add(task)
     else this.finishTask(task, emptyPiece(chunk.to))
     // The other chunks of the same reply are about to follow.
-    queueMicrotask(() => this.dispatch())
+    this.nextDispatch ??= Promise.resolve().then(() => {
+      this.nextDispatch = undefined
+      this.dispatch()
+    })
   }
 
   end(ending: Ending): void {

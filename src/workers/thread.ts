@@ -1,4 +1,3 @@
-import { setFlagsFromString } from 'node:v8'
 import { Worker } from 'node:worker_threads'
 import type { Summary } from '../api/types.js'
 import type { JsonPath, Plan } from '../compile/plan.js'
@@ -9,6 +8,7 @@ import { codeOf, fromErrorData, Invalid, messageOf } from '../model/errors.js'
 import { packagePath } from '../model/package-root.js'
 import { type Failure, type Piece, SOURCE_STAGE } from '../model/piece.js'
 import { sleep } from '../model/waiting.js'
+import { tuneHeaps } from './heap.js'
 import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
 
 /** Large enough that a batch's objects die young, and no larger, since all of it stays resident. */
@@ -19,12 +19,7 @@ const STOP_MS = 20_000
 /** Lets a query be interrupted: a thread cannot be ended while one runs. */
 const INTERRUPT_MS = 100
 
-// A batch's objects all outlive a collection that falls inside it. V8 would conclude that they are long-lived, and make
-// them in the old generation from then on, where they keep every record's strings alive. That costs a third of the rate.
-setFlagsFromString('--no-allocation-site-pretenuring')
-// V8 counts passing buffers against the main thread's small heap, and would collect all of it every few seconds. Those
-// pauses would be a quiet stream's longest delays. A worker's heap is still held to its limit.
-setFlagsFromString('--heap-growing-percent=200')
+tuneHeaps()
 
 /** How a thread was lost. `batch` is what it was running, if anything; `outage` is set if one went uncaught. */
 export interface Loss {
@@ -169,7 +164,10 @@ export class Thread {
       ticks = now.timed === last.timed && now.clock === last.clock ? ticks + 1 : 0
       last = now
       if (ticks * tickMs < (now.timed ? timeoutMs : this.untimedLimitMs)) return
-      this.lose({ code: 'transform_timeout', reason: `the step took longer than batch.timeoutMs (${timeoutMs} ms)` })
+      const reason = now.timed
+        ? `the step took longer than batch.timeoutMs (${timeoutMs} ms)`
+        : `the worker was blocked between batches for ${this.untimedLimitMs} ms`
+      this.lose({ code: 'transform_timeout', reason })
       void this.kill()
     }, tickMs)
   }
