@@ -1,13 +1,15 @@
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
+import { json } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { end, launch } from '../test/support/java.js'
+import { compiled, end, launch } from '../test/support/java.js'
 import { LocalKafka } from '../test/support/local-kafka.js'
-import { freePort } from '../test/support/wait.js'
+import { freePort, until } from '../test/support/wait.js'
 
 const WARM_SHARE = 0.4
 const LONGEST_RUN_MS = 600_000
+const STEADY = { rate: 2000, warm: 20_000, timed: 40_000 }
 
 /** CPU seconds so far, and resident bytes with and without mapped files. Linux only. */
 function usageOf({ pid }) {
@@ -97,5 +99,20 @@ export class Rig {
       throw new Error(`${count} records went in, and ${await found()} came out`)
     await this.client.call('delete', { topic: out })
     return figures
+  }
+
+  /** Times a job under a steady feed of values that it accepts, and then ends it. */
+  async delay(topic, { name, out }, child, values) {
+    await this.client.send(topic, [{ value: values[0] }])
+    await until(() => this.client.call('committed', { group: name }).catch(() => 0))
+    const { rate, warm, timed } = STEADY
+    const jvm = ['-XX:+UseSerialGC', '-XX:TieredStopAtLevel=1', '-cp', compiled('bench/Delay.java')]
+    const args = [...jvm, 'Delay', this.kafka.brokers, topic, out, rate, warm, timed]
+    const timer = launch('java', args.map(String), { stdio: ['pipe', 'pipe', 'ignore'] })
+    timer.stdin.end(values.map(value => JSON.stringify(value)).join('\n'))
+    const delays = await json(timer.stdout)
+    await end(child, 'SIGTERM')
+    if (delays.length !== timed) throw new Error(`${timed} records went in, and ${delays.length} came out in time`)
+    return { 'p50 ms': delays[timed * 0.5], 'p99 ms': delays[timed * 0.99] }
   }
 }

@@ -46,26 +46,27 @@ async function job(settings, { partitions = 8, count = RECORDS, topic = undefine
   return rig.drain(names, await rig.millrace(between(from, names, settings)), count)
 }
 
+function kafkaStreams(topic, { name, out, dead }) {
+  const jvm = ['-Xmx1g', '-XX:+UseParallelGC', '-cp', compiled('bench/Baseline.java')]
+  return launch('java', [...jvm, 'Baseline', rig.kafka.brokers, name, topic, out, dead, ...ISSUERS])
+}
+
+async function delay(start) {
+  const names = await rig.names()
+  const topic = await rig.client.create(`${names.name}-in`, 8)
+  const accepted = SAMPLE.filter(trip => trip.payment_type !== 'CRD' || trip.credit_card !== '')
+  return rig.delay(topic, names, await start(topic, names), accepted)
+}
+
 const scenarios = {
   async 'kafka-streams'() {
     const [topic, names] = [await input(), await rig.names()]
-    const args = [
-      '-Xmx1g',
-      '-XX:+UseParallelGC',
-      '-cp',
-      compiled('bench/Baseline.java'),
-      'Baseline',
-      rig.kafka.brokers,
-      names.name,
-      topic,
-      names.out,
-      names.dead,
-      ...ISSUERS,
-    ]
-    return rig.drain(names, launch('java', args), RECORDS)
+    return rig.drain(names, kafkaStreams(topic, names), RECORDS)
   },
   module: () => job({ steps: MODULE }),
   routed: () => job({ steps: ROUTED }),
+  delay: () => delay((topic, names) => rig.millrace(between(topic, names, { steps: MODULE }))),
+  'kafka-streams-delay': () => delay(kafkaStreams),
   async avro() {
     const registry = await findRegistry()
     try {
