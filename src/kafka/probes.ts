@@ -54,11 +54,11 @@ export async function acceptsTimeouts(cluster: Cluster, groupId: string): Promis
   const key = `${groupId}.check-${randomUUID()}`
   const ask = (kind: Coordinator['kind'], call: Parameters<Cluster['atCoordinator']>[1]): Promise<unknown> =>
     cluster.atCoordinator({ kind, key }, call).catch(() => undefined)
-  const replies = [
-    await ask('transactional id', address =>
+  const replies = await Promise.all([
+    ask('transactional id', address =>
       cluster.send(address, 'control', initProducerId, { transactionalId: key, transactionTimeout }),
     ),
-    await ask('group', address => {
+    ask('group', address => {
       const member = { groupId: key, memberId: 'millrace-probe', groupInstanceId: null }
       return cluster.send(address, 'control', joinGroup, {
         ...member,
@@ -68,7 +68,7 @@ export async function acceptsTimeouts(cluster: Cluster, groupId: string): Promis
         groupProtocols: [{ name: 'probe', metadata: Buffer.alloc(0) }],
       })
     }),
-  ]
+  ])
   const codes = replies.map(reply => (reply as { errorCode: number } | undefined)?.errorCode ?? 0)
   const refusals = codes.filter(code => code === CODE.badSessionTimeout || code === CODE.badTransactionTimeout)
   if (refusals.length > 0)
