@@ -5,7 +5,7 @@ import { MIB } from '../model/limits.js'
 import type { Feed, Reporter } from '../model/ports.js'
 import { Backoff, Bell } from '../model/waiting.js'
 import type { Channel, Cluster } from './client/cluster.js'
-import { CODE, check } from './client/errors.js'
+import { CODE, check, hasCode, TopicReplaced } from './client/errors.js'
 import type { Address } from './client/kafkajs.js'
 import { textOf } from './client/link.js'
 import { type Fetched, fetch } from './client/requests.js'
@@ -33,6 +33,8 @@ export const laneOf = ({ topic, partition }: TopicPartition): TopicLane => ({
 /** The next offset of one partition. A new object replaces it when it moves, which voids any fetch in flight. */
 interface Cursor {
   lane: TopicLane
+  /** The topic that the offset belongs to. Undefined until the brokers give an id. */
+  topicId: string | undefined
   offset: number
   end: number
   backoff: Backoff
@@ -81,12 +83,21 @@ export class Fetcher {
     void this.schedule()
   }
 
-  /** Reads a partition from an offset, up to `end` if there is one. */
-  read(lane: TopicLane, offset: number, end = Number.POSITIVE_INFINITY): void {
+  /**
+   * Reads a partition from an offset, up to `end` if there is one. If the topic turns out to have another id than
+   * `topicId`, the reading stops and the listener fails with TopicReplaced.
+   */
+  read(
+    lane: TopicLane,
+    offset: number,
+    end = Number.POSITIVE_INFINITY,
+    topicId = this.cluster.topicIdOf(lane.topic),
+  ): void {
     this.cursors.delete(lane.id)
     if (offset < end)
       this.cursors.set(lane.id, {
         lane,
+        topicId,
         offset,
         end,
         backoff: new Backoff(50, 1000),
@@ -111,6 +122,7 @@ export class Fetcher {
     while (!this.signal.aborted) {
       const now = performance.now()
       let wakeAt = Number.POSITIVE_INFINITY
+      for (const cursor of this.cursors.values()) this.stopIfReplaced(cursor)
       const leaders = groupBy(this.cursors.values(), cursor => this.cluster.leaderOf(cursor.lane))
       for (const [leader, all] of leaders) {
         const broker = leader ? textOf(leader) : ''
@@ -149,17 +161,25 @@ export class Fetcher {
     let faults = 0
     let caughtUp = true
     let received = false
+    let doubtsId = false
     const retry = (cursor: Cursor, error: unknown): void => {
+      if (this.stopIfReplaced(cursor)) return
       if (!(error instanceof Outage)) {
         this.forget(cursor.lane)
         throw error
       }
       faults++
+      doubtsId ||= hasCode(error, CODE.unknownTopicId, CODE.inconsistentTopicId)
       this.delay(cursor, error)
     }
     try {
-      if (!leader) throw new Outage('it has no leader')
-      const partitions = cursors.map(({ lane, offset }) => ({ topic: lane.topic, partition: lane.partition, offset }))
+      if (!leader) throw new Outage('it has no leader, or its topic is missing')
+      const partitions = cursors.map(({ lane: { topic, partition }, topicId, offset }) => ({
+        topic,
+        topicId,
+        partition,
+        offset,
+      }))
       const reply = await this.cluster.send(leader, this.channel, fetch, {
         waitMs: askedForAll ? LONG_WAIT_MS : SHORT_WAIT_MS,
         maxBytes,
@@ -172,6 +192,7 @@ export class Fetcher {
       for (const answer of reply.partitions) {
         const cursor = asked.get(idOf(answer))
         if (!cursor || this.cursors.get(cursor.lane.id) !== cursor || this.signal.aborted) continue
+        if (this.stopIfReplaced(cursor)) continue
         try {
           if (answer.errorCode === CODE.offsetOutOfRange) await this.skipAhead(cursor)
           else this.accept(cursor, answer, answer === first)
@@ -187,13 +208,29 @@ export class Fetcher {
     }
     if (this.signal.aborted) return
     // If this fails too, the next fetch will say so.
-    if (faults > 0) await this.cluster.refresh().catch(() => {})
+    if (faults > 0) await (doubtsId ? this.cluster.refreshFromAll() : this.cluster.refresh()).catch(() => {})
     else if (caughtUp && received) await this.pace.gather(askedForAll)
   }
 
+  private stopIfReplaced(cursor: Cursor): boolean {
+    const { lane } = cursor
+    const topicId = this.cluster.topicIdOf(lane.topic)
+    cursor.topicId ??= topicId
+    if (topicId === undefined || topicId === cursor.topicId) return false
+    if (this.cursors.get(lane.id) === cursor && !this.signal.aborted) {
+      this.forget(lane)
+      this.listener.fail(new TopicReplaced(lane.topic))
+    }
+    return true
+  }
+
+  /** A fetch by name finds a new topic's offsets out of range, which must not be taken for retention. */
   private async skipAhead(cursor: Cursor): Promise<void> {
+    await this.cluster.refresh()
+    if (this.stopIfReplaced(cursor)) return
     const to = Math.min(cursor.end, await this.listener.outOfRange(cursor.lane, cursor.offset))
-    if (this.cursors.get(cursor.lane.id) === cursor) this.advance(cursor, Buffer.alloc(0), to, true)
+    if (!this.stopIfReplaced(cursor) && this.cursors.get(cursor.lane.id) === cursor)
+      this.advance(cursor, Buffer.alloc(0), to, true)
   }
 
   /** A batch's length and first offset lie outside its checksum. But a reply's first batch is always whole, and none is past the end. */

@@ -10,10 +10,14 @@ import { confirmOutOfRange, countPartitions, offsetsAt } from './topics.js'
 
 const CHUNKS_AHEAD = 2
 
-/** With no end, the partition is followed for good. */
-export type Range = TopicPartition & { from: number; end?: number }
+/** With no end, the partition is followed for good. With no `topicId`, it is of the topic that the cluster knows now. */
+export type Range = TopicPartition & { from: number; end?: number; topicId?: string }
+export type BoundedRange = Range & { end: number }
 
-/** Reads ranges of committed records outside any group, passing over what retention has removed. Throws when the signal aborts. */
+/**
+ * Reads ranges of committed records outside any group, passing over what retention has removed. Throws when the signal
+ * aborts, and throws TopicReplaced if a topic is deleted and created again.
+ */
 export async function* scan(
   cluster: Cluster,
   ranges: Range[],
@@ -51,7 +55,7 @@ export async function* scan(
   signal.addEventListener('abort', ring)
   try {
     for (const [id, range] of ends) {
-      if (range.from < range.end) fetcher.read(laneOf(range), range.from, range.end)
+      if (range.from < range.end) fetcher.read(laneOf(range), range.from, range.end, range.topicId)
       else ends.delete(id)
     }
     while (ends.size > 0) {
@@ -79,11 +83,13 @@ export async function rangesOf(
   topics: string[],
   start: 'earliest' | number,
   end: 'latest' | 'stable',
-): Promise<Required<Range>[]> {
+): Promise<BoundedRange[]> {
   await cluster.refresh(topics)
   const missing = topics.map(topic => countPartitions(cluster, topic)).filter(count => typeof count === 'string')
   if (missing.length > 0) throw new Invalid(missing.map(message => ({ message })))
-  const partitions = topics.flatMap(topic => cluster.partitionsOf(topic))
+  const partitions = topics.flatMap(topic =>
+    cluster.partitionsOf(topic).map(each => ({ ...each, topicId: cluster.topicIdOf(topic) })),
+  )
   const [starts, ends] = [await offsetsAt(cluster, partitions, start), await offsetsAt(cluster, partitions, end)]
   return partitions.map(each => ({
     ...each,

@@ -1,6 +1,6 @@
 import type { DatasetPlan, Plan } from '../compile/plan.js'
 import { Cluster } from '../kafka/client/cluster.js'
-import { type Range, rangesOf, scan } from '../kafka/scan.js'
+import { type BoundedRange, type Range, rangesOf, scan } from '../kafka/scan.js'
 import { returnBuffer } from '../model/buffer-pool.js'
 import { checkAll, Invalid } from '../model/errors.js'
 import type { Reporter } from '../model/ports.js'
@@ -16,8 +16,7 @@ type TopicDataset = Extract<DatasetPlan, { topic: string }>
 
 /** Fills the store with a pipeline's datasets, and keeps those on topics up to date. */
 export class Datasets {
-  private readonly followable: { index: number; dataset: TopicDataset; cluster: Cluster; ranges: Required<Range>[] }[] =
-    []
+  private readonly followable: { index: number; dataset: TopicDataset; cluster: Cluster; ranges: BoundedRange[] }[] = []
 
   constructor(
     private readonly plan: Plan,

@@ -1,14 +1,19 @@
 import { readFileSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
+import { Cluster } from '../../src/kafka/client/cluster.js'
+import { TopicReplaced } from '../../src/kafka/client/errors.js'
+import { rangesOf, scan } from '../../src/kafka/scan.js'
 import { hasJava } from '../support/java.js'
 import { LocalKafka } from '../support/local-kafka.js'
 import { each, numbered, range, uniqueName } from '../support/millrace.js'
-import { API, KafkaProxy } from '../support/proxy.js'
+import { API, KafkaProxy, offeringOnly } from '../support/proxy.js'
 import { asRecords, SERVICE, TopicJob } from '../support/topic-job.js'
-import { freePort } from '../support/wait.js'
+import { freePort, until } from '../support/wait.js'
 import { Flow } from './flow.js'
 
+/** The bytes of a reply to Fetch, for one partition, that come before its records. */
+const BEFORE_RECORDS = 72
 const ROUNDS = Number(process.env.CHAOS_ROUNDS ?? 1)
 
 describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUNDS }, () => {
@@ -100,7 +105,7 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
 
   /** Flips a bit in a fetched batch, at a distance from its magic byte. That follows a leader epoch of 0. */
   const flip = distance => reply => {
-    const magic = reply.indexOf(Buffer.of(0, 0, 0, 0, 2), reply.indexOf('-in') + 45) + 4
+    const magic = reply.indexOf(Buffer.of(0, 0, 0, 0, 2), BEFORE_RECORDS) + 4
     if (reply.length > 200) reply[magic + distance] ^= 1
   }
 
@@ -115,6 +120,68 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
     await run.logs(message)
     proxy.faultFor = () => undefined
     expect([(await run.done).status, await job.results(), await job.failures()]).toEqual([0, numbered(100), []])
+  })
+
+  /** Follows a topic from its start. `seen` has the offset reached, the troubles reported, and the error that ended it. */
+  async function follow(topic, settings = {}) {
+    const cluster = new Cluster({ brokers, clientId: 'millrace', ...settings })
+    const [seen, over] = [{ offset: 0, troubles: new Map() }, new AbortController()]
+    onTestFinished(() => {
+      over.abort()
+      cluster.close()
+    })
+    const reporter = {
+      trouble: (subject, reason) => seen.troubles.set(subject, reason),
+      recovered: subject => seen.troubles.delete(subject),
+    }
+    const ranges = (await rangesOf(cluster, [topic], 'earliest', 'stable')).map(each => ({ ...each, end: undefined }))
+    const read = async () => {
+      for await (const chunk of scan(cluster, ranges, reporter, over.signal)) seen.offset = chunk.to
+    }
+    read().catch(error => (seen.error = error))
+    return { cluster, seen }
+  }
+
+  async function topicWith(count) {
+    const topic = await kafka.client.create(uniqueName())
+    await kafka.client.send(topic, asRecords(numbered(count)))
+    return topic
+  }
+
+  test.each([
+    ['by id, and the new one is longer', {}, 9],
+    ['by name, and the new one is shorter', { Fetch: 12 }, 1],
+  ])('a topic that is created again is not read on, when fetches go %s', async (_, versions, count) => {
+    const usual = key => (key === API.ApiVersions ? offeringOnly(versions) : undefined)
+    proxy.faultFor = usual
+    const topic = await topicWith(3)
+    const { cluster, seen } = await follow(topic)
+    const id = cluster.topicIdOf(topic)
+    await until(() => seen.offset === 3)
+    // The client hears nothing of the change until a fetch has been answered.
+    proxy.faultFor = key => ([API.Fetch, API.Metadata].includes(key) ? 'before' : usual(key))
+    await kafka.client.call('delete', { topic })
+    await until(() => kafka.client.create(topic))
+    await kafka.client.send(topic, asRecords(numbered(count)))
+    proxy.faultFor = usual
+    expect(await until(() => seen.error)).toEqual(new TopicReplaced(topic))
+    expect([seen.offset, id, cluster.topicIdOf(topic) === id]).toEqual([3, expect.stringMatching(/^[\w-]{22}$/), false])
+  })
+
+  test('a topic that is only missing is reported as an outage', async () => {
+    const topic = await topicWith(1)
+    const { cluster, seen } = await follow(topic)
+    await kafka.client.call('delete', { topic })
+    await until(() => seen.troubles.size > 0)
+    expect([seen.error, cluster.topicIdOf(topic)]).toEqual([undefined, undefined])
+  })
+
+  test('brokers with no topic ids are read by name', async () => {
+    proxy.faultFor = key => (key === API.ApiVersions ? offeringOnly({ Metadata: 9, Fetch: 11 }) : undefined)
+    const topic = await topicWith(3)
+    const { cluster, seen } = await follow(topic)
+    await until(() => seen.offset === 3)
+    expect(cluster.topicIdOf(topic)).toBeUndefined()
   })
 
   test('a replay from a directory that loses a commit does not take up its own new letters', async () => {

@@ -20,6 +20,13 @@ export const API = {
   DescribeConfigs: 32,
 }
 
+/** Changes a reply to ApiVersions, so that the broker seems to have no later versions of some requests than these. */
+export const offeringOnly = versions => reply => {
+  for (let at = 14; at + 6 <= reply.length; at += 6)
+    for (const [name, version] of Object.entries(versions))
+      if (reply.readInt16BE(at) === API[name]) reply.writeInt16BE(version, at + 4)
+}
+
 function eachFrame(socket, handle) {
   let pending = Buffer.alloc(0)
   socket.on('error', () => {})
@@ -65,7 +72,7 @@ export class KafkaProxy {
       else broker.write(request)
     })
     eachFrame(broker, reply => {
-      if (fault === 'corrupt' && reply.length > 200) reply[reply.length - 3] ^= 1
+      if (fault === 'corrupt' && reply.length > 200) reply[reply.length - 8] ^= 1
       if (typeof fault === 'function') fault(reply)
       if (fault === 'during') client.end(reply.subarray(0, reply.length >> 1))
       else if (fault === 'after') client.destroy()

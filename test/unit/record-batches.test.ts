@@ -150,7 +150,9 @@ describe('the aborted-record filter', () => {
   }
 
   test('gives just the committed records, from any offset, whatever order transactions ended in', () => {
-    const moves = fc.array(fc.tuple(fc.nat(2), fc.constantFrom('write', 'write', 'abort', 'commit')), {
+    // As numbers, the last two would be the same.
+    const producers = fc.constantFrom(0n, 2n ** 53n, 2n ** 53n + 1n)
+    const moves = fc.array(fc.tuple(producers, fc.constantFrom('write', 'write', 'abort', 'commit')), {
       maxLength: 40,
       size: 'max',
     })

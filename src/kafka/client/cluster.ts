@@ -6,6 +6,7 @@ import { BrokerError, check } from './errors.js'
 import { type Address, type Api, findCoordinator, saslHandshake } from './kafkajs.js'
 import { Link, textOf } from './link.js'
 import { type Metadata, metadata, newest, type TopicMetadata } from './metadata.js'
+import { TopicIds } from './topic-ids.js'
 
 const REQUEST_TIMEOUT_MS = 15_000
 const METADATA_TIMEOUT_MS = 5000
@@ -42,6 +43,7 @@ export class Cluster {
   private readonly seeds: Address[]
   private readonly brokers = new Map<number, Address>()
   private readonly topics = new Map<string, TopicMetadata | undefined>()
+  private readonly ids = new TopicIds()
   private readonly coordinators = new Map<string, Address>()
   private readonly links = new Map<string, Link>()
   private lastAnswered: Address | undefined
@@ -120,11 +122,38 @@ export class Cluster {
     return this.brokers.get(this.topics.get(topic)?.partitions.get(partition)?.leader ?? -1)
   }
 
-  private learn({ brokers, topics }: Metadata, teller: Address): void {
+  /** As Kafka prints it. Undefined if the brokers have no ids, or the last refresh did not find the topic. */
+  topicIdOf(topic: string): string | undefined {
+    return this.topics.get(topic)?.id
+  }
+
+  private async learn({ brokers, topics }: Metadata, teller: Address): Promise<void> {
+    const doubted = await this.doubted({ brokers, topics }, teller)
     if (brokers.size > 0) this.brokers.clear()
     for (const [id, address] of brokers) this.brokers.set(id, address)
     const isBelieved = (leader: number): boolean => textOf(this.brokers.get(leader) ?? teller) === textOf(teller)
-    for (const [name, told] of topics) this.topics.set(name, newest(this.topics.get(name), told, isBelieved))
+    for (const [name, told] of topics) {
+      if (doubted.has(name) || (told.id && !this.ids.accept(name, told.id, textOf(teller)))) continue
+      this.topics.set(name, newest(this.topics.get(name), told, isBelieved))
+    }
+  }
+
+  /** The topics for which a broker gives a new id, while another that is still in the cluster stands by the known one. */
+  private async doubted({ brokers, topics }: Metadata, teller: Address): Promise<Set<string>> {
+    const doubted = new Set<string>()
+    for (const [name, { id }] of topics) {
+      const witnesses = id ? this.ids.witnessesAgainst(name, id, textOf(teller)) : []
+      const ask = async (witness: Address): Promise<void> => {
+        const reply = await this.send(witness, 'control', metadata, [name], METADATA_TIMEOUT_MS)
+        const given = reply.topics.get(name)?.id
+        if (given === this.ids.of(name)) doubted.add(name)
+        else if (given) this.ids.accept(name, given, textOf(witness))
+      }
+      if (witnesses.length === 0) continue
+      await Promise.allSettled([...brokers.values()].filter(each => witnesses.includes(textOf(each))).map(ask))
+      if (this.ids.of(name) === id) doubted.delete(name)
+    }
+    return doubted
   }
 
   /**

@@ -15,12 +15,14 @@ export const CODE = {
   memberIdRequired: 79,
   fencedInstance: 82,
   unstableOffsets: 88,
+  unknownTopicId: 100,
+  inconsistentTopicId: 103,
 } as const
 
 /** The broker did nothing, and the same request may work soon: coordinator loading, too few replicas, markers being written. */
 const RETRY = new Set([14, 19, 51])
 /** The broker did nothing, because another one leads the partition or coordinates the group, or none does yet. */
-const MOVED = new Set([3, 5, 6, 9, 15, 16, 56, 74, 75, 78])
+const MOVED = new Set([3, 5, 6, 9, 15, 16, 56, 74, 75, 78, 100, 103])
 
 /** What only the user can mend. */
 const REFUSALS: Record<number, (subject: string) => string> = {
@@ -41,6 +43,8 @@ const REFUSALS: Record<number, (subject: string) => string> = {
 const LATER_NAMES: Record<number, string> = {
   89: 'THROTTLING_QUOTA_EXCEEDED',
   90: 'PRODUCER_FENCED',
+  100: 'UNKNOWN_TOPIC_ID',
+  103: 'INCONSISTENT_TOPIC_ID',
   120: 'TRANSACTION_ABORTABLE',
 }
 
@@ -59,6 +63,13 @@ export class BrokerError extends Outage {
   /** Whether the very same request may be sent again, and if so whether to look for its broker first. */
   get remedy(): 'retry' | 'relocate' | 'recover' {
     return RETRY.has(this.errorCode) ? 'retry' : MOVED.has(this.errorCode) ? 'relocate' : 'recover'
+  }
+}
+
+/** A topic has another id than it had when the reading began, so offsets from before mean nothing in it. */
+export class TopicReplaced extends Outage {
+  constructor(readonly topic: string) {
+    super(`the topic "${topic}" was deleted and created again`)
   }
 }
 

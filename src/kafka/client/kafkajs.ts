@@ -53,7 +53,9 @@ export interface Api<Params, Reply> {
   key: number
   version: number
   encode(params: Params): Promise<Uint8Array[]> | Uint8Array[]
-  decode(payload: Buffer): Promise<Reply> | Reply
+  decode(payload: Buffer, params: Params): Promise<Reply> | Reply
+  /** A later version, which is used in place of this one with a broker that has it. */
+  newer?(params: Params): Api<Params, Reply> | undefined
 }
 
 /** kafkajs's encoder and decoder for a request. Its `parse` is skipped, since it hides all results but the first error. */

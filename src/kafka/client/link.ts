@@ -62,11 +62,12 @@ export class Link {
     return !this.death.signal.aborted
   }
 
-  send<Params, Reply>(api: Api<Params, Reply>, params: Params, timeoutMs: number): Promise<Reply> {
+  send<Params, Reply>(oldest: Api<Params, Reply>, params: Params, timeoutMs: number): Promise<Reply> {
     const sent = this.turn.then(async () => {
       if (!this.versions) await this.within(CONNECT_TIMEOUT_MS, () => this.greet())
-      const { minVersion = 0, maxVersion = -1 } = this.versions?.get(api.key) ?? {}
-      if (api.version < minVersion || api.version > maxVersion) {
+      const newer = oldest.newer?.(params)
+      const api = newer && this.speaks(newer) ? newer : oldest
+      if (!this.speaks(api)) {
         throw new Invalid(
           `${this.name} does not speak ${api.name} version ${api.version}. Millrace needs Kafka 2.5 or later.`,
         )
@@ -83,6 +84,11 @@ export class Link {
     this.connection.rejectRequests(reason)
     this.connection.requestQueue.destroy()
     this.socket?.destroy()
+  }
+
+  private speaks({ key, version }: { key: number; version: number }): boolean {
+    const { minVersion = 0, maxVersion = -1 } = this.versions?.get(key) ?? {}
+    return version >= minVersion && version <= maxVersion
   }
 
   private async within<T>(timeoutMs: number, work: () => Promise<T>): Promise<T> {
@@ -198,7 +204,7 @@ export class Link {
         sendRequest,
       })
     })
-    const reply = await api.decode(payload)
+    const reply = await api.decode(payload, params)
     this.connection.requestQueue.maybeThrottle((reply as { clientSideThrottleTime?: number }).clientSideThrottleTime)
     return reply
   }

@@ -32,49 +32,81 @@ export type Fetched = Answer<{
   highWatermark: number
   stableOffset: number
   aborted: AbortedTransaction[]
+  /** The broker that the leader wants this partition read from, or -1. */
+  preferredReplica: number
   records: Buffer
 }>
 
+type Wanted = TopicPartition & { offset: number; topicId?: string }
+
+type Fetch = Api<
+  { waitMs: number; maxBytes: number; partitionBytes: number; partitions: Wanted[] },
+  { clientSideThrottleTime: number; errorCode: number; partitions: Fetched[] }
+>
+
 /**
+ * Version 13 is flexible, has a topic's id in place of its name, and adds what is in braces.
  * Request: replica i32, max wait i32, min bytes i32, max bytes i32, isolation i8, session i32, session epoch i32,
- * topics [leader epoch i32, offset i64, log start i64, max bytes i32], forgotten topics [], rack.
+ * topics [leader epoch i32, offset i64, {last epoch i32}, log start i64, max bytes i32], forgotten topics [], rack.
  * Reply: throttle i32, error i16, session i32, topics [error i16, high watermark i64, last stable i64, log start i64,
  * aborted [producer i64, first offset i64], preferred replica i32, records].
  */
-export const fetch: Api<
-  { waitMs: number; maxBytes: number; partitionBytes: number; partitions: (TopicPartition & { offset: number })[] },
-  { clientSideThrottleTime: number; errorCode: number; partitions: Fetched[] }
-> = {
+const fetchAt = (version: 11 | 13, byId = version === 13): Fetch => ({
   name: 'Fetch',
   key: 1,
-  version: 11,
+  version,
   encode({ waitMs, maxBytes, partitionBytes, partitions }) {
-    const out = new WireWriter().int(4, -1).int(4, waitMs).int(4, 1).int(4, maxBytes).int(1, 1).int(4, 0).int(4, -1)
+    const out = new WireWriter(byId).int(4, -1).int(4, waitMs).int(4, 1).int(4, maxBytes).int(1, 1).int(4, 0).int(4, -1)
     // The broker fills its reply in this order, so it is kept, even if a topic must then be named more than once.
-    const runs: [string, typeof partitions][] = []
+    const runs: Wanted[][] = []
     for (const each of partitions) {
-      if (runs.at(-1)?.[0] !== each.topic) runs.push([each.topic, []])
-      runs[runs.length - 1][1].push(each)
+      const run = runs.at(-1)
+      if (run?.[0].topic === each.topic && run[0].topicId === each.topicId) run.push(each)
+      else runs.push([each])
     }
-    return writeTopics(out, runs, ({ offset }) => out.int(4, -1).int64(offset).int64(-1).int(4, partitionBytes))
-      .int(4, 0)
+    const writePartition = ({ partition, offset }: Wanted): void => {
+      out.int(4, partition).int(4, -1).int64(offset)
+      if (byId) out.int(4, -1)
+      out.int64(-1).int(4, partitionBytes).tags()
+    }
+    return out
+      .array(runs, run =>
+        (byId ? out.uuid(run[0].topicId) : out.string(run[0].topic)).array(run, writePartition).tags(),
+      )
+      .array([], () => {})
       .string('')
       .finish()
   },
-  decode(payload) {
-    const reply = new WireReader(payload)
-    return {
-      clientSideThrottleTime: reply.int(4),
-      errorCode: reply.int(2),
-      partitions: readTopics(reply.skip(4), () => ({
+  decode(payload, { partitions }) {
+    const reply = new WireReader(payload, byId)
+    const names = new Map(partitions.map(each => [each.topicId, each.topic]))
+    const readTopic = (): Fetched[] => {
+      const topic = byId ? (names.get(reply.uuid()) ?? '') : reply.string()
+      return reply.array(() => ({
+        topic,
+        partition: reply.int(4),
         errorCode: reply.int(2),
         highWatermark: reply.int64(),
         stableOffset: reply.int64(),
-        aborted: reply.skip(8).array(() => ({ producerId: reply.int64(), firstOffset: reply.int64() })),
-        records: reply.skip(4).bytes(),
-      })),
+        aborted: reply.skip(8).array(() => ({ producerId: reply.bigint(), firstOffset: reply.int64() })),
+        preferredReplica: reply.int(4),
+        records: reply.bytes(),
+      }))
+    }
+    return {
+      clientSideThrottleTime: reply.int(4),
+      errorCode: reply.int(2),
+      partitions: reply.skip(4).array(readTopic).flat(),
     }
   },
+})
+
+const fetchById = fetchAt(13)
+
+/** Asked by id, a broker never answers with the records of another topic of the same name. */
+export const fetch: Fetch = {
+  ...fetchAt(11),
+  newer: ({ partitions }) => (partitions.every(each => each.topicId) ? fetchById : undefined),
 }
 
 /**
@@ -159,7 +191,7 @@ export const txnOffsetCommit: Api<
   version: 3,
   encode({ producer, reader, offsets }) {
     const out = new WireWriter(true).string(producer.transactionalId).string(reader.groupId)
-    out.int64(Number(producer.producerId)).int(2, producer.producerEpoch)
+    out.bigint(BigInt(producer.producerId)).int(2, producer.producerEpoch)
     out.int(4, reader.generationId).string(reader.memberId).string(reader.groupInstanceId)
     return writeTopics(out, byTopic(offsets), ({ offset, metadata }) =>
       out.int64(offset).int(4, -1).string(metadata).tags(),

@@ -3,6 +3,9 @@
 import { ByteWriter } from '../../model/byte-writer.js'
 import { readInt64, writeInt64 } from '../records/layout.js'
 
+const UUID_BYTES = 16
+const NO_UUID = Buffer.alloc(UUID_BYTES).toString('base64url')
+
 /** In a `flexible` version, lengths are varints of one more than the length, and each structure ends with tags. */
 export class WireWriter {
   private readonly parts: Uint8Array[] = []
@@ -23,6 +26,20 @@ export class WireWriter {
     this.out.reserve(8)
     writeInt64(this.out.bytes, value, this.out.at)
     this.out.at += 8
+    return this
+  }
+
+  /** For a producer id, which may use all of its bits. */
+  bigint(value: bigint): this {
+    this.out.reserve(8)
+    this.out.at = this.out.bytes.writeBigInt64BE(value, this.out.at)
+    return this
+  }
+
+  uuid(id = NO_UUID): this {
+    this.out.reserve(UUID_BYTES)
+    this.out.bytes.fill(0, this.out.at, this.out.at + UUID_BYTES).write(id, this.out.at, UUID_BYTES, 'base64url')
+    this.out.at += UUID_BYTES
     return this
   }
 
@@ -80,6 +97,16 @@ export class WireReader {
     return readInt64(this.payload, this.take(8))
   }
 
+  bigint(): bigint {
+    return this.payload.readBigInt64BE(this.take(8))
+  }
+
+  /** In base64url, as Kafka prints it. All zeros stand for none. */
+  uuid(): string | undefined {
+    const id = this.payload.toString('base64url', this.take(UUID_BYTES), this.at)
+    return id === NO_UUID ? undefined : id
+  }
+
   /** Null is read as empty, here and below. */
   string(): string {
     return this.payload.toString('utf8', this.take(this.length(2)), this.at)
@@ -102,6 +129,11 @@ export class WireReader {
   skip(bytes: number): this {
     this.take(bytes)
     return this
+  }
+
+  /** Moves past an array of i32, whose items have no tags. */
+  skipInts(): this {
+    return this.skip(4 * this.length(4))
   }
 
   private tags(): void {

@@ -3,7 +3,7 @@ import { Fatal } from '../../model/errors.js'
 import { AT, batchEnd, CONTROL, Cursor, HEADER_BYTES, MAGIC, nextOffset, readInt64, TRANSACTIONAL } from './layout.js'
 
 export interface AbortedTransaction {
-  producerId: number
+  producerId: bigint
   firstOffset: number
 }
 
@@ -33,7 +33,7 @@ export function selectCommitted(
 ): Committed {
   // The broker lists them in the order in which they ended.
   const upcoming = aborted.toSorted((a, b) => b.firstOffset - a.firstOffset)
-  const aborting = new Set<number>()
+  const aborting = new Set<bigint>()
   const found: Committed = { runs: [], next: from, damaged: false }
   for (let start = 0; start + AT.checksum <= bytes.length; ) {
     const end = batchEnd(bytes, start)
@@ -51,7 +51,7 @@ export function selectCommitted(
     while (upcoming.length > 0 && upcoming[upcoming.length - 1].firstOffset < next)
       aborting.add((upcoming.pop() as AbortedTransaction).producerId)
     const attributes = bytes.readInt16BE(start + AT.attributes)
-    const producerId = readInt64(bytes, start + AT.producerId)
+    const producerId = bytes.readBigInt64BE(start + AT.producerId)
     if (attributes & CONTROL) {
       if (isAbortMarker(bytes, start)) aborting.delete(producerId)
     } else if (next > from && !(attributes & TRANSACTIONAL && aborting.has(producerId))) {

@@ -34,7 +34,7 @@ export const TRANSACTIONAL = 0x10
 export const CONTROL = 0x20
 export const CODECS: Compression[] = ['none', 'gzip', 'snappy', 'lz4', 'zstd']
 
-/** Offsets, times and producer ids stay far below 2^53. */
+/** For offsets and times, which stay far below 2^53. A producer id may not. */
 export const readInt64 = (bytes: Buffer, at: number): number =>
   bytes.readInt32BE(at) * 2 ** 32 + bytes.readUInt32BE(at + 4)
 
