@@ -1,6 +1,6 @@
 import { formatPath } from '../api/fields.js'
 import { compile } from '../compile/compile.js'
-import { tombstoneRefusal } from '../compile/consequences.js'
+import { tombstoneRefusal, warningsOf } from '../compile/consequences.js'
 import type { JsonPath, Plan } from '../compile/plan.js'
 import { checkTypes } from '../compile/type-check.js'
 import { isWorkflow } from '../config/workflow.js'
@@ -46,7 +46,9 @@ async function checkLive(plan: Plan, monitor: Monitor, signal: AbortSignal): Pro
   const checks = [
     checkRegistry(plan),
     ...Object.entries(plan.settings.services).map(async ([name, service]) => configuredHeaders(name, service)),
-    ...(cluster ? [inspectCluster(cluster, plan, monitor, signal, true), acceptsTimeouts(cluster, groupOf(plan))] : []),
+    ...(cluster
+      ? [inspectCluster(cluster, plan, monitor, signal, 'occasional'), acceptsTimeouts(cluster, groupOf(plan))]
+      : []),
   ]
   const notice = setTimeout(() => monitor.warn('still waiting for Kafka or the registry to answer'), NOTICE_MS)
   await unlessAborted(checkAll(checks.map(each => each.catch(asProblem))), signal).finally(() => {
@@ -83,6 +85,7 @@ async function checkPipeline(
   print(`  delivery: ${guaranteeOf(plan)}`)
   print(`  path: ${describePath((await starting) as JsonPath)}`)
   if (refusal) print(`  note: ${refusal}`)
+  for (const warning of warningsOf(plan)) print(`  warning: ${warning}`)
 }
 
 export async function check(path: string, flags: Flags, stopping: AbortSignal): Promise<number> {

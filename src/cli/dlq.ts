@@ -5,6 +5,7 @@ import { toLine } from '../dead-letters/as-json.js'
 import type { Letter } from '../dead-letters/letter.js'
 import { stagesOf } from '../engine/job.js'
 import { eachRecord } from '../engine/unpack.js'
+import { placeOf } from '../model/chunk.js'
 import { Invalid } from '../model/errors.js'
 import { tableStage } from '../model/piece.js'
 import { createLogger } from '../observability/log.js'
@@ -14,8 +15,9 @@ import { ReplayWiring, replayPlan } from '../replay/wiring.js'
 import { clusterOf } from '../run/inspect.js'
 import { timeOfFlag } from '../run/range.js'
 import { grouped, plural } from '../text/numbers.js'
+import { printable } from '../text/printable.js'
 import { suggest } from '../text/suggest.js'
-import { printable, renderTable } from '../text/table.js'
+import { renderTable } from '../text/table.js'
 import { ImpatientMonitor, Trial } from '../trial/trial.js'
 import { EXIT, print, printInTurn } from './exit.js'
 import { runPlan } from './run.js'
@@ -63,10 +65,9 @@ async function* lettersOf(plan: Plan, filter: LetterFilter, stopping: AbortSigna
 }
 
 function rowOf({ time, source, place, step, code, value, omitted }: Letter): string[] {
-  const origin = 'file' in source ? `${source.file}:${place}` : `${source.topic}-${source.partition}@${place}`
   return [
     new Date(time).toISOString().replace(/\.\d+/, ''),
-    origin,
+    placeOf({ source, place }),
     step,
     code,
     omitted ? '(omitted)' : (value?.toString('utf8', 0, 1000) ?? '(null)'),

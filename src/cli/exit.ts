@@ -1,4 +1,5 @@
 import { Fatal, formatProblem, Invalid, Outage, pathFault } from '../model/errors.js'
+import { printable } from '../text/printable.js'
 
 export const EXIT = { ok: 0, failed: 1, invalid: 2, braked: 3 } as const
 
@@ -16,8 +17,8 @@ export function explain(error: unknown, say = (text: string): unknown => process
     return EXIT.invalid
   }
   const { syscall, path } = Object(error) as NodeJS.ErrnoException
-  if (error instanceof Fatal || error instanceof Outage) say(error.message)
-  else if (syscall && path) say(`cannot use ${path}: ${pathFault(error)}`)
+  if (error instanceof Fatal || error instanceof Outage) say(printable(error.message))
+  else if (syscall && path) say(printable(`cannot use ${path}: ${pathFault(error)}`))
   else say(`this is a bug in Millrace: ${error instanceof Error ? error.stack : error}`)
   return EXIT.failed
 }

@@ -88,6 +88,17 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
     .option('--dry-run', 'say what would come of them, and write nothing')
     .action(async (file, flags) => done(await (await import('./dlq.js')).replay(file, flags, stopping)))
 
+  command(
+    program,
+    'reset <file>',
+    'move a stopped pipeline’s position and clear its state',
+    'reset pipeline.yaml --to earliest',
+  )
+    .requiredOption('--to <place>', 'earliest, latest, current or an ISO time')
+    .option('--keep-state', 'keep the state as it is')
+    .option('--yes', 'do not ask first')
+    .action(async (file, flags) => done(await (await import('./reset.js')).reset(file, flags, stopping)))
+
   command(program, 'init <directory>', 'make a small working pipeline to start from', 'init hello').action(
     async directory => done((await import('./init.js')).init(directory)),
   )

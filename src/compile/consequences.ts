@@ -1,7 +1,9 @@
 /** What follows from a plan for the way that its records are handled. */
 
+import { fieldPath } from '../api/define.js'
+import { parsePath } from '../api/fields.js'
 import type { FieldUse } from '../formats/json/projection.js'
-import { allSteps, type JsonPath, type Plan } from './plan.js'
+import { allSteps, type JsonPath, type Plan, type StepPlan } from './plan.js'
 
 /** Whether records can be read as just the fields in use, and written as changes to their own bytes. */
 export function chooseJsonPath({ reading, sinks }: Plan, uses: FieldUse[] | string): JsonPath {
@@ -31,4 +33,22 @@ export function tombstoneRefusal({ settings, steps, sinks }: Plan): string | und
   return why
     ? `a tombstone cannot pass as it is, because ${why}. Set source.tombstones to pass, drop or transform.`
     : undefined
+}
+
+/** The paths that a `remove` or `mask` step must keep from the output. */
+export function hiddenPaths(step: StepPlan): (readonly string[])[] {
+  if (step.kind === 'remove') return step.paths
+  if (!('module' in step) || step.module.builtIn !== 'mask') return []
+  return (fieldPath.array().safeParse(JSON.parse(step.params ?? 'null')?.fields).data ?? []).map(parsePath)
+}
+
+export const rekeyWarning = (step: string): string =>
+  `the step "${step}" changes keys before a step that can use a table. Each input partition has its own part of a table, so the entries for one new key may be split among several. Write the records to a topic first, and use the table in a second pipeline.`
+
+/** What is allowed, but is probably a mistake. */
+export function warningsOf({ settings, steps, tables }: Plan): string[] {
+  const modules = allSteps(steps).filter(step => 'module' in step)
+  const lastOwn = modules.findLastIndex(step => !step.module.builtIn)
+  const setsKey = modules.find((step, index) => step.module.builtIn === 'set-key' && index < lastOwn)
+  return setsKey && settings.source.topics && tables.length > 0 ? [rekeyWarning(setsKey.name)] : []
 }

@@ -46,28 +46,30 @@ function fieldsOf(tree: AnyNode): string[][] | undefined {
 }
 
 /** The first name that an expression uses and nothing gives a meaning. */
-function unknownName(tree: AnyNode): string | undefined {
+function unknownName(tree: AnyNode, scope: string[]): string | undefined {
   const declared = new Set<string>()
   const used: string[] = []
   full(tree, (node, _state, type) => {
     if (node.type === 'Identifier' && type === 'VariablePattern') declared.add(node.name)
     else if (node.type === 'Identifier') used.push(node.name)
   })
-  return used.find(
-    name => !declared.has(name) && !IN_SCOPE.includes(name) && !INDIRECT.has(name) && !(name in globalThis),
-  )
+  return used.find(name => !declared.has(name) && !scope.includes(name) && !INDIRECT.has(name) && !(name in globalThis))
 }
 
-export function compileExpression(file: YamlFile, at: KeyPath, code: string): Expression {
+/** `scope` lists the names that it may use, with its main subject first. */
+export function compileExpression(file: YamlFile, at: KeyPath, code: string, scope = IN_SCOPE): Expression {
   try {
     const { body } = parse(`'use strict';(${code}\n)`, { ecmaVersion: 2023 })
     const root: Node | undefined =
       body.length === 2 && body[1].type === 'ExpressionStatement' ? body[1].expression : undefined
     if (!root) throw new Error('expected one expression')
     if (root.type === 'AssignmentExpression') throw new Error('"=" assigns. To compare, write "==="')
-    const unknown = unknownName(body[1])
+    const unknown = unknownName(body[1], scope)
     if (unknown)
-      file.report(at, `"${unknown}" is not defined. A field is written value.${unknown}. ${suggest(unknown, IN_SCOPE)}`)
+      file.report(
+        at,
+        `"${unknown}" is not defined. A field is written ${scope[0]}.${unknown}. ${suggest(unknown, scope)}`,
+      )
     return { code, fields: fieldsOf(body[1]) }
   } catch (error) {
     file.report(at, `not a JavaScript expression: ${messageOf(error).replace(/ \(\d+:\d+\)$/, '')}`)

@@ -14,7 +14,7 @@ export interface Expression {
 
 /** Constants and params are JSON text, so that exact numbers survive the trip to a worker. */
 export type StepPlan = { name: string; where: string; outputSchema?: string } & (
-  | { kind: 'transformer' | 'code'; module: Module; params: string | undefined }
+  | { kind: 'transformer' | 'code'; module: Module; params: string | undefined; outageWhen?: Expression }
   | { kind: 'sql'; query: string }
   | { kind: 'route'; branches: { when?: Expression; steps: StepPlan[] }[] }
   | { kind: 'filter'; test: Expression }

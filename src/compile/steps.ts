@@ -66,17 +66,23 @@ export async function compileSteps(
     const outputSchema = await compileSchema(file, [...at, 'outputSchema'], step.outputSchema)
     const common = { name: nameOf(step, at), where: file.where(at), outputSchema }
     const params = step.params === undefined ? undefined : json([...at, 'params'], step.params)
+    const outageWhen =
+      step.outageWhen === undefined
+        ? undefined
+        : compileExpression(file, [...at, 'outageWhen'], step.outageWhen, ['error'])
     if (transformer !== undefined)
       return {
         ...common,
         kind: 'transformer',
         params,
+        outageWhen,
         module: await modules.named([...at, 'transformer'], transformer),
       }
     if (code !== undefined)
-      return { ...common, kind: 'code', params, module: await modules.code([...at, 'code'], code) }
-    if (params !== undefined && STEP_KINDS.some(kind => kind in step))
-      file.report([...at, 'params'], 'applies only to a transformer or code')
+      return { ...common, kind: 'code', params, outageWhen, module: await modules.code([...at, 'code'], code) }
+    for (const key of ['params', 'outageWhen'] as const)
+      if (step[key] !== undefined && STEP_KINDS.some(kind => kind in step))
+        file.report([...at, key], 'applies only to a transformer or code')
     if (sql !== undefined) return { ...common, kind: 'sql', query: sql, where: file.where([...at, 'sql']) }
     if (route) return { ...common, kind: 'route', branches: await branchesOf(route, [...at, 'route']) }
     if (filter !== undefined)

@@ -83,9 +83,14 @@ export async function checkTypes(pipelineFile: string, modules: Modules): Promis
       JSON.stringify({ compilerOptions, files: [...files, ...inline, ...(inline.length > 0 ? ['api.d.ts'] : [])] }),
     )
     const found = (await runCompiler(project)).matchAll(/^(?:(.+)\((\d+),(\d+)\): )?error TS\d+: (.*(?:\n .*)*)/gm)
-    return [...found].map(([, name, line, column, message]) => {
+    return [...found].map(([, name, line, column, text]) => {
+      const [message, ...details] = text.split('\n')
       const path = name && resolve(scratch, name)
-      return { where: path && `${shortPath(inline.includes(path) ? pipelineFile : path)}:${line}:${column}`, message }
+      return {
+        where: path && `${shortPath(inline.includes(path) ? pipelineFile : path)}:${line}:${column}`,
+        message,
+        details,
+      }
     })
   } finally {
     await rm(scratch, { recursive: true, force: true })

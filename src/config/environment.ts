@@ -4,7 +4,8 @@ import { formatKeyPath, type KeyPath, type YamlFile } from './yaml-file.js'
 const REFERENCE = /\$(\$?)\{([A-Za-z_]\w*)(?::-([^}]*))?\}/g
 
 /** Code, expressions and SQL, where `${…}` has a meaning of its own. */
-const PROGRAM_TEXT = /^steps\[\d+\](\.route\[\d+\]\.steps\[\d+\])*\.(code|sql|filter|compute|route\[\d+\]\.when)$/
+const PROGRAM_TEXT =
+  /^steps\[\d+\](\.route\[\d+\]\.steps\[\d+\])*\.(code|sql|filter|compute|outageWhen|route\[\d+\]\.when)$/
 
 /** Replaces `${NAME}` and `${NAME:-default}` in a file's values.  */
 export function substitute(file: YamlFile, value = file.data, path: KeyPath = []): unknown {

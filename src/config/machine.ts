@@ -10,6 +10,8 @@ interface Machine {
 
 export interface Resources {
   workers: number
+  /** Infinite if nothing limits it. */
+  memoryMb: number
   workerMemoryMb: number
   fetchBudgetBytes: number
 }
@@ -33,17 +35,21 @@ export function measureMachine(cgroup = '/sys/fs/cgroup'): Machine {
     numbersIn(`${cgroup}/${file}`),
   )
   const cores = Math.min(availableParallelism(), quota > 0 ? Math.ceil(quota / period) : Number.POSITIVE_INFINITY)
-  return { cores, memoryMb: (process.constrainedMemory() || Number.POSITIVE_INFINITY) / MIB }
+  // With no limit, some versions of Node give 0, and others the largest number that the kernel has.
+  const limit = process.constrainedMemory()
+  return { cores, memoryMb: limit && limit < 2 ** 53 ? Math.floor(limit / MIB) : Number.POSITIVE_INFINITY }
 }
 
 /** Fills in the settings whose defaults depend on the machine. */
 export function sizeResources({ workers: given, resources }: Settings, machine: Machine = measureMachine()): Resources {
-  const spareMb = machine.memoryMb - MAIN_THREAD_MB
+  const memoryMb = resources.memoryMb ?? machine.memoryMb
+  const spareMb = memoryMb - MAIN_THREAD_MB
   const affordable = Math.floor(spareMb / ((resources.workerMemoryMb ?? LEAST_WORKER_MB) + WORKER_OVERHEAD_MB))
   const workers = given ?? Math.max(1, Math.min(machine.cores, affordable))
   const fittingMb = Math.max(LEAST_WORKER_MB, Math.floor(spareMb / workers) - WORKER_OVERHEAD_MB)
   return {
     workers,
+    memoryMb,
     workerMemoryMb: resources.workerMemoryMb ?? Math.min(512, fittingMb),
     fetchBudgetBytes: (resources.fetchBudgetMb ?? Math.max(16, 8 * workers)) * MIB,
   }

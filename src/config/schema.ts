@@ -124,6 +124,9 @@ const plainStep = z.strictObject({
   transformer: path.optional().describe('Runs a module: a path, a package, or a built-in’s name.'),
   code: z.string().optional().describe('Runs a module whose TypeScript is written in place.'),
   params: z.unknown().optional().describe('Given to the module’s `init`.'),
+  outageWhen: expression
+    .optional()
+    .describe('An expression over `error`. If it holds for what the module throws, that is an outage and is retried.'),
   sql: z.string().optional().describe('A DuckDB query over the table `input` and the datasets.'),
   filter: expression.optional().describe('Keeps the records for which an expression holds.'),
   set: z.record(fieldPath, z.unknown()).optional().describe('Sets fields to constants.'),
@@ -184,6 +187,9 @@ export const pipelineSchema = z.strictObject({
   workers: whole(1, 256).optional().describe('Worker threads. Default: the cores that the process may use.'),
   resources: z
     .strictObject({
+      memoryMb: whole(128)
+        .optional()
+        .describe('The whole process’s limit. Workers are replaced before it is reached. Default: the container’s.'),
       workerMemoryMb: whole(32)
         .optional()
         .describe('Each worker’s heap limit. Default: 512, or less to fit a container.'),

@@ -1,10 +1,20 @@
+import { rekeyWarning } from '../compile/consequences.js'
 import { allSteps, type Plan } from '../compile/plan.js'
 import type { RawRecord } from '../model/chunk.js'
 import { Outage } from '../model/errors.js'
-import { countsOf, type Failure, SOURCE_STAGE, type StepCounts, type TraceEvent, tableStage } from '../model/piece.js'
+import {
+  countsOf,
+  type Failure,
+  pathId,
+  SOURCE_STAGE,
+  type StepCounts,
+  type TraceEvent,
+  tableStage,
+} from '../model/piece.js'
 import type { Tables } from '../state/tables.js'
 import { type Input, type Pass, type Row, StageFailure, type Step } from '../steps/row.js'
 import { runSteps, traceText } from '../steps/run-steps.js'
+import { Cuts } from './bisect.js'
 import { addMetric, type Contexts } from './context.js'
 import { reactTo, weightOf } from './failures.js'
 import type { Intake } from './intake.js'
@@ -36,6 +46,8 @@ export class Attempt implements Pass {
   private rejectedAggregates: [Row, Failure][] = []
   private rejections: string[] = []
   private skipped = 0
+  private rekeyedBy: string | undefined
+  private readonly matches = new Set<string>()
 
   constructor(
     private readonly bench: Workbench,
@@ -56,6 +68,26 @@ export class Attempt implements Pass {
 
   enter(stage: string): void {
     this.bench.progress.set('stage', this.bench.stages.get(stage) ?? 0)
+  }
+
+  /** An aggregate stands after all the inputs of its batch. */
+  actFor(rows: Row[]): void {
+    if (!this.bench.tables) return
+    let [first, last] = [Number.POSITIVE_INFINITY, -1]
+    for (const { input } of rows) {
+      first = Math.min(first, input?.index ?? this.raws.length)
+      last = Math.max(last, input?.index ?? this.raws.length)
+    }
+    this.bench.tables.conflicts.actFor(first, last)
+  }
+
+  rekeyed(step: string): void {
+    if (this.rekeyedBy === undefined && this.bench.tables) this.bench.tables.used = false
+    this.rekeyedBy ??= step
+  }
+
+  matched(step: string, path: string): void {
+    this.matches.add(pathId(step, path))
   }
 
   warn(message: string): void {
@@ -122,12 +154,24 @@ export class Attempt implements Pass {
     contexts.renew()
     tables?.beginAttempt()
     this.madeAggregate = false
+    this.rekeyedBy = undefined
     this.rejectedAggregates = []
     this.rejections = []
     const tombstones: Row[] = []
     const rows = this.decode(tombstones)
     const [first, last] = [rows[0], rows.at(-1)]
-    return withTombstones(await runSteps(steps, rows, this), tombstones, first, last)
+    const results = await runSteps(steps, rows, this)
+    if (tables) this.checkTableUse(tables)
+    return withTombstones(results, tombstones, first, last)
+  }
+
+  /** Throws Cuts unless the batch has used the tables as its records would have, one at a time. */
+  private checkTableUse({ conflicts, readOwnWrites, used }: Tables): void {
+    if (used && this.rekeyedBy !== undefined) this.warn(rekeyWarning(this.rekeyedBy))
+    if (this.raws.length === 1) return
+    if (conflicts.found) throw new Cuts()
+    // A rejected input's writes are undone, so whatever was decided on them must be decided again.
+    if (readOwnWrites && this.rejections.length > 0) throw new Cuts([...this.failures.keys()])
   }
 
   /** The rows for the steps. Tombstones that go around them are added to `tombstones`. */
@@ -204,6 +248,7 @@ export class Attempt implements Pass {
     output.trace = output.trace.concat(this.trace ?? [])
     if (tracing) output.traceResults(rows)
     let decoded = false
+    tally.offsets = [tally.offsets?.[0] ?? this.raws[0].offset, this.raws[this.raws.length - 1].offset]
     for (let index = 0; index < this.raws.length; index++) {
       const raw = this.raws[index]
       const failure = this.failures.size > 0 ? this.failures.get(index) : undefined
@@ -217,14 +262,17 @@ export class Attempt implements Pass {
       decoded ||= failure?.step !== SOURCE_STAGE
       if (!failure) continue
       letters.write(raw, failure, home)
-      output.countFailure(failure, raw.offset, tracing)
+      output.countFailure(failure, raw, tracing)
+      if (tracing) output.trace.push({ kind: 'failure', offset: raw.offset, failure })
     }
     for (const [row, failure] of this.rejectedAggregates) {
       letters.writeAggregate(row, this.raws, failure, home)
-      output.countFailure(failure, undefined, tracing)
+      output.countFailure(failure, this.raws[0], tracing)
+      if (tracing) output.trace.push({ kind: 'failure', offset: undefined, failure })
     }
     if (decoded) output.complete(SOURCE_STAGE)
     tally.skipped += this.skipped
+    for (const id of this.matches) tally.matchedPaths.add(id)
     output.countSteps(this.counts)
     for (const [name, { kind, values }] of contexts.takeMetrics())
       for (const value of values) addMetric(tally.metrics, name, kind, value)

@@ -4,6 +4,11 @@
  */
 export type Verdict = 'passed' | 'stop' | { culprit?: number; apart?: number[] }
 
+/** The batch must run again: with the inputs at these indexes apart from the rest, or else in halves. */
+export class Cuts {
+  constructor(readonly indexes?: number[]) {}
+}
+
 /**
  * Runs items in order, in batches that shrink around those that fail until each is alone.
  *

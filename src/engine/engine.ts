@@ -11,13 +11,12 @@ import { Tables } from '../state/tables.js'
 import { Program } from '../steps/program.js'
 import { StageFailure } from '../steps/row.js'
 import { Attempt, type Workbench } from './attempt.js'
-import { bisect, type Verdict } from './bisect.js'
+import { bisect, Cuts, type Verdict } from './bisect.js'
 import { type CannedServices, Contexts, type Log } from './context.js'
 import { reactTo, weightOf } from './failures.js'
 import { Intake } from './intake.js'
 import { type Job, type Progress, stagesOf } from './job.js'
 import { Output } from './output.js'
-import { Cuts } from './tombstones.js'
 import { type Records, unpack } from './unpack.js'
 
 /** A job hands its input back past these, so that memory stays bounded and a slow partition lets others have a turn. */
@@ -103,6 +102,7 @@ export class Engine {
     output.tally.metrics = contexts.takeMetrics()
     output.home = job.home
     output.share = job.shareNumber
+    output.letters.refused = job.refusedLetters
     if (job.destinations) output.aim(job.destinations)
     if (job.share) tables?.beginJob(job.share)
     this.refreshStore()
@@ -170,12 +170,20 @@ class JobRun {
   }
 
   /** Returns false if the job should end here. Throws on an outage. */
-  settle(batch: RawRecord[]): Promise<boolean> {
-    return bisect(
-      batch,
-      raw => this.isSuspect(raw),
-      raws => this.try(raws),
-    )
+  async settle(batch: RawRecord[]): Promise<boolean> {
+    const { cuts = [] } = this.job
+    for (let start = 0, end = 0; start < batch.length; start = end) {
+      for (; cuts[0] <= batch[start].offset; cuts.shift()) this.flush()
+      end = cuts.length > 0 ? batch.findIndex(raw => raw.offset >= cuts[0]) : -1
+      if (end < 0) end = batch.length
+      const goesOn = await bisect(
+        end - start === batch.length ? batch : batch.slice(start, end),
+        raw => this.isSuspect(raw),
+        raws => this.try(raws),
+      )
+      if (!goesOn) return false
+    }
+    return true
   }
 
   private isSuspect({ offset }: RawRecord): boolean {

@@ -16,8 +16,12 @@ export interface Job extends Pick<Chunk, 'framing' | 'from' | 'to'> {
   maxOutputBytes: number
   /** Offsets to run singly, since a worker was lost while it ran them. */
   suspects?: { first: number; last: number }
-  /** Records, by offset, that cost a worker when they ran alone. */
+  /** Records, by offset, that cost a worker or were refused by a broker when they ran alone. */
   condemned?: Map<number, Failure>
+  /** A new piece starts at each of these offsets, which are in order. */
+  cuts?: number[]
+  /** How many times a broker has refused a record's dead letter, by offset. */
+  refusedLetters?: Map<number, number>
   share?: ShareView
   /** Given when they differ from the job before. */
   destinations?: Destinations
@@ -33,6 +37,8 @@ const FIELDS = { clock: 0, timed: 1, first: 2, last: 3, stage: 4, serviceCalls: 
 
 /** What a worker is doing, in memory that the main thread can read even when the worker is stuck or dead. */
 export class Progress {
+  /** Called after each change. */
+  onChange: (() => void) | undefined
   private readonly cells: Float64Array
 
   constructor(readonly memory = new SharedArrayBuffer(8 * Object.keys(FIELDS).length)) {
@@ -50,10 +56,15 @@ export class Progress {
 
   set(field: keyof typeof FIELDS, value: number): void {
     this.cells[FIELDS[field]] = value
+    this.onChange?.()
   }
 
   add(field: keyof typeof FIELDS, by: number): void {
-    this.cells[FIELDS[field]] += by
+    this.set(field, this.get(field) + by)
+  }
+
+  copy(cells: Float64Array): void {
+    this.cells.set(cells)
   }
 
   /** A sign of life, which restarts the time limit unless that is a batch's. */

@@ -8,6 +8,7 @@ import { MAX_RECORD_BYTES } from '../model/limits.js'
 import type { Destinations, Failure } from '../model/piece.js'
 import type { Row } from '../steps/row.js'
 import { traceText } from '../steps/run-steps.js'
+import type { Job } from './job.js'
 import type { FileTarget, Outbox } from './outbox.js'
 import { TopicOutlet } from './topic-outlet.js'
 
@@ -17,11 +18,11 @@ const MAX_STACK_LENGTH = 8000
 const cut = (text: string, length: number): string =>
   text.length > length ? `${text.slice(0, length).toWellFormed()}…` : text
 
-/** Ever smaller forms of a letter. The last fits any topic that a run accepts at its start. */
-function* shorter(whole: Letter): Generator<Letter> {
+/** Ever smaller forms of a letter, after those that were refused. The last fits any topic that a run accepts at its start. */
+function* shorter(whole: Letter, refusals: number): Generator<Letter> {
   const source = 'file' in whole.source ? { file: whole.source.file.slice(-100) } : whole.source
   const omitted = withoutPayload(whole)
-  for (const letter of [whole, omitted, { ...omitted, key: null, headers: [], source }]) {
+  for (const letter of [whole, omitted, { ...omitted, key: null, headers: [], source }].slice(refusals)) {
     yield letter
     yield { ...letter, stack: letter.stack && cut(letter.stack, 500), reason: cut(letter.reason, 500) }
     yield { ...letter, stack: undefined, reason: cut(letter.reason, 200) }
@@ -30,6 +31,7 @@ function* shorter(whole: Letter): Generator<Letter> {
 }
 
 export class LetterWriter {
+  refused: Job['refusedLetters']
   private readonly file: FileTarget
   private outlet: TopicOutlet | undefined
 
@@ -46,7 +48,7 @@ export class LetterWriter {
   }
 
   write(raw: RawRecord, failure: Failure, home: number): void {
-    this.send(this.letterOf(raw, failure), home)
+    this.send(this.letterOf(raw, failure), home, raw)
   }
 
   /** A rejected aggregate has no input of its own, so it names its batch, and cannot be replayed. */
@@ -56,6 +58,7 @@ export class LetterWriter {
     this.send(
       { ...this.letterOf(batch[0], failure), ...own, lastPlace: batch[batch.length - 1].place, replayable: false },
       home,
+      batch[0],
     )
   }
 
@@ -97,7 +100,7 @@ export class LetterWriter {
     }
   }
 
-  private send(whole: Letter, home: number): void {
+  private send(whole: Letter, home: number, { offset }: RawRecord): void {
     const { outbox, outlet } = this
     if (!outlet) {
       // Escapes and base64 can make a line several times its payload, and a line must be readable again.
@@ -109,7 +112,7 @@ export class LetterWriter {
       return
     }
     const target = outlet.target(home)
-    for (const letter of shorter(whole)) {
+    for (const letter of shorter(whole, this.refused?.get(offset) ?? 0)) {
       if ((letter.value?.length ?? 0) > target.maxBytes) continue
       outbox.rollBack()
       writeSized(letter.key, outbox.arena)

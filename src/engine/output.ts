@@ -1,6 +1,7 @@
 import type { Plan } from '../compile/plan.js'
 import type { Registry } from '../formats/avro/registry.js'
 import { writeSized } from '../kafka/records/headers.js'
+import { placeOf, type RawRecord } from '../model/chunk.js'
 import {
   addCounts,
   DEFAULT_SINK,
@@ -25,6 +26,12 @@ import { TopicOutlet } from './topic-outlet.js'
 const textOf = (field: unknown): string | null =>
   field === null ? null : Buffer.isBuffer(field) || typeof field === 'string' ? field.toString() : traceText(field)
 
+/** What an attempt has written to one sink: how many results, and the earliest of their timestamps. */
+interface Written {
+  count: number
+  oldest: number
+}
+
 /** The piece that a worker is building. */
 export class Output {
   readonly outbox = new Outbox()
@@ -37,6 +44,7 @@ export class Output {
   private completed = new Set<string>()
   private warnings: string[] = []
   private readonly warned = new Set<string>()
+  private destinations: Destinations = new Map()
   private changelogs = new Map<string, TopicOutlet>()
 
   private constructor(
@@ -65,6 +73,7 @@ export class Output {
   }
 
   aim(destinations: Destinations): void {
+    this.destinations = destinations
     for (const writer of [...this.sinks.values(), this.letters]) writer.aim(destinations)
     this.changelogs = new Map(
       this.plan.tables.flatMap(({ name, topic }) =>
@@ -88,24 +97,27 @@ export class Output {
     const { outbox, home } = this
     const mark = outbox.mark()
     const now = Date.now()
-    const counts = new Map<string, { count: number }>()
-    let current: { name: string | undefined; sink: SinkWriter; counted: { count: number } } | undefined
+    const counts = new Map<string, Written>()
+    let current: { name: string | undefined; sink: SinkWriter; counted: Written } | undefined
     for (const row of rows) {
       if (!current || current.name !== row.sink) {
         const name = row.sink ?? DEFAULT_SINK
-        current = { name: row.sink, sink: this.sinkOf(row), counted: counts.get(name) ?? { count: 0 } }
+        current = { name: row.sink, sink: this.sinkOf(row), counted: counts.get(name) ?? { count: 0, oldest: now } }
         counts.set(name, current.counted)
         enter(current.sink.stage)
       }
       try {
         current.sink.write(row, outbox, home, now)
+        const { timestamp } = row.record
         current.counted.count++
+        if (timestamp < current.counted.oldest && timestamp !== -1) current.counted.oldest = timestamp
       } catch (error) {
         outbox.rollBack(mark)
         throw new StageFailure(current.sink.stage, 'encode_failed', error, row.input)
       }
     }
-    for (const [name, { count }] of counts) {
+    for (const [name, { count, oldest }] of counts) {
+      this.checkAge(name, now - oldest)
       this.tally.sinks.set(name, (this.tally.sinks.get(name) ?? 0) + count)
       this.completed.add((this.sinks.get(name) as SinkWriter).stage)
     }
@@ -150,13 +162,12 @@ export class Output {
     this.completed.add(stage)
   }
 
-  countFailure(failure: Failure, offset: number | undefined, tracing: boolean): void {
+  countFailure(failure: Failure, raw: RawRecord, tracing: boolean): void {
     const { step, code, hint } = failure
     const counted = this.tally.deadLetters.find(each => each.step === step && each.code === code)
     if (counted) counted.count++
-    else this.tally.deadLetters.push({ step, code, count: 1 })
-    if (tracing) this.trace.push({ kind: 'failure', offset, failure })
-    else if (hint && !counted) this.warn(`dead letters at "${step}" (${code}): ${hint}`)
+    else this.tally.deadLetters.push({ step, code, count: 1, first: placeOf(raw) })
+    if (hint && !counted && !tracing) this.warn(`dead letters at "${step}" (${code}): ${hint}`)
   }
 
   finish(next: number, memory: ArrayBuffer | undefined): Piece {
@@ -189,6 +200,15 @@ export class Output {
     this.trace = []
     this.warnings = []
     this.completed = new Set()
+  }
+
+  private checkAge(sink: string, ageMs: number): void {
+    const topic = this.plan.sinks.find(each => each.name === sink)?.topic ?? ''
+    const retentionMs = this.destinations.get(topic)?.retentionMs ?? Number.POSITIVE_INFINITY
+    if (ageMs > retentionMs)
+      this.warn(
+        `some results have timestamps older than the retention of the topic "${topic}" (retention.ms is ${retentionMs}), so the broker may delete them at once. Raise that, or have a step set record.timestamp.`,
+      )
   }
 
   private writeChange(key: string, value: string | null): void {

@@ -3,14 +3,13 @@ import { validateHeaderName, validateHeaderValue } from 'node:http'
 import type { Service } from '../api/types.js'
 import type { ServiceSettings } from '../config/connections.js'
 import { reveal } from '../config/secrets.js'
-import { codeOf, Invalid, Outage } from '../model/errors.js'
+import { codeOf, Invalid, LONGEST_RETRY_AFTER_MS, Outage } from '../model/errors.js'
 
 const OUTAGE_STATUSES = new Set([429, 502, 503, 504])
 const NO_BODY_STATUSES = new Set([204, 205, 304])
 /** The request itself cannot be sent, as when a header built from a record holds a control character. */
 const BAD_REQUEST_CODE = /^UND_ERR_(INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)$/
 const SRV_LIFE_MS = 30_000
-const LONGEST_RETRY_AFTER_MS = 3_600_000
 
 /** A reply that a cases file supplies. */
 export interface CannedReply {

@@ -1,11 +1,7 @@
 /** Puts the tombstones that went around the steps back among the results. */
 
 import type { Row } from '../steps/row.js'
-
-/** The batch must run again, with the inputs at these indexes apart from the rest. */
-export class Cuts {
-  constructor(readonly indexes: number[]) {}
-}
+import { Cuts } from './bisect.js'
 
 const indexOf = (row: Row | undefined): number => row?.input?.index ?? Number.POSITIVE_INFINITY
 

@@ -29,6 +29,7 @@ const stored = z.object({
   /** The dead-letter files that have been replayed. */
   replayed: z.array(z.tuple([z.string(), fileEntry])),
   streaks: z.array(z.tuple([z.string(), z.number()])),
+  starts: z.number().optional(),
   /** Output files that may still be hidden, relative to the checkpoint, and how much of each has committed. */
   outputs: z.array(z.object({ path: z.string(), bytes: z.number() })),
   lastOutputTime: z.number(),

@@ -45,7 +45,12 @@ export class FileSource implements Source {
     for (const [name, entry] of inherited)
       if (entry.records > (entries.get(name)?.records ?? -1)) entries.set(name, entry)
     await tables?.restore()
-    feed.open({ lane: LANE, next: 0, streaks: ledger === 'files' ? checkpoint.draft.streaks : [] })
+    feed.open({
+      lane: LANE,
+      next: 0,
+      streaks: ledger === 'files' ? checkpoint.draft.streaks : [],
+      starts: checkpoint.draft.starts ?? 0,
+    })
     const session = new FileSession(this.parts, feed, signal)
     session.read(() => this.list()).catch(error => feed.end(error))
     return session
@@ -114,7 +119,7 @@ class FileSession implements Session {
     this.finishIfDone()
   }
 
-  async stage([{ next, streaks }]: Position[], writes: TableWrite[]): Promise<void> {
+  async stage([{ next, streaks, starts }]: Position[], writes: TableWrite[]): Promise<void> {
     const { checkpoint, ledger, tables } = this.parts
     for (const { from, to, name, entry, stretch } of this.claims) {
       if (to <= next) checkpoint.draft[ledger].set(name, entry)
@@ -128,6 +133,7 @@ class FileSession implements Session {
     this.claims = this.claims.filter(claim => claim.to > next)
     this.uncommitted = true
     if (ledger === 'files') checkpoint.draft.streaks = streaks
+    checkpoint.draft.starts = starts || undefined
     checkpoint.changed = true
     await tables?.append(writes)
   }
@@ -213,6 +219,7 @@ class FileSession implements Session {
       to: this.offset + to - from,
       share: 0,
       behind: true,
+      anchor: { name: `${name} ${mark.head?.hash}`, shift: from - this.offset },
     }
     this.offset = chunk.to
     this.entries.set(name, mark)

@@ -13,6 +13,8 @@ import { withFile, writing } from './disk.js'
 const SHARE = 0
 const LEAST_BYTES_TO_COMPACT = 8 * MIB
 
+export const tableLogPath = ({ path }: Checkpoint, generation: number): string => `${path}.tables-${generation}`
+
 /** The tables of a directory source: lines of writes beside the checkpoint, which says how many bytes of them count. */
 export class TableLog {
   constructor(
@@ -57,6 +59,6 @@ export class TableLog {
   }
 
   private pathOf(generation: number): string {
-    return `${this.checkpoint.path}.tables-${generation}`
+    return tableLogPath(this.checkpoint, generation)
   }
 }

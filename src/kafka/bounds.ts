@@ -1,3 +1,4 @@
+import { Fatal } from '../model/errors.js'
 import type { Reporter } from '../model/ports.js'
 import { sleep } from '../model/waiting.js'
 import type { Cluster } from './client/cluster.js'
@@ -24,6 +25,9 @@ export class Bounds {
   /** For `start: latest`, as of the first session. A later one must not pass over what has come since. */
   private firstStarts: Map<string, number> | undefined
   private readonly firstCounts = new Map<string, number>()
+  private readonly topicIds = new Map<string, string>()
+  /** The ids that the topics had before they were deleted and created again, while this process ran. */
+  readonly formerIds = new Set<string | undefined>()
 
   constructor(
     private readonly cluster: Cluster,
@@ -35,10 +39,28 @@ export class Bounds {
     return this.extent.topics.flatMap(topic => this.cluster.partitionsOf(topic))
   }
 
+  /** Takes note of the topics that have been created again since the last call, and says whether there are any. */
+  async findReplaced(): Promise<boolean> {
+    const { cluster, extent, formerIds, topicIds } = this
+    const before = formerIds.size
+    await cluster.refresh(extent.topics)
+    for (const topic of extent.topics) {
+      const [known, now] = [topicIds.get(topic), cluster.topicIdOf(topic)]
+      if (now) topicIds.set(topic, now)
+      if (!known || !now || known === now) continue
+      const news = `the topic "${topic}" was deleted and created again`
+      if (extent.end !== undefined) throw new Fatal(`${news} during the run, so its end is no longer known. Run again.`)
+      this.reporter.warn(`${news} (its id is now ${now}). Whatever was unread in the old one is gone.`)
+      formerIds.add(known)
+      // Every partition of the new topic is new.
+      this.firstCounts.set(topic, 0)
+    }
+    return formerIds.size > before
+  }
+
   /** Takes the end offsets, once, when the end's time has come. */
   async settle(signal: AbortSignal): Promise<void> {
     const { groupId, topics, start, end } = this.extent
-    await this.cluster.refresh(topics)
     for (const topic of topics)
       if (!this.firstCounts.has(topic)) this.firstCounts.set(topic, this.cluster.partitionsOf(topic).length)
     if (start === 'latest' && !this.firstStarts) {

@@ -16,8 +16,8 @@ const RESTORES_AT_ONCE = 8
 
 /** Keeps the local shares of the tables equal to what their changelogs have committed. */
 export class Changelogs {
-  /** When each share was last known to be ours. */
-  private readonly held = new Map<number, number>()
+  private held: number[] = []
+  private topicIds = ''
   /** The offset up to which each changelog partition is in the store. */
   private readonly restored = new Map<string, number>()
   private restoring = 0
@@ -30,20 +30,25 @@ export class Changelogs {
     private readonly reporter: Reporter,
   ) {}
 
-  /** Drops the shares that are no longer ours. */
-  keepOnly(shares: number[]): void {
-    for (const [share, seenAt] of this.held) {
-      if (shares.includes(share) && seenAt > Date.now() - MAX_COPY_AGE_MS) continue
+  get topics(): string[] {
+    return this.tables.map(table => table.topic)
+  }
+
+  /** Drops the shares that are no longer ours. `heldUntil` is when those that we had were last known to be ours. */
+  keepOnly(shares: number[], heldUntil: number): void {
+    const ids = this.topics.map(topic => this.cluster.topicIdOf(topic)).join()
+    const isTrusted = heldUntil > Date.now() - MAX_COPY_AGE_MS && ids === this.topicIds
+    for (const share of this.held) {
+      if (shares.includes(share) && isTrusted) continue
       this.shares.drop(share)
-      this.held.delete(share)
-      for (const { topic } of this.tables) this.restored.delete(idOf({ topic, partition: share }))
+      for (const topic of this.topics) this.restored.delete(idOf({ topic, partition: share }))
     }
-    for (const share of shares) this.held.set(share, Date.now())
+    this.held = shares
+    this.topicIds = ids
   }
 
   /** Our own committed writes are in the store already, and need not be read back. */
   stored(committedEnds: Map<string, number>): void {
-    for (const share of this.held.keys()) this.held.set(share, Date.now())
     for (const [id, end] of committedEnds) this.restored.set(id, end)
   }
 
@@ -60,22 +65,21 @@ export class Changelogs {
       while (this.restoring >= RESTORES_AT_ONCE) await this.vacancy.wait()
       this.restoring++
       const started = performance.now()
-      const report = setInterval(
-        () =>
-          this.reporter.info(
-            `restoring the table "${name}" from ${id}: at offset ${this.restored.get(id) ?? 0} of ${end}`,
-          ),
-        REPORT_MS,
-      )
+      const subject = `restoring the table "${name}" from ${id}`
+      const progress = (): string => `at offset ${this.restored.get(id) ?? 0} of ${end}`
+      const report = setInterval(() => this.reporter.info(`${subject}: ${progress()}`), REPORT_MS)
       try {
+        this.reporter.preparing(subject, progress())
         for await (const chunk of scan(this.cluster, [{ topic, partition, from, end }], this.reporter, signal)) {
           await this.shares.loadChangelog(name, chunk)
           signal.throwIfAborted()
           this.restored.set(id, chunk.to)
+          this.reporter.preparing(subject, progress())
           returnBuffer(chunk.bytes.buffer)
         }
       } finally {
         clearInterval(report)
+        this.reporter.preparing(subject, undefined)
         this.restoring--
         this.vacancy.ring()
       }

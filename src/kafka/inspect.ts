@@ -7,12 +7,15 @@ import { sleep } from '../model/waiting.js'
 import type { Cluster } from './client/cluster.js'
 import { peekOffsets } from './offsets.js'
 import { mayJoin, mayRead, mayTransact } from './probes.js'
-import { rangesOf, scan } from './scan.js'
+import { TieCheck } from './ties.js'
 import { countPartitions, isCompacted, settingsOf, type TopicSettings } from './topics.js'
 
 /** The headers of a dead letter with no payload must fit. */
 const LEAST_DEAD_LETTER_BYTES = 1024
 const DEFAULT_OFFSET_LIFE_MS = 7 * 24 * 3_600_000
+
+/** A pipeline that runs only now and then may outlive its offsets. A reset is what repairs them. */
+export type Purpose = 'steady' | 'occasional' | 'reset'
 
 function faultsOf(
   { role, topic }: TopicUse,
@@ -61,8 +64,8 @@ export class Inspection {
     this.uses = plan.topicUses
   }
 
-  /** Throws Invalid with every problem. `groupId` is for the source; `lasting` asks for a warning about its offsets' life. */
-  async run(groupId: string, transactionalId: string, lasting: boolean): Promise<void> {
+  /** Throws Invalid with every problem. `groupId` is for the source. */
+  async run(groupId: string, transactionalId: string, purpose: Purpose): Promise<void> {
     await this.findTopics()
     const sources = this.uses.filter(use => use.role === 'source' && this.counts.has(use.topic))
     const shareCounts = new Set(sources.map(use => this.counts.get(use.topic)))
@@ -90,9 +93,10 @@ export class Inspection {
       })
     }
     await this.checkRights(groupId, transactionalId)
-    if (sources.length > 0 && !this.denied) await this.attempt(undefined, () => this.checkGroup(groupId, sources))
+    if (sources.length > 0 && !this.denied && purpose !== 'reset')
+      await this.attempt(undefined, () => this.checkGroup(groupId, sources))
     if (this.problems.length > 0) throw new Invalid(this.problems)
-    this.warn(sources, lasting)
+    this.warn(sources, purpose === 'occasional')
   }
 
   private async findTopics(): Promise<void> {
@@ -124,37 +128,21 @@ export class Inspection {
     this.denied = this.problems.length > before
   }
 
-  /** The changelogs come first: another replica may be starting too, and it commits offsets no later than its writes. */
-  private async checkGroup(groupId: string, sources: TopicUse[]): Promise<void> {
-    const filled: TopicUse[] = []
-    for (const use of this.uses)
-      if (use.role === 'changelog' && this.counts.has(use.topic) && (await this.holdsRecords(use.topic)))
-        filled.push(use)
-    const { stored, pending } = await peekOffsets(
-      this.cluster,
-      groupId,
-      sources.flatMap(use => this.cluster.partitionsOf(use.topic)),
-      this.signal,
-    )
-    for (const { topic, where } of stored.size + pending === 0 ? filled : []) {
-      const advice = 'Restore the group’s offsets, or start with an empty changelog.'
-      this.problems.push({
-        where,
-        message: `the changelog "${topic}" is not empty, but the group "${groupId}" has no offsets, so input would be counted twice. ${advice}`,
-      })
+  /** A replica that is running may commit between our questions, so a fault counts only if it is found twice. */
+  private async checkGroup(groupId: string, uses: TopicUse[]): Promise<void> {
+    const { cluster, signal } = this
+    const sources = uses.map(use => use.topic)
+    const changelogs = this.uses
+      .filter(use => use.role === 'changelog' && this.counts.has(use.topic))
+      .map(use => use.topic)
+    const partitions = sources.flatMap(topic => cluster.partitionsOf(topic))
+    const check = new TieCheck(cluster, { groupId, sources, changelogs }, this.reporter, signal)
+    const findFault = async (): Promise<string | undefined> => {
+      const { stored, pending } = await peekOffsets(cluster, groupId, partitions, signal)
+      return pending > 0 ? undefined : check.findFault(partitions, stored)
     }
-  }
-
-  private async holdsRecords(topic: string): Promise<boolean> {
-    for await (const chunk of scan(
-      this.cluster,
-      await rangesOf(this.cluster, [topic], 'earliest', 'stable'),
-      this.reporter,
-      this.signal,
-    )) {
-      if (chunk.bytes.length > 0) return true
-    }
-    return false
+    const fault = (await findFault()) && (await findFault())
+    if (fault) throw new Invalid(fault)
   }
 
   private warn(sources: TopicUse[], lasting: boolean): void {

@@ -1,10 +1,11 @@
 import { randomUUID } from 'node:crypto'
-import { Fatal, Outage } from '../model/errors.js'
+import { Fatal, Invalid, Outage } from '../model/errors.js'
 import type { Reporter } from '../model/ports.js'
-import { sleep, unlessAborted } from '../model/waiting.js'
+import { Backoff, sleep, unlessAborted } from '../model/waiting.js'
 import { assign, type Subscription } from './assignor.js'
 import { type Cluster, type Coordinator, nameOf } from './client/cluster.js'
 import { CODE, check, hasCode } from './client/errors.js'
+import { consumerGroupState } from './client/groups.js'
 import { type Address, assigner, heartbeat, joinGroup, leaveGroup, syncGroup } from './client/kafkajs.js'
 import type { Reader } from './client/requests.js'
 import { byTopic, type TopicPartition } from './partitions.js'
@@ -14,6 +15,7 @@ const HEARTBEAT_MS = 500
 const HEARTBEAT_TIMEOUT_MS = 5000
 const FENCINGS_IN_A_MINUTE = 3
 const LEAVE_MS = 3000
+const NEW_PROTOCOL_WAIT_MS = 1000
 
 interface GroupOptions {
   groupId: string
@@ -21,6 +23,7 @@ interface GroupOptions {
   topics: string[]
   /** Members that differ in it cannot be in the group together. */
   protocol: string
+  /** Whether partition N of every topic must go to one member. It is done if any member needs it. */
   together: boolean
 }
 
@@ -44,6 +47,8 @@ function userDataOf<T>(message: { userData: Buffer | null } | null): Partial<T> 
 /** Membership of a consumer group. Heartbeats run on a timer, and wait for nothing else. */
 export class Membership {
   readonly coordinator: Coordinator
+  /** When the coordinator last confirmed that this member's partitions were its own. */
+  heldUntil = 0
   private memberId = ''
   private generation: Generation | undefined
   private beating = new AbortController()
@@ -59,6 +64,7 @@ export class Membership {
 
   /** The present generation, joining first if there is none. */
   async current(signal: AbortSignal): Promise<Generation> {
+    const backoff = new Backoff(10, 1000)
     while (!this.generation || this.generation.over.signal.aborted) {
       this.beating.abort()
       if (this.fencedAt.filter(at => at > Date.now() - 60_000).length >= FENCINGS_IN_A_MINUTE) {
@@ -73,10 +79,12 @@ export class Membership {
         )
       } catch (error) {
         if (hasCode(error, CODE.inconsistentProtocol))
-          throw new GroupInUse(`${nameOf(this.coordinator)} is in use by another kind of consumer, or by a replay`)
+          throw new GroupInUse(`${nameOf(this.coordinator)} is in use by another kind of consumer, a replay or a reset`)
         if (!hasCode(error, CODE.memberIdRequired) && !this.heed(error)) throw error
+        await sleep(backoff.nextMs(), signal)
         continue
       }
+      this.heldUntil = Date.now()
       this.beating = new AbortController()
       this.beat(this.generation, this.beating.signal).catch(() => {})
       this.reporter.rebalanced()
@@ -84,12 +92,17 @@ export class Membership {
     return this.generation
   }
 
+  /** Makes the next call of `current` join again. */
+  renew(): void {
+    this.generation?.over.abort()
+  }
+
   /** Takes note of an error from the coordinator, and says whether it means that the member must join again. */
   heed(error: unknown): boolean {
     if (hasCode(error, CODE.fencedInstance) && this.memberId) this.fencedAt.push(Date.now())
     if (hasCode(error, CODE.unknownMember, CODE.fencedInstance)) this.memberId = ''
     else if (!hasCode(error, CODE.rebalancing, CODE.illegalGeneration)) return false
-    this.generation?.over.abort()
+    this.renew()
     return true
   }
 
@@ -112,15 +125,17 @@ export class Membership {
   }
 
   private async join(address: Address): Promise<Generation> {
-    const { groupId, instanceId: groupInstanceId, topics, protocol } = this.options
+    const { groupId, instanceId: groupInstanceId, topics, protocol, together } = this.options
     const { sessionTimeoutMs, transactionTimeoutMs } = this.cluster.settings
     const name = nameOf(this.coordinator)
+    if (!this.memberId) await this.refuseNewProtocol(address)
     const rebalanceTimeout = Math.max(sessionTimeoutMs, 2 * transactionTimeoutMs)
     // The broker starts a rebalance for a known member only if what it says has changed.
     const userData = Buffer.from(
       JSON.stringify({
         owned: this.generation?.partitions,
         generation: this.generation?.generationId,
+        together,
         nonce: randomUUID(),
       }),
     )
@@ -153,26 +168,47 @@ export class Membership {
     const partitions = Object.entries(given?.assignment ?? {}).flatMap(([topic, numbers]) =>
       numbers.map(partition => ({ topic, partition })),
     )
-    return {
-      ...reader,
-      partitions,
-      counts: new Map(userDataOf<{ counts: [string, number][] }>(given).counts),
-      over: new AbortController(),
+    const { counts } = userDataOf<{ counts: [string, number][] }>(given)
+    // Only a Millrace leader gives counts. Without them the broker has assigned, and takes no care of tables.
+    if (!counts && partitions.length > 0) {
+      await this.leave()
+      this.memberId = ''
+      throw this.usesNewProtocol()
     }
+    return { ...reader, partitions, counts: new Map(counts), over: new AbortController() }
+  }
+
+  private usesNewProtocol(): GroupInUse {
+    const what =
+      'is in use by consumers of the new group protocol (group.protocol=consumer), which Millrace cannot join'
+    return new GroupInUse(`${nameOf(this.coordinator)} ${what}. It waits until they have left`, NEW_PROTOCOL_WAIT_MS)
+  }
+
+  /** Such a group would let a classic member in, and take partitions from the application that it belongs to. */
+  private async refuseNewProtocol(address: Address): Promise<void> {
+    const { state } = await this.cluster
+      .send(address, 'group', consumerGroupState, this.options.groupId)
+      // A broker that does not speak the request has no such groups.
+      .catch(error => (error instanceof Invalid ? { state: undefined } : Promise.reject(error)))
+    if (state !== undefined && !['Empty', 'Dead'].includes(state)) throw this.usesNewProtocol()
   }
 
   private async lead(
     members: { memberId: string; memberMetadata: Buffer }[],
   ): Promise<{ memberId: string; memberAssignment: Buffer }[]> {
-    const subscriptions = members.map(({ memberId, memberMetadata }): Subscription => {
+    const subscriptions = members.map(({ memberId, memberMetadata }): Subscription & { together: boolean } => {
       const said = assigner.MemberMetadata.decode(memberMetadata)
-      const { owned = [], generation = -1 } = userDataOf<Subscription>(said)
-      return { memberId, topics: said?.topics ?? [], owned, generation }
+      const { owned = [], generation = -1, together = false } = userDataOf<Subscription & GroupOptions>(said)
+      return { memberId, topics: said?.topics ?? [], owned, generation, together }
     })
     const topics = [...new Set(subscriptions.flatMap(each => each.topics))]
     await this.cluster.refresh(topics)
     const partitions = topics.flatMap(topic => this.cluster.partitionsOf(topic))
-    const assigned = assign(subscriptions, partitions, this.options.together)
+    const assigned = assign(
+      subscriptions,
+      partitions,
+      subscriptions.some(each => each.together),
+    )
     return subscriptions.map(({ memberId, topics: own }) => {
       const assignment = Object.fromEntries(
         byTopic(assigned.get(memberId) ?? []).map(([topic, items]) => [topic, items.map(each => each.partition)]),
@@ -200,8 +236,10 @@ export class Membership {
     for (let answeredAt = performance.now(); ; ) {
       await sleep(Math.min(HEARTBEAT_MS, this.cluster.settings.sessionTimeoutMs / 4), signal)
       try {
+        const askedAt = Date.now()
         await this.cluster.atCoordinator(this.coordinator, call, signal)
         answeredAt = performance.now()
+        this.heldUntil = askedAt
         this.reporter.recovered('group')
       } catch (error) {
         signal.throwIfAborted()

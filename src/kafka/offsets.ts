@@ -9,32 +9,58 @@ import { type Answer, type GroupOffset, offsetFetch } from './client/requests.js
 import { idOf, type TopicPartition } from './partitions.js'
 
 const NOTE_VERSION = 1
+/** Marks an offset during a reset, so that releases which know nothing of that refuse it too. */
+const RESETTING_VERSION = 2
 const REPORT_MS = 1000
 /** Brokers take 4,096 bytes of metadata by default. */
 const MAX_STREAKS = 8
+const MAX_TIES = 60
 
 interface Note {
   /** The topic's partition count when the group began. Later partitions are read from their start. */
   partitions?: number
   streaks: Streaks
+  starts?: number
+  topicId?: string
+  /** The ids of the sources and changelogs that this offset's state involves, by a digest of their names. */
+  ties?: Record<string, string>
+  /** A reset has begun to clear the state, and has not finished. */
+  resetting?: boolean
 }
 
-export type Stored = Note & { offset: number }
+export type Stored = Note & {
+  offset: number
+  /** Who set it. An `unchecked` one is Millrace's own, from a release that did not say which offset it wrote. */
+  setBy?: 'millrace' | 'unchecked' | 'another tool'
+}
 
-export function writeNote({ partitions, streaks }: Note): string {
+export function writeNote({ offset, partitions, streaks, starts, topicId, ties, resetting }: Stored): string {
   const longest = streaks.toSorted((a, b) => b[1] - a[1]).slice(0, MAX_STREAKS)
-  return JSON.stringify({ millrace: NOTE_VERSION, partitions, streaks: longest.length > 0 ? longest : undefined })
+  return JSON.stringify({
+    millrace: resetting ? RESETTING_VERSION : NOTE_VERSION,
+    partitions,
+    streaks: longest.length > 0 ? longest : undefined,
+    offset,
+    starts: starts || undefined,
+    topicId,
+    ties: ties && Object.fromEntries(Object.entries(ties).slice(0, MAX_TIES)),
+    resetting,
+  })
 }
 
-/** Another tool may have set the offset, with any metadata or none. */
-function readNote({ metadata, topic, partition }: GroupOffset): Note {
-  let note: Partial<Note> & { millrace?: number } = {}
+/** Another tool may have set the offset, with any metadata, with none, or with ours left as it was. */
+function readNote({ metadata, topic, partition, offset }: GroupOffset): Stored {
+  let note: Partial<Stored> & { millrace?: number } = {}
   try {
     if (metadata.startsWith('{"millrace":')) note = JSON.parse(metadata)
   } catch {}
-  if ((note.millrace ?? 0) > NOTE_VERSION)
+  const { millrace: version = 0, partitions, streaks = [], starts, topicId, ties, resetting } = note
+  if (version > (resetting ? RESETTING_VERSION : NOTE_VERSION))
     throw new Fatal(`a later release of Millrace stored the offset of ${idOf({ topic, partition })}`)
-  return { partitions: note.partitions, streaks: note.streaks ?? [] }
+  if (version === 0 || (note.offset ?? offset) !== offset)
+    return { offset, partitions, streaks: [], ties, resetting, setBy: 'another tool' }
+  const setBy = note.offset === undefined ? 'unchecked' : 'millrace'
+  return { offset, partitions, streaks, starts, topicId, ties, resetting, setBy }
 }
 
 function ask(
@@ -67,11 +93,7 @@ export async function peekOffsets(
 ): Promise<{ stored: Map<string, Stored>; pending: number }> {
   const answers = partitions.length === 0 ? [] : await ask(cluster, groupId, partitions, signal)
   const settled = answers.filter(answer => answer.errorCode === 0)
-  const stored = new Map(
-    settled
-      .filter(answer => answer.offset >= 0)
-      .map(answer => [idOf(answer), { offset: answer.offset, ...readNote(answer) }]),
-  )
+  const stored = new Map(settled.filter(answer => answer.offset >= 0).map(answer => [idOf(answer), readNote(answer)]))
   return { stored, pending: answers.length - settled.length }
 }
 

@@ -118,6 +118,7 @@ export function limitsOf(settings: TopicSettings, partitions: number): TopicLimi
   // A broker that compresses again checks the size again, and bytes that do not compress grow a little.
   const codec = settings.get('compression.type') ?? 'producer'
   const recompresses = !['producer', 'uncompressed'].includes(codec)
+  const expires = settings.get('cleanup.policy')?.includes('delete')
   return {
     partitions,
     maxBatchBytes: recompresses ? Math.floor(maxBytes * 0.99) - 64 : maxBytes,
@@ -127,5 +128,6 @@ export function limitsOf(settings: TopicSettings, partitions: number): TopicLimi
     // A record ages on its way to the broker.
     maxPastMs: window('before') - Math.min(window('before') / 10, 30_000),
     maxFutureMs: window('after'),
+    retentionMs: expires && !brokerStamps && number('retention.ms') >= 0 ? number('retention.ms') : undefined,
   }
 }

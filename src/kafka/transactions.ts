@@ -1,7 +1,7 @@
 import { prepareCompression } from '../formats/compression.js'
 import { Outage } from '../model/errors.js'
-import type { Destinations, Piece, TopicBatch } from '../model/piece.js'
-import type { Sink } from '../model/ports.js'
+import type { Destinations, FailureCode, Piece, TopicBatch } from '../model/piece.js'
+import { Refused, type Sink } from '../model/ports.js'
 import { allSettled, Backoff, sleep, unlessAborted } from '../model/waiting.js'
 import { type Cluster, type Coordinator, nameOf } from './client/cluster.js'
 import { BrokerError, CODE, check, errorFor } from './client/errors.js'
@@ -22,11 +22,26 @@ import { limitsOf, settingsOf } from './topics.js'
 
 const REQUEST_BYTES = 8 * 1024 * 1024
 
+/**
+ * The answers that are about what a batch holds: corrupt, too large (twice), a bad timestamp, against a policy, and
+ * invalid, which is also what a broker's schema validation says.
+ */
+const CONTENT_FAULTS: Record<number, FailureCode> = {
+  2: 'encode_failed',
+  10: 'too_large',
+  18: 'too_large',
+  32: 'encode_failed',
+  44: 'encode_failed',
+  87: 'encode_failed',
+}
+
 /** One partition's batches, of which one at a time is in flight. */
 interface Queue extends TopicPartition {
   batches: TopicBatch[]
   /** Stamped, and sent again byte for byte until it is acknowledged. */
   bytes?: Buffer
+  /** The batches that `bytes` was made of. */
+  members?: TopicBatch[]
 }
 
 /**
@@ -77,12 +92,13 @@ export class Transactions implements Sink {
     )
     await this.addPartitions(queues.filter(queue => !this.added.has(idOf(queue))))
     const deadline = performance.now() + this.cluster.settings.transactionTimeoutMs
+    const faults: Refused['batches'] = new Map()
     for (const backoff = new Backoff(10, 250); queues.length > 0; ) {
       const refusals: Outage[] = []
       await allSettled(
         Array.from(
           groupBy(queues, queue => this.cluster.leaderOf(queue)),
-          ([leader, own]) => this.drain(leader, own, refusals),
+          ([leader, own]) => this.drain(leader, own, refusals, faults),
         ),
       )
       queues = queues.filter(queue => queue.bytes ?? queue.batches.length > 0)
@@ -91,6 +107,7 @@ export class Transactions implements Sink {
       await sleep(backoff.nextMs())
       await this.cluster.refresh()
     }
+    if (faults.size > 0) throw new Refused(faults)
   }
 
   /** As a transaction's first request, this waits until the markers of the one before have been written. */
@@ -190,7 +207,12 @@ export class Transactions implements Sink {
   }
 
   /** Sends one leader's queues, until they are empty or it refuses one in a way that allows another try. */
-  private async drain(leader: Address | undefined, all: Queue[], refusals: Outage[]): Promise<void> {
+  private async drain(
+    leader: Address | undefined,
+    all: Queue[],
+    refusals: Outage[],
+    faults: Refused['batches'],
+  ): Promise<void> {
     if (!leader) return void refusals.push(new Outage(`${idOf(all[0])} has no leader`))
     const { transactionalId } = this.producer
     const timeoutMs = this.cluster.settings.transactionTimeoutMs
@@ -217,7 +239,13 @@ export class Transactions implements Sink {
       if (partitions.length < sending.size) throw new Outage('Produce left out a partition')
       for (const answer of partitions) {
         const queue: Queue | undefined = sending.get(idOf(answer))
-        if (answer.errorCode !== 0) {
+        if (answer.errorCode in CONTENT_FAULTS && queue?.bytes) {
+          // The transaction is lost, but the rest is still sent, so that one round finds every fault in it.
+          const reason = errorFor(answer.errorCode, 'Produce', `the topic "${answer.topic}"`).message
+          for (const batch of queue.members ?? []) faults.set(batch, { code: CONTENT_FAULTS[answer.errorCode], reason })
+          this.sequences.set(idOf(queue), queue.bytes.readInt32BE(AT.baseSequence))
+          queue.bytes = undefined
+        } else if (answer.errorCode !== 0) {
           const error = errorFor(answer.errorCode, 'Produce', `the topic "${answer.topic}" (Write)`)
           if (!(error instanceof BrokerError) || error.remedy === 'recover') throw error
           refusals.push(error)
@@ -231,7 +259,11 @@ export class Transactions implements Sink {
   }
 
   private stampNext(queue: Queue): Buffer {
-    const bytes = takeBatch(queue.batches)
+    const apart = queue.batches.findIndex(batch => batch.alone)
+    const joinable = queue.batches.slice(0, apart < 0 ? undefined : apart || 1)
+    const count = joinable.length
+    const bytes = takeBatch(joinable)
+    queue.members = queue.batches.splice(0, count - joinable.length)
     const { producerId, producerEpoch } = this.producer
     this.sequences.set(
       idOf(queue),

@@ -20,6 +20,8 @@ export interface Chunk {
   share: number
   /** More input is already waiting at the source. */
   behind: boolean
+  /** For a source whose offsets last only one session: what they count rows of, and what makes one a row's number. */
+  anchor?: { name: string; shift: number }
 }
 
 /** A chunk with none only moves its lane's position. */
@@ -112,3 +114,6 @@ export const payloadOf = (raw: RawRecord): Buffer | null =>
   raw.valueStart < 0 ? null : raw.bytes.subarray(raw.valueStart, raw.valueEnd)
 
 export const layoutOf = (raw: RawRecord): FileLayout | undefined => ('file' in raw.source ? raw.source : undefined)
+
+export const placeOf = ({ source, place }: Pick<RawRecord, 'source' | 'place'>): string =>
+  'file' in source ? `${source.file}:${place}` : `${source.topic}-${source.partition}@${place}`

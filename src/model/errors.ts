@@ -1,12 +1,17 @@
 /** Errors are named for what Millrace does about them. Any other error is a bug, and ends the run with exit 1. */
 
+import { printable } from '../text/printable.js'
+
 /** Something that the user must change. `where` is `file:line:column  key.path`, when a file is to blame. */
 export interface Problem {
   where?: string
   message: string
+  /** Further lines. The message itself is one line, whatever a file's name has put in it. */
+  details?: string[]
 }
 
-export const formatProblem = ({ where, message }: Problem): string => (where ? `${where}: ${message}` : message)
+export const formatProblem = ({ where, message, details = [] }: Problem): string =>
+  [where ? `${where}: ${message}` : message, ...details].map(printable).join('\n')
 
 /** Trying again cannot help until the user changes something. Exit 2. */
 export class Invalid extends Error {
@@ -22,15 +27,18 @@ export class Invalid extends Error {
 /** The run cannot go on, and the message says why. Exit 1. */
 export class Fatal extends Error {}
 
+export const LONGEST_RETRY_AFTER_MS = 3_600_000
+
 /** Something we depend on is away: keep the offsets, back off, try again. The message is safe to log. */
 export class Outage extends Error {
   readonly retryable = true
+  /** The least that a retry must wait. */
+  readonly retryAfterMs: number | undefined
 
-  constructor(
-    message: string,
-    readonly retryAfterMs?: number,
-  ) {
+  constructor(message: string, retryAfterMs?: number) {
     super(message)
+    this.retryAfterMs =
+      typeof retryAfterMs === 'number' && retryAfterMs > 0 ? Math.min(retryAfterMs, LONGEST_RETRY_AFTER_MS) : undefined
   }
 }
 

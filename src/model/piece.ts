@@ -37,6 +37,8 @@ export interface TopicBatch {
   bytes: Uint8Array
   /** Set on a small batch, which is left uncompressed so that it can be joined with its neighbours first. */
   deferred?: { codec: Compression; maxBytes: number }
+  /** It is never joined with another, so that a refusal tells whose it was. */
+  alone?: boolean
 }
 
 /** Bytes to append to a file. Blocks whose headers differ cannot share a file. */
@@ -62,6 +64,8 @@ export interface UserMetric {
 /** What some work adds to the metrics, if it commits. */
 export interface Tally {
   records: number
+  /** Of the first and last input, if there was any. */
+  offsets?: [first: number, last: number]
   /** Outside the time range, or tombstones under `source.tombstones: drop`. */
   skipped: number
   bytesIn: number
@@ -70,10 +74,15 @@ export interface Tally {
   timestamp: number
   steps: Map<string, StepCounts>
   sinks: Map<string, number>
-  deadLetters: { step: string; code: FailureCode; count: number }[]
+  /** `first` is where the first of them was read. */
+  deadLetters: { step: string; code: FailureCode; count: number; first: string }[]
+  /** The paths of `mask` and `remove` steps that have matched a record, by `pathId`. */
+  matchedPaths: Set<string>
   batchSeconds: number[]
   metrics: Map<string, UserMetric>
 }
+
+export const pathId = (step: string, path: string): string => `${step}\n${path}`
 
 export const emptyTally = (): Tally => ({
   records: 0,
@@ -84,6 +93,7 @@ export const emptyTally = (): Tally => ({
   steps: new Map(),
   sinks: new Map(),
   deadLetters: [],
+  matchedPaths: new Set(),
   batchSeconds: [],
   metrics: new Map(),
 })
@@ -156,6 +166,8 @@ export interface TopicLimits {
   /** How far from the present a timestamp may lie. */
   maxPastMs: number
   maxFutureMs: number
+  /** The age at which a record's own timestamp gets it deleted. Unset if it never does. */
+  retentionMs?: number
 }
 
 export type Destinations = ReadonlyMap<string, TopicLimits>

@@ -1,7 +1,8 @@
 /** All that the loop knows of the outside world. `kafka/` and `files/` each implement it. */
 
 import type { Chunk, Lane } from './chunk.js'
-import type { Piece, TableWrite } from './piece.js'
+import { Outage } from './errors.js'
+import type { Failure, Piece, TableWrite, TopicBatch } from './piece.js'
 
 /** Failures in a row, by step or encoder. */
 export type Streaks = [step: string, count: number][]
@@ -11,6 +12,8 @@ export interface Position {
   lane: Lane
   next: number
   streaks: Streaks
+  /** How many processes have begun work here and committed none. Unset by a source that cannot store that. */
+  starts?: number
 }
 
 /** Where a source puts its input. One feed serves one session, and ignores whatever comes after that. */
@@ -46,9 +49,17 @@ export interface Session {
   resume?(lane: Lane, offset: number): void
 }
 
+/** A broker has refused some batches for what they hold, and would refuse them again. */
+export class Refused extends Outage {
+  constructor(readonly batches: Map<TopicBatch, Omit<Failure, 'step'>>) {
+    super([...batches.values()][0].reason)
+  }
+}
+
 export interface Sink {
   /** Undoes whatever was written and not committed, by this process or the one before it. */
   reset(signal: AbortSignal): Promise<void>
+  /** May throw Refused, after which nothing of the open commit counts. */
   write(pieces: Piece[]): Promise<void>
   /** Also called about once a second when nothing was written. If it throws, the outcome is unknown. */
   commit(): Promise<void>
@@ -75,6 +86,8 @@ export interface Reporter {
   /** Fails `/readyz` until `recovered` is called for the same subject. Anyone can see the reason; `cause` is only logged. */
   trouble(subject: string, reason: string, cause?: string): void
   recovered(subject: string): void
-  /** Undefined for a lane that is no longer ours. */
-  lag(lane: Lane, records: number | undefined): void
+  /** Fails `/readyz` for work that is in order, such as a restore, until it is called with no progress. */
+  preparing(subject: string, progress: string | undefined): void
+  /** Undefined for a lane that is no longer ours. One that `isHeld` is not being read, on purpose. */
+  lag(lane: Lane, records: number | undefined, isHeld?: boolean): void
 }

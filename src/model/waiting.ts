@@ -38,8 +38,10 @@ export class Backoff {
     private readonly longestMs = 2000,
   ) {}
 
-  nextMs(): number {
-    return Math.min(this.longestMs, this.firstMs * 2 ** this.failures++) * (0.75 + Math.random() / 4)
+  /** `leastMs` is what the other side has asked for. */
+  nextMs(leastMs = 0): number {
+    const delayMs = Math.min(this.longestMs, this.firstMs * 2 ** this.failures++) * (0.75 + Math.random() / 4)
+    return Math.max(leastMs, delayMs)
   }
 
   reset(): void {
@@ -59,7 +61,7 @@ export async function outlast<T>(
     } catch (error) {
       if (!(error instanceof Outage) || signal.aborted) throw error
       report(error)
-      await sleep(error.retryAfterMs ?? backoff.nextMs(), signal)
+      await sleep(backoff.nextMs(error.retryAfterMs), signal)
     }
   }
 }

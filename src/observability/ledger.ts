@@ -9,7 +9,7 @@ export class Ledger {
   readonly totals: Totals = { in: 0, out: 0, deadLetters: 0, skipped: 0 }
   readonly steps = new Map<string, StepCounts>()
   readonly sinks = new Map<string, number>()
-  readonly deadLetters = new Map<string, Tally['deadLetters'][number]>()
+  readonly deadLetters = new Map<string, Omit<Tally['deadLetters'][number], 'first'>>()
 
   constructor({ steps, sinks }: Plan) {
     for (const { name } of allSteps(steps)) countsOf(this.steps, name)

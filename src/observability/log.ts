@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module'
 import { destination, type Logger, levels, pino, stdTimeFunctions } from 'pino'
 import { Invalid } from '../model/errors.js'
-import { printable } from '../text/table.js'
+import { printable, printableJson } from '../text/printable.js'
 
 /** Logs go to standard error: as JSON, or readable on a terminal. `MILLRACE_LOG_FORMAT` overrides that. */
 export const logsAreReadable = (): boolean =>
@@ -23,6 +23,7 @@ export function createLogger(
       {
         level,
         base: { pipeline },
+        hooks: { streamWrite: printableJson },
         timestamp: stdTimeFunctions.isoTime,
         formatters: { level: name => ({ level: name }) },
       },
@@ -37,6 +38,6 @@ export function createLogger(
   })
   return pino(
     { level, base: {} },
-    { write: line => process.stderr.write((process.stderr.isTTY ? CLEAR_LINE : '') + format(line)) },
+    { write: line => process.stderr.write((process.stderr.isTTY ? CLEAR_LINE : '') + printableJson(format(line))) },
   )
 }

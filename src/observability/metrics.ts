@@ -68,12 +68,22 @@ type Instrument = Instruments[keyof Instruments]
 
 type Own = { [Name in keyof typeof METRICS]: Instruments[(typeof METRICS)[Name]['kind']] }
 
+/** prom-client's own takes a name such as `constructor` for one that is in use. */
+function openRegistry(): Registry {
+  return Object.assign(new Registry(), { _metrics: Object.create(null) })
+}
+
+const seriesOf = (name: string, kind: UserMetric['kind']): string[] =>
+  kind === 'histogram' ? ['', '_bucket', '_sum', '_count'].map(suffix => name + suffix) : [name]
+
 let processMetrics: Registry | undefined
 
 /** One run's metrics. */
 export class Metrics {
   readonly own: Own
-  private readonly registry = new Registry()
+  private readonly registry = openRegistry()
+  /** Whose each series is. */
+  private readonly owners = new Map<string, string>()
   private readonly users = new Map<string, Instrument>()
 
   constructor(private readonly pipeline: string) {
@@ -94,7 +104,9 @@ export class Metrics {
       processMetrics = new Registry()
       collectDefaultMetrics({ register: processMetrics, eventLoopMonitoringPrecision: 500 })
     }
-    const merged = Registry.merge([this.registry, processMetrics])
+    const merged = openRegistry()
+    for (const metric of [this.registry, processMetrics].flatMap(each => each.getMetricsAsArray()))
+      merged.registerMetric(metric as unknown as Instrument)
     merged.setDefaultLabels({ pipeline: this.pipeline })
     return merged.metrics()
   }
@@ -104,6 +116,11 @@ export class Metrics {
     if (!this.users.has(name)) {
       if (this.users.size >= MAX_USER_METRICS)
         return `only the first ${MAX_USER_METRICS} metrics of the steps’ own are served`
+      const rival = seriesOf(name, kind)
+        .map(series => this.owners.get(series))
+        .find(Boolean)
+      if (rival) return `the metric "${name}" is not served, since it would share a series with "${rival}". Rename one.`
+      for (const series of seriesOf(name, kind)) this.owners.set(series, name)
       this.users.set(name, this.create(name, { kind, help: 'Measured by a step.' }))
     }
     const instrument = this.users.get(name)

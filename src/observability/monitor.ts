@@ -1,17 +1,22 @@
 import type { Logger } from 'pino'
-import type { Plan } from '../compile/plan.js'
+import { isBounded, type Plan } from '../compile/plan.js'
 import type { Log } from '../engine/context.js'
 import type { Lane } from '../model/chunk.js'
 import { type Piece, STEP_OUTCOMES } from '../model/piece.js'
 import type { Reporter } from '../model/ports.js'
+import { DeadLetterLog } from './dead-letter-log.js'
 import { Ledger } from './ledger.js'
 import { Metrics } from './metrics.js'
+import { Stalls } from './stalls.js'
+import { UnmatchedPaths } from './unmatched-paths.js'
 
 /** Trouble that lasts is logged again this often. */
 const REMIND_MS = 30_000
 /** Every wait inside a session has a deadline far below this, so a loop that is silent for longer is stuck. */
 const STUCK_MS = 300_000
 const MAX_WARNINGS = 10_000
+const LEAST_STALL_MS = 15_000
+const STALL = 'no progress'
 
 /** Hears from every part of a run, and keeps its log, metrics, totals and health. */
 export class Monitor implements Reporter {
@@ -19,6 +24,11 @@ export class Monitor implements Reporter {
   readonly ledger: Ledger
   readonly lags = new Map<string, number>()
   private readonly troubles = new Map<string, { reason: string; loggedAt: number }>()
+  private readonly preparations = new Map<string, string>()
+  private readonly stalls: Stalls
+  private readonly unmatched: UnmatchedPaths
+  /** A bounded run prints its dead letters at its end instead. */
+  private readonly deadLetterLog: DeadLetterLog | undefined
   private readonly warned = new Set<string>()
   private phase: 'starting' | 'joining' | 'running' = 'starting'
   private beatAt = performance.now()
@@ -29,6 +39,10 @@ export class Monitor implements Reporter {
   ) {
     this.metrics = new Metrics(plan.settings.name)
     this.ledger = new Ledger(plan)
+    const { batch, kafka } = plan.settings
+    this.stalls = new Stalls(Math.max(LEAST_STALL_MS, batch.timeoutMs + kafka.transactionTimeoutMs))
+    this.unmatched = new UnmatchedPaths(plan)
+    this.deadLetterLog = isBounded(plan) ? undefined : new DeadLetterLog(logger)
     // A series that exists from the start shows its first rise.
     const { own } = this.metrics
     own.workers.set(plan.workers)
@@ -46,7 +60,11 @@ export class Monitor implements Reporter {
       this.phase === 'running'
         ? []
         : [this.phase === 'starting' ? 'starting' : 'not yet reading: joining the group, or recovering']
-    return [...phase, ...Array.from(this.troubles, ([subject, { reason }]) => `${subject}: ${reason}`)]
+    return [
+      ...phase,
+      ...Array.from(this.preparations, ([subject, progress]) => `${subject}: ${progress}`),
+      ...Array.from(this.troubles, ([subject, { reason }]) => `${subject}: ${reason}`),
+    ]
   }
 
   /** A restart helps only if the loop itself is stuck. It would not end an outage, a long join or a restore. */
@@ -82,13 +100,38 @@ export class Monitor implements Reporter {
     if (this.troubles.delete(subject)) this.logger.info({ subject }, 'no longer held up')
   }
 
-  lag({ id, topic, partition }: Lane, records: number | undefined): void {
+  preparing(subject: string, progress: string | undefined): void {
+    if (progress === undefined) this.preparations.delete(subject)
+    else this.preparations.set(subject, progress)
+  }
+
+  lag({ id, topic, partition }: Lane, records: number | undefined, isHeld = false): void {
+    this.stalls.expect(id, !isHeld && (records ?? 0) > 0, performance.now())
     if (records === undefined) this.lags.delete(id)
     else this.lags.set(id, records)
     if (topic === undefined) return
     const labels = { topic, partition }
     if (records === undefined) this.metrics.own.consumer_lag.remove(labels)
     else this.metrics.own.consumer_lag.set(labels, records)
+  }
+
+  progressed(lanes: Iterable<string>): void {
+    const now = performance.now()
+    for (const id of lanes) this.stalls.progressed(id, now)
+  }
+
+  /** Says what has come due. A run calls this about once a second. */
+  review(now = performance.now()): void {
+    this.tell(now)
+    const stalled = this.stalls.stalled(now).filter(id => !this.troubles.has(id))
+    const names = `${stalled.slice(0, 10).join(', ')}${stalled.length > 10 ? ` and ${stalled.length - 10} more` : ''}`
+    if (stalled.length === 0) this.recovered(STALL)
+    else this.trouble(STALL, `input is waiting on ${names}, but none has committed for ${this.stalls.limitMs / 1000} s`)
+  }
+
+  /** Says all that has not been said yet. */
+  conclude(): void {
+    this.tell(Number.POSITIVE_INFINITY)
   }
 
   beat(): void {
@@ -130,6 +173,8 @@ export class Monitor implements Reporter {
     for (const { tally, warnings } of pieces) {
       added.add(tally)
       this.ledger.add(tally)
+      this.deadLetterLog?.add(tally.deadLetters)
+      this.unmatched.matched(tally.matchedPaths)
       oldest = Math.min(oldest, tally.timestamp)
       bytesIn += tally.bytesIn
       bytesOut += tally.bytesOut
@@ -152,5 +197,11 @@ export class Monitor implements Reporter {
       for (const outcome of STEP_OUTCOMES)
         if (counts[outcome] > 0) own.step_records_total.inc({ step, outcome }, counts[outcome])
     }
+    this.tell(performance.now())
+  }
+
+  private tell(now: number): void {
+    this.deadLetterLog?.flush(now)
+    for (const warning of this.unmatched.warnings(this.ledger.steps, now)) this.warn(warning)
   }
 }

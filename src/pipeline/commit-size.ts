@@ -9,6 +9,11 @@ export class CommitSize {
 
   constructor(private readonly timeoutMs: number) {}
 
+  /** Small transactions let the work before a refused batch commit while that is looked for. */
+  minimize(): void {
+    this.bytes = LEAST_BYTES
+  }
+
   /** `overrunMs` is how long a transaction of this size took, beyond its time for gathering. */
   learn(bytes: number, overrunMs: number): void {
     if (overrunMs > this.timeoutMs / 3) this.bytes = Math.max(LEAST_BYTES, bytes / 4)

@@ -11,6 +11,8 @@ import type { Errand, JobOutcome } from '../workers/thread.js'
 import type { BatchSize } from './batch-size.js'
 import { Budget } from './budget.js'
 import type { CommitSize } from './commit-size.js'
+import type { Refusals } from './refusals.js'
+import type { Restarts } from './restarts.js'
 import type { Shares } from './shares.js'
 import { describePlace, type Task, Track } from './track.js'
 
@@ -21,7 +23,7 @@ const TOGETHER = { tasks: 8, bytes: 128 * 1024 }
 export interface Finished {
   piece: Piece
   position: Position
-  share: number
+  chunk: Pick<Chunk, 'lane' | 'anchor' | 'share'>
   /** More is sure to follow soon. */
   behind: boolean
 }
@@ -36,6 +38,13 @@ export interface Crew {
   reporter: Reporter & { retried(): void }
   /** A bounded run ends when a lane brakes; a service goes on with the others. */
   bounded: boolean
+}
+
+/** What one session has learned for the next. */
+export interface Lessons {
+  commitSize: CommitSize
+  refusals: Refusals
+  restarts: Restarts
 }
 
 /** For one session: takes chunks from the source, keeps the workers fed, and gives out their pieces in each lane's order. */
@@ -61,11 +70,12 @@ export class Dispatcher implements Feed {
   constructor(
     private readonly crew: Crew,
     private readonly destinations: Destinations,
-    private readonly commitSize: CommitSize,
+    private readonly lessons: Lessons,
     private readonly onOpen: (start: Position) => void,
   ) {
     this.budget = new Budget(crew.plan.fetchBudgetBytes, crew.plan.workers)
     crew.shares.beginSession()
+    lessons.restarts.beginSession()
     crew.pool.onFree = () => this.dispatch()
   }
 
@@ -74,10 +84,13 @@ export class Dispatcher implements Feed {
     const { plan } = this.crew
     const affinity = plan.tables.length > 0 ? start.lane.partition : start.lane.id
     if (!this.workerOf.has(affinity)) this.workerOf.set(affinity, this.workerOf.size % plan.workers)
-    this.tracks.set(
-      start.lane.id,
-      new Track(start, plan.settings.deadLetter.stopAfter, plan.spread ? undefined : this.workerOf.get(affinity)),
+    const track = new Track(
+      start,
+      plan.settings.deadLetter.stopAfter,
+      plan.spread ? undefined : this.workerOf.get(affinity),
     )
+    track.isUnmarked = this.lessons.restarts.open(start)
+    this.tracks.set(start.lane.id, track)
     this.onOpen(start)
   }
 
@@ -97,6 +110,16 @@ export class Dispatcher implements Feed {
   push(chunk: Chunk): void {
     const track = this.tracks.get(chunk.lane.id)
     if (!track || this.closed || track.state === 'braked') return
+    if (track.isUnmarked && holdsRecords(chunk)) {
+      Object.assign(track, { isUnmarked: false, state: 'marking' })
+      this.push({
+        ...chunk,
+        bytes: Buffer.alloc(0),
+        framing: { kind: 'list', records: [] },
+        to: chunk.from,
+        behind: false,
+      })
+    }
     const task = track.add(chunk)
     this.budget.addInput(track, chunk.bytes.length)
     if (holdsRecords(chunk)) this.queue.add(task)
@@ -131,6 +154,20 @@ export class Dispatcher implements Feed {
     this.dispatch()
   }
 
+  committed(positions: Position[]): void {
+    const trackOf = ({ lane }: Position): Track => this.tracks.get(lane.id) as Track
+    for (const position of positions)
+      if (trackOf(position).state === 'marking' && trackOf(position).position === position)
+        trackOf(position).state = 'running'
+    this.lessons.restarts.committed(positions, each => !trackOf(each).isUnmarked && trackOf(each).state !== 'marking')
+    this.dispatch()
+  }
+
+  /** The lanes that wait their turn for a worker or for memory, and not for their source. */
+  *queuedLanes(): Generator<string> {
+    for (const [id, track] of this.tracks) if (track.tasks.length > 0 || !this.budget.mayFetch(track)) yield id
+  }
+
   get hasFinished(): boolean {
     return this.finished.length > 0
   }
@@ -157,11 +194,14 @@ export class Dispatcher implements Feed {
   private dispatch(): void {
     if (this.closed) return
     this.room.ring()
-
-    for (const slot of this.crew.pool.slots) {
-      const tasks = slot.busy ? [] : this.nextFor(slot)
+    const { slots } = this.crew.pool
+    // Memory is measured for the whole process, so a record that may have filled it runs with nothing beside it.
+    const lone = [...this.queue].find(task => task.suspicion.needsSolitude && this.isInTurn(task))
+    for (const slot of slots) {
+      if (lone && slots.some(each => each.busy)) return
+      const tasks = slot.busy ? [] : this.nextFor(slot, lone ? [lone] : this.queue)
       if (tasks.length === 0) continue
-      if (slot.thread.alive)
+      if (slot.isFit)
         void slot.run(
           tasks.map(task => this.start(task, slot)),
           this.destinations,
@@ -171,20 +211,24 @@ export class Dispatcher implements Feed {
   }
 
   /** One task, or several small ones. Those that any worker could take, share tables or hold suspects go singly. */
-  private nextFor(slot: Slot): Task[] {
+  private nextFor(slot: Slot, candidates: Iterable<Task>): Task[] {
     const { spread, tables } = this.crew.plan
     const most = spread || tables.length > 0 ? 1 : TOGETHER.tasks
     const chosen: Task[] = []
     let bytes = 0
-    for (const task of this.queue) {
-      const { state, worker, tasks } = task.track
-      const inTurn = (tasks[0] === task || worker === undefined) && this.budget.mayRun(tasks[0] === task)
-      if (task.state !== 'waiting' || state !== 'running' || !inTurn || (worker ?? slot.index) !== slot.index) continue
+    for (const task of candidates) {
+      if (task.state !== 'waiting' || !this.isInTurn(task) || (task.track.worker ?? slot.index) !== slot.index) continue
       if (task.suspicion.suspects) return chosen.length > 0 ? chosen : [task]
       bytes += task.chunk.bytes.length
       if (chosen.push(task) === most || bytes >= TOGETHER.bytes) break
     }
     return chosen
+  }
+
+  private isInTurn(task: Task): boolean {
+    const { state, worker, tasks } = task.track
+    const isFirst = tasks[0] === task
+    return state === 'running' && (isFirst || worker === undefined) && this.budget.mayRun(isFirst)
   }
 
   private start(task: Task, slot: Slot): Errand {
@@ -195,7 +239,9 @@ export class Dispatcher implements Feed {
       chunk.bytes.length,
     )
     chunk.bytes.copy(bytes)
+    const advice = this.lessons.refusals.adviceFor(chunk, from)
     const job: Job = {
+      ...advice,
       bytes,
       framing: chunk.framing,
       from,
@@ -203,9 +249,9 @@ export class Dispatcher implements Feed {
       home: chunk.lane.partition,
       shareNumber: chunk.share,
       maxRecords: batchSize.records,
-      maxOutputBytes: this.commitSize.bytes,
+      maxOutputBytes: this.lessons.commitSize.bytes,
       suspects: suspicion.suspects,
-      condemned: suspicion.condemned,
+      condemned: advice ? new Map([...(advice.condemned ?? []), ...(suspicion.condemned ?? [])]) : suspicion.condemned,
       share: plan.tables.length > 0 ? shares.viewFor(chunk.share, slot.thread) : undefined,
     }
     task.state = 'running'
@@ -261,8 +307,11 @@ export class Dispatcher implements Feed {
     if (verdict !== 'refused') {
       this.crew.shares.add(chunk.share, piece.writes)
       this.budget.unwrittenBytes += piece.memory.byteLength
-      const position = { lane: track.lane, next: piece.next, streaks: track.brake.streaks }
-      this.finished.push({ piece, position, share: chunk.share, behind: chunk.behind || piece.next < chunk.to })
+      const { lane, anchor, share } = chunk
+      const behind = chunk.behind || piece.next < chunk.to
+      const finished = { piece, position: track.advance(piece.next), chunk: { lane, anchor, share }, behind }
+      this.lessons.refusals.mark(finished)
+      this.finished.push(finished)
       this.news.ring()
     }
     if (track.state === 'running' && piece.tally.records > 0 && this.troubled.delete(track.lane.id)) {
@@ -311,7 +360,7 @@ export class Dispatcher implements Feed {
       track.state = 'running'
       if (rereads) this.session?.resume?.(track.lane, next)
       this.dispatch()
-    }, retryAfterMs ?? track.backoff.nextMs())
+    }, track.backoff.nextMs(retryAfterMs))
     this.timers.add(timer)
   }
 

@@ -1,12 +1,16 @@
 import { DiskFull, Fatal, Outage } from '../model/errors.js'
 import type { Destinations, Piece } from '../model/piece.js'
-import type { Position, Session, Sink, Source } from '../model/ports.js'
+import { type Position, Refused, type Session, type Sink, type Source } from '../model/ports.js'
 import { allSettled, Backoff, sharedAbort, sleep } from '../model/waiting.js'
 import { CommitSize } from './commit-size.js'
-import { type Crew, Dispatcher, type Ending, type Finished } from './dispatcher.js'
+import { type Crew, Dispatcher, type Ending, type Finished, type Lessons } from './dispatcher.js'
 import { Gathering } from './gathering.js'
+import { Refusals } from './refusals.js'
+import { Restarts } from './restarts.js'
 
 const TICK_MS = 1000
+/** A session that is over sooner than this is followed by a pause, so that nothing can make the loop spin. */
+const SHORT_SESSION_MS = 1000
 const TROUBLE = 'commit'
 
 export type RunOutcome = 'finished' | 'stopped' | 'braked'
@@ -25,12 +29,14 @@ interface LoopObserver {
   inSession(yes: boolean): void
   transaction(outcome: 'committed' | 'aborted' | 'unknown', seconds: number): void
   committed(pieces: Piece[]): void
+  /** These lanes have moved on, or wait their turn while others do. */
+  progressed(lanes: Iterable<string>): void
 }
 
 /** Sessions, one after another. Every way that one can fail leads to the same place: discard all, and start the next. */
 export class Loop {
   private readonly backoff = new Backoff(20, 2000)
-  private readonly size: CommitSize
+  private readonly lessons: Lessons
   /** Work whose commit went unanswered. The next session's starting positions tell whether it took effect. */
   private inDoubt: Finished[] = []
 
@@ -40,14 +46,21 @@ export class Loop {
     private readonly observer: LoopObserver,
     private readonly stopping: AbortSignal,
   ) {
-    this.size = new CommitSize(crew.plan.settings.kafka.transactionTimeoutMs)
+    this.lessons = {
+      commitSize: new CommitSize(crew.plan.settings.kafka.transactionTimeoutMs),
+      refusals: new Refusals(crew.plan),
+      restarts: new Restarts(crew.pool, crew.reporter),
+    }
   }
 
   async run(): Promise<RunOutcome> {
     while (!this.stopping.aborted) {
       try {
+        const started = performance.now()
         const ending = await this.session()
         if (ending === 'finished' || ending === 'braked') return ending
+        this.lessons.refusals.forget()
+        if (performance.now() - started < SHORT_SESSION_MS) await sleep(this.backoff.nextMs(), this.stopping)
       } catch (error) {
         if (error !== this.stopping.reason) await this.recover(error)
       }
@@ -64,7 +77,7 @@ export class Loop {
     let work: Dispatcher | undefined
     try {
       for (const sink of sinks) await sink.reset(over.signal)
-      work = new Dispatcher(this.crew, destinations(), this.size, start => this.settleDoubt(start))
+      work = new Dispatcher(this.crew, destinations(), this.lessons, start => this.settleDoubt(start))
       work.session = await source.open(work, over.signal)
       this.observer.inSession(true)
       this.crew.reporter.recovered(TROUBLE)
@@ -85,7 +98,7 @@ export class Loop {
         this.observer.beat()
         const { ending } = work
         const isLast = ending !== undefined || this.stopping.aborted
-        const first = work.take(ending === 'braked' ? Number.POSITIVE_INFINITY : this.size.bytes)
+        const first = work.take(ending === 'braked' ? Number.POSITIVE_INFINITY : this.lessons.commitSize.bytes)
         if (first.length > 0) await this.commit(first, work, session)
         else if (!isLast)
           await Promise.all([work.news.wait(TICK_MS), ...this.delivery.sinks.map(sink => sink.commit())])
@@ -101,8 +114,9 @@ export class Loop {
   private async commit(first: Finished[], work: Dispatcher, session: Session): Promise<void> {
     const { sinks } = this.delivery
     const { commitIntervalMs } = this.crew.plan.settings
+    const { commitSize, refusals } = this.lessons
     const started = performance.now()
-    const gathering = new Gathering(first, work, sinks, this.size.bytes)
+    const gathering = new Gathering(first, work, sinks, commitSize.bytes)
     const { all } = gathering
     let outcome: 'committed' | 'aborted' | 'unknown' = 'aborted'
     try {
@@ -116,13 +130,20 @@ export class Loop {
       for (const sink of sinks) await sink.commit()
       outcome = 'committed'
       this.inDoubt = []
-      this.backoff.reset()
+      if (all.some(each => each.piece.tally.records > 0)) this.backoff.reset()
+      refusals.committed(all)
       this.observer.committed(all.map(each => each.piece))
-      await this.crew.shares.commit(all.filter(each => each.piece.writes.length > 0).map(each => each.share))
+      await this.crew.shares.commit(all.filter(each => each.piece.writes.length > 0).map(each => each.chunk.share))
       await session.committed(positions)
+      work.committed(positions)
+      const moved = positions.filter(each => !each.starts).map(each => each.lane.id)
+      if (moved.length > 0) this.observer.progressed([...moved, ...work.queuedLanes()])
+    } catch (error) {
+      if (error instanceof Refused) refusals.learn(all, error)
+      throw error
     } finally {
       const tookMs = performance.now() - started
-      this.size.learn(gathering.bytes, tookMs - commitIntervalMs)
+      commitSize.learn(gathering.bytes, tookMs - commitIntervalMs)
       this.observer.transaction(outcome, tookMs / 1000)
     }
   }
@@ -131,8 +152,14 @@ export class Loop {
     if (error instanceof DiskFull && this.crew.bounded) throw new Fatal(error.message)
     if (!(error instanceof Outage)) throw error
     this.crew.reporter.retried()
+    // Each refusal narrows the search, so there is nothing to wait for.
+    if (error instanceof Refused) {
+      this.crew.reporter.warn(`${error.message}; looking for the records at fault`)
+      return this.lessons.commitSize.minimize()
+    }
+    this.lessons.refusals.forget()
     this.crew.reporter.trouble(TROUBLE, `${error.message}; starting again from the last commit`)
-    await sleep(error.retryAfterMs ?? this.backoff.nextMs(), this.stopping).catch(() => {})
+    await sleep(this.backoff.nextMs(error.retryAfterMs), this.stopping).catch(() => {})
   }
 
   private settleDoubt({ lane, next }: Position): void {

@@ -29,8 +29,12 @@ export class Track {
   readonly backoff = new Backoff(100, 5000)
   readonly tasks: Task[] = []
   inputBytes = 0
-  /** `waiting` out an outage, or `braked` for the rest of the session. */
-  state: 'running' | 'waiting' | 'braked' = 'running'
+  /** `marking` until its start has committed, `waiting` out an outage, or `braked` for the rest of the session. */
+  state: 'running' | 'marking' | 'waiting' | 'braked' = 'running'
+  /** After the last piece that was given out. */
+  position: Position
+  /** This process has yet to count its start here. */
+  isUnmarked = false
   /** Kept across a pause, for when its records are read again. */
   suspicion: Suspicion | undefined
 
@@ -41,7 +45,15 @@ export class Track {
     readonly worker: number | undefined,
   ) {
     this.lane = start.lane
+    this.position = start
     this.brake = new Brake(stopAfter, start.streaks)
+  }
+
+  advance(next: number): Position {
+    const { starts, next: before } = this.position
+    const count = this.state === 'marking' ? (starts ?? 0) + 1 : next > before ? starts && 0 : starts
+    this.position = { lane: this.lane, next, streaks: this.brake.streaks, starts: count }
+    return this.position
   }
 
   add(chunk: Chunk): Task {

@@ -3,6 +3,7 @@ import type { Cluster } from '../kafka/client/cluster.js'
 import { GroupInUse, type Membership } from '../kafka/membership.js'
 import { stableOffsets, writeNote } from '../kafka/offsets.js'
 import { idOf } from '../kafka/partitions.js'
+import { TieCheck } from '../kafka/ties.js'
 import type { Transactions } from '../kafka/transactions.js'
 import { returnBuffer } from '../model/buffer-pool.js'
 import { Invalid } from '../model/errors.js'
@@ -33,6 +34,7 @@ async function holdTables(
   const refusal = new Invalid(
     `the pipeline is running, or stopped less than kafka.sessionTimeoutMs ago. ${TABLES_IN_USE}`,
   )
+  const { heldUntil } = membership
   const generation = await membership
     .current(signal)
     .catch(error => Promise.reject(error instanceof GroupInUse ? refusal : error))
@@ -42,6 +44,9 @@ async function holdTables(
     throw new Invalid('another replay holds the tables. Wait for it to end.')
   generation.over.signal.addEventListener('abort', () => feed.end('reassigned'), { signal })
   const stored = await stableOffsets(cluster, generation.groupId, partitions, reporter, signal)
+  const involved = { groupId: generation.groupId, sources: topics, changelogs: changelogs.topics }
+  const fault = await new TieCheck(cluster, involved, reporter, signal).findFault(partitions, stored)
+  if (fault) throw new Invalid(fault)
   const witness = partitions.flatMap(each =>
     [stored.get(idOf(each)) ?? []].flat().map(found => ({ ...each, offset: found.offset, metadata: writeNote(found) })),
   )
@@ -50,7 +55,7 @@ async function holdTables(
       `the group "${generation.groupId}" has no offsets, so its tables cannot be written safely. Run the pipeline first.`,
     )
   const shares = [...new Set(partitions.map(each => each.partition))]
-  changelogs.keepOnly(shares)
+  changelogs.keepOnly(shares, heldUntil)
   await Promise.all(shares.map(share => changelogs.restore(share, transactions.destinations, signal)))
   return {
     stage: () => transactions.sendOffsets(generation, witness.slice(0, 1)),

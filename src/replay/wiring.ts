@@ -46,7 +46,7 @@ export class ReplayWiring extends Wiring {
   }
 
   override async inspect(signal: AbortSignal): Promise<void> {
-    await super.inspect(signal, false)
+    await super.inspect(signal, 'steady')
     const { topic } = this.plan.settings.deadLetter
     if (topic && this.cluster) warnIfOutlived(topic, (await settingsOf(this.cluster, [topic])).get(topic), this.monitor)
   }

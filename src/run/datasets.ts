@@ -54,7 +54,7 @@ export class Datasets {
           while ((await awaitNew(known)) === undefined);
         }
         await Promise.all([
-          follow(ranges.map(({ topic, partition, end }) => ({ topic, partition, from: end }))),
+          follow(ranges.map(range => ({ ...range, from: range.end, end: undefined }))),
           watch(ranges.length),
         ])
       }),

@@ -6,7 +6,7 @@ import { readCheckpoint } from '../files/checkpoint.js'
 import { writing } from '../files/disk.js'
 import { listFiles } from '../files/listing.js'
 import { Cluster } from '../kafka/client/cluster.js'
-import { Inspection } from '../kafka/inspect.js'
+import { Inspection, type Purpose } from '../kafka/inspect.js'
 import { peekOffsets } from '../kafka/offsets.js'
 import { codeOf, Invalid } from '../model/errors.js'
 import type { Reporter } from '../model/ports.js'
@@ -16,20 +16,19 @@ import { LIVE_CHANGELOG } from './range.js'
 export const clusterOf = (plan: Plan): Cluster | undefined =>
   plan.topicUses.length > 0 ? new Cluster(plan.settings.kafka) : undefined
 
-/** `lasting` asks for a warning if the input outlives the group's offsets. */
 export async function inspectCluster(
   cluster: Cluster,
   plan: Plan,
   reporter: Reporter,
   signal: AbortSignal,
-  lasting: boolean,
+  purpose: Purpose,
 ): Promise<void> {
   if (plan.range && plan.tables.length > 0) {
     const partitions = (plan.settings.source.topics ?? []).map(topic => ({ topic, partition: 0 }))
     const { stored, pending } = await peekOffsets(cluster, liveGroupOf(plan), partitions, signal)
     if (stored.size + pending > 0) throw new Invalid(LIVE_CHANGELOG)
   }
-  await new Inspection(cluster, plan, reporter, signal).run(groupOf(plan), transactionalIdOf(groupOf(plan)), lasting)
+  await new Inspection(cluster, plan, reporter, signal).run(groupOf(plan), transactionalIdOf(groupOf(plan)), purpose)
 }
 
 export async function inspectFiles(plan: Plan): Promise<void> {

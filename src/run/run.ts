@@ -1,5 +1,6 @@
 import type { Logger } from 'pino'
 import type { Summary } from '../api/types.js'
+import { warningsOf } from '../compile/consequences.js'
 import { isBounded, type Plan } from '../compile/plan.js'
 import { checkAll, Fatal, Invalid, messageOf, Outage } from '../model/errors.js'
 import { outlast, sharedAbort, unlessAborted } from '../model/waiting.js'
@@ -14,6 +15,7 @@ import { Workshop } from './workshop.js'
 
 /** How long a stopped run waits for its last commit to show. */
 const LAST_FLUSH_MS = 5000
+const REVIEW_MS = 1000
 
 export interface RunOptions {
   bounded: boolean
@@ -52,6 +54,8 @@ export class Run {
     let outcome: Summary['outcome'] = 'failed'
     let wiring: Wiring | undefined
     let stopServing: (() => void) | undefined
+    const reviews = setInterval(() => monitor.review(), REVIEW_MS)
+    for (const warning of warningsOf(plan)) monitor.warn(warning)
     try {
       wiring = options.wire(monitor, workshop.shares)
       stopServing = options.serves ? await serve(monitor) : undefined
@@ -63,6 +67,8 @@ export class Run {
     } finally {
       this.stopping.removeEventListener('abort', stop)
       stop()
+      clearInterval(reviews)
+      monitor.conclude()
       await wiring?.close()
       await workshop.close(this.doomed ? undefined : { outcome, totals: monitor.ledger.totals })
       stopServing?.()
@@ -97,7 +103,9 @@ export class Run {
     workshop.datasets.follow().catch(error => {
       if (!ending.signal.aborted)
         failure =
-          error instanceof Invalid ? error : new Fatal(`a dataset can no longer be followed: ${messageOf(error)}`)
+          error instanceof Invalid
+            ? error
+            : new Fatal(`a dataset can no longer be followed: ${messageOf(error)}. Start again, to load it afresh.`)
       ending.abort(new Outage('a dataset failed'))
     })
     let outcome: RunOutcome | undefined

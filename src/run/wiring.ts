@@ -6,6 +6,7 @@ import { TableLog } from '../files/table-log.js'
 import type { Extent } from '../kafka/bounds.js'
 import { Changelogs } from '../kafka/changelogs.js'
 import type { Cluster } from '../kafka/client/cluster.js'
+import type { Purpose } from '../kafka/inspect.js'
 import { Membership } from '../kafka/membership.js'
 import { TopicSource } from '../kafka/source.js'
 import { Transactions } from '../kafka/transactions.js'
@@ -29,8 +30,8 @@ export class Wiring {
     this.cluster = clusterOf(plan)
   }
 
-  async inspect(signal: AbortSignal, lasting = isBounded(this.plan)): Promise<void> {
-    if (this.cluster) await inspectCluster(this.cluster, this.plan, this.monitor, signal, lasting)
+  async inspect(signal: AbortSignal, purpose: Purpose = isBounded(this.plan) ? 'occasional' : 'steady'): Promise<void> {
+    if (this.cluster) await inspectCluster(this.cluster, this.plan, this.monitor, signal, purpose)
   }
 
   inspectFiles(): Promise<void> {

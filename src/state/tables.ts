@@ -5,6 +5,8 @@ import { parseJson } from '../formats/json/parse.js'
 import { stringifyJson } from '../formats/json/stringify.js'
 import { MAX_TABLE_KEY_BYTES } from '../model/limits.js'
 import type { TableWrite } from '../model/piece.js'
+import { Conflicts } from './conflicts.js'
+import { compareKeys, noKeys, Overlay } from './overlay.js'
 import { tableSpace } from './spaces.js'
 import type { Store } from './store.js'
 
@@ -22,34 +24,6 @@ export interface ShareView {
 /** Changes by key, for each table. Null deletes. */
 type Changes = Map<string, string | null>[]
 
-/** The writes of finished pieces that are not yet in the store. */
-class Overlay {
-  readonly latest: Map<string, { value: string | null; piece: number }>[]
-  private readonly pieces: TableWrite[][] = []
-
-  constructor(
-    private readonly names: string[],
-    private stored: number,
-  ) {
-    this.latest = names.map(() => new Map())
-  }
-
-  add(writes: TableWrite[]): void {
-    const piece = this.stored + this.pieces.push(writes)
-    for (const [table, key, value] of writes) this.latest[this.names.indexOf(table)].set(key, { value, piece })
-  }
-
-  forgetUpTo(stored: number): void {
-    for (const [table, key] of this.pieces.splice(0, stored - this.stored).flat()) {
-      const latest = this.latest[this.names.indexOf(table)]
-      if ((latest.get(key)?.piece ?? 0) <= stored) latest.delete(key)
-    }
-    this.stored = stored
-  }
-}
-
-const byBytes = (a: string, b: string): number => Buffer.compare(Buffer.from(a), Buffer.from(b))
-
 function checkedKey(key: unknown): string {
   if (typeof key !== 'string' && typeof key !== 'number' && typeof key !== 'bigint' && !Buffer.isBuffer(key)) {
     throw new TypeError(`a table’s key must be a string, not ${key === null ? 'null' : typeof key}`)
@@ -66,6 +40,12 @@ function checkedKey(key: unknown): string {
  * on their way to a commit, then the store. Only the store outlives a failure, and it holds only what has committed.
  */
 export class Tables {
+  /** Of the running attempt. */
+  conflicts = new Conflicts()
+  /** Whether the running attempt has read something that it wrote itself. */
+  readOwnWrites = false
+  /** Whether the running attempt has used a table since this was last cleared. */
+  used = false
   private readonly overlays = new Map<number, Overlay>()
   private session = 0
   private share: { copy: number; overlay: Overlay } | undefined
@@ -91,7 +71,10 @@ export class Tables {
   }
 
   beginAttempt(): void {
+    this.endAttempt(false)
     this.attempt = this.noChanges()
+    this.conflicts = new Conflicts()
+    this.readOwnWrites = false
   }
 
   attemptWrites(): TableWrite[] {
@@ -99,9 +82,12 @@ export class Tables {
   }
 
   endAttempt(keep: boolean): void {
-    for (const [table, changes] of keep ? (this.attempt ?? []).entries() : [])
-      for (const [key, value] of changes) this.piece[table].set(key, value)
+    const { attempt = [] } = this
     this.attempt = undefined
+    for (const [table, changes] of attempt.entries()) {
+      if (keep) for (const [key, value] of changes) this.piece[table].set(key, value)
+      else if (this.share?.overlay.sorted[table]) for (const key of changes.keys()) this.index(table, key)
+    }
   }
 
   /** The last write to each key since the piece before. */
@@ -126,7 +112,7 @@ export class Tables {
       const text = this.read(table, textOf(key))
       return text === undefined || text === null ? undefined : parseJson(text)
     }
-    const write = (key: string, value: string | null): void => void this.open().attempt[table].set(textOf(key), value)
+    const write = (key: string, value: string | null): void => this.write(table, textOf(key), value)
     return {
       get,
       put: (key, value) => write(key, stringifyJson(value)),
@@ -148,37 +134,65 @@ export class Tables {
 
   private open(): { attempt: Changes; copy: number; overlay: Overlay } {
     if (!this.attempt || !this.share) throw new Error('a table can be used only during transform')
-    return { attempt: this.attempt, ...this.share }
+    this.used = true
+    return { attempt: this.attempt, copy: this.share.copy, overlay: this.share.overlay }
   }
 
   private read(table: number, key: string): string | null | undefined {
-    const { attempt, copy, overlay } = this.open()
-    let value = attempt[table].get(key)
-    if (value === undefined) value = this.piece[table].get(key)
-    if (value === undefined) value = overlay.latest[table].get(key)?.value
+    const { attempt, copy } = this.open()
+    this.conflicts.read(table, key)
+    this.readOwnWrites ||= attempt[table].has(key)
+    const value = this.uncommitted(table, key)
     return value === undefined ? this.store.get(tableSpace(copy, table), key) : value
   }
 
+  private write(table: number, key: string, value: string | null): void {
+    this.open().attempt[table].set(key, value)
+    this.conflicts.write(table, key)
+    this.index(table, key)
+  }
+
+  private uncommitted(table: number, key: string): string | null | undefined {
+    let value = this.attempt?.[table].get(key)
+    if (value === undefined) value = this.piece[table].get(key)
+    return value === undefined ? this.share?.overlay.latest[table].get(key)?.value : value
+  }
+
+  private index(table: number, key: string): void {
+    const sorted = this.share?.overlay.sorted[table]
+    if (!sorted) return
+    if (typeof this.uncommitted(table, key) === 'string') sorted.set(key, undefined)
+    else sorted.delete(key)
+  }
+
   private *scan(table: number, prefix: string): Generator<[string, unknown]> {
+    this.readOwnWrites ||= this.open().attempt[table].size > 0
+    this.conflicts.scan(table)
     for (const key of this.keys(table, prefix)) {
       const text = this.read(table, key)
       if (text !== undefined && text !== null) yield [key, parseJson(text)]
     }
   }
 
-  /** Merges the store's keys with the newer ones. Some may have been deleted. */
+  /** Merges the store's keys with the newer ones, as they were when the scan began. Some may have been deleted. */
   private *keys(table: number, prefix: string): Generator<string> {
     const { attempt, copy, overlay } = this.open()
-    const newer = new Set<string>()
-    for (const layer of [attempt[table], this.piece[table], overlay.latest[table]]) {
-      for (const key of layer.keys()) if (key.startsWith(prefix)) newer.add(key)
+    if (!overlay.sorted[table]) {
+      overlay.sorted[table] = noKeys()
+      for (const layer of [attempt[table], this.piece[table], overlay.latest[table]])
+        for (const key of layer.keys()) this.index(table, key)
     }
-    const waiting = [...newer].sort(byBytes).reverse()
+    const newer = overlay.sorted[table].clone().keys(prefix)
+    const following = (): string | undefined => {
+      const { value } = newer.next()
+      return value?.startsWith(prefix) ? value : undefined
+    }
+    let next = following()
     for (const [key] of this.store.scan(tableSpace(copy, table), prefix)) {
-      while (waiting.length > 0 && byBytes(waiting[waiting.length - 1], key) < 0) yield waiting.pop() as string
-      if (!newer.has(key)) yield key
+      for (; next !== undefined && compareKeys(next, key) <= 0; next = following()) if (next !== key) yield next
+      yield key
     }
-    yield* waiting.reverse()
+    for (; next !== undefined; next = following()) yield next
   }
 
   private noChanges(): Changes {

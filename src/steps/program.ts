@@ -1,9 +1,12 @@
 import type { Context, Summary, Transformer } from '../api/types.js'
+import { hiddenPaths } from '../compile/consequences.js'
 import type { Plan, StepPlan } from '../compile/plan.js'
 import { loadSchema } from '../formats/formats.js'
 import { checkAll } from '../model/errors.js'
 import { describeThrown } from '../model/module.js'
 import { declaredStep } from './declared.js'
+import { hidingStep } from './hiding.js'
+import { withOutageWhen } from './outage-when.js'
 import type { Rules } from './outcome.js'
 import { combinedUses, routeStep } from './route.js'
 import type { Step } from './row.js'
@@ -70,7 +73,12 @@ export class Program {
   }
 
   private async build(plan: StepPlan): Promise<Step> {
-    const step = { ...(await this.ofKind(plan)), schema: await loadSchema(plan.outputSchema) }
+    const bare = await this.ofKind(plan)
+    const hidden = hiddenPaths(plan)
+    const step = {
+      ...(hidden.length > 0 ? hidingStep(bare, hidden) : bare),
+      schema: await loadSchema(plan.outputSchema),
+    }
     if (step.schema) step.uses = `the step "${plan.name}" has an output schema`
     this.all.push(step)
     return step
@@ -83,7 +91,8 @@ export class Program {
         const context = this.surroundings.contextFor(step)
         const transformer = await startTransformer(step, context)
         this.modules.push({ transformer, context })
-        return transformerStep(transformer, context, this.rulesFor(step))
+        const built = transformerStep(transformer, context, this.rulesFor(step))
+        return step.outageWhen ? withOutageWhen(built, step.outageWhen) : built
       }
       case 'sql': {
         const { contextFor, datasets, spillDirectory } = this.surroundings
@@ -117,6 +126,7 @@ export class Program {
       step: step.name,
       sinks: sinks.map(sink => sink.name),
       byteKeys: [source, ...sinks].every(each => each.keyFormat === 'bytes'),
+      hasTables: source.topics !== undefined && this.plan.tables.length > 0,
       watchKeys:
         source.topics !== undefined && source.tombstones === undefined && !('module' in step && step.module.builtIn),
     }

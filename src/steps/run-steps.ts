@@ -31,6 +31,7 @@ export async function runSteps(steps: Step[], input: Row[], pass: Pass): Promise
     const counts = countsOf(pass.counts, step.name)
     const started = performance.now()
     pass.enter(step.name)
+    pass.actFor(rows)
     counts.in += rows.length
     try {
       rows = await step.run(rows, pass, counts)

@@ -1,13 +1,8 @@
 import stringWidth from 'string-width'
+import { printable } from './printable.js'
 
 const GAP = 2
 const NARROWEST_COLUMN = 12
-
-/** Spells out control and direction characters, so that a record cannot drive the terminal. */
-export const printable = (text: string): string =>
-  text.replace(/[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, character =>
-    character === '\n' ? '\\n' : `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  )
 
 export const terminalWidth = (): number => Number(process.env.COLUMNS) || process.stdout.columns || 120
 

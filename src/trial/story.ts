@@ -1,6 +1,6 @@
 import { eachRecord } from '../engine/unpack.js'
 import { parseJson } from '../formats/json/parse.js'
-import type { Chunk } from '../model/chunk.js'
+import { type Chunk, placeOf } from '../model/chunk.js'
 import type { Failure } from '../model/piece.js'
 import type { Trial } from './trial.js'
 
@@ -24,14 +24,7 @@ export async function tell(trial: Trial, chunks: Chunk[]): Promise<Story> {
   const story: Story = { inputs: [], steps: [], results: [], failures: [] }
   for (const chunk of chunks) {
     const numbers = new Map<number | undefined, number>()
-    for (const { offset, source, place } of eachRecord(chunk)) {
-      numbers.set(
-        offset,
-        story.inputs.push({
-          place: 'file' in source ? `${source.file}:${place}` : `${source.topic}-${source.partition}@${place}`,
-        }),
-      )
-    }
+    for (const raw of eachRecord(chunk)) numbers.set(raw.offset, story.inputs.push({ place: placeOf(raw) }))
     for (const event of await trial.run(chunk)) {
       const record = numbers.get(event.offset)
       if (event.kind === 'failure') story.failures.push({ ...event.failure, record })

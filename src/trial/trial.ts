@@ -70,6 +70,7 @@ export class Trial {
       )
     } finally {
       signal.removeEventListener('abort', end)
+      monitor.conclude()
       await workshop.close()
     }
   }

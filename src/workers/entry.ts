@@ -1,6 +1,8 @@
 /** A worker thread: an engine behind a message port. */
 
+import { writeFileSync } from 'node:fs'
 import { setImmediate } from 'node:timers/promises'
+import { serialize } from 'node:v8'
 import { parentPort, workerData } from 'node:worker_threads'
 import { Engine } from '../engine/engine.js'
 import { outageIn } from '../engine/failures.js'
@@ -11,10 +13,18 @@ import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
 
 const PULSE_MS = 5000
 
-const { plan, options, progress: cells } = workerData as WorkerSetup
+const { plan, options, progress: cells, reportFd } = workerData as WorkerSetup
 const progress = new Progress(cells)
+
+function report(descriptor: number, message?: FromWorker): void {
+  const frame = Buffer.concat([Buffer.alloc(4), serialize([new Float64Array(cells), message])])
+  frame.writeUInt32BE(frame.length - 4)
+  writeFileSync(descriptor, frame)
+}
+
+if (reportFd !== undefined) progress.onChange = () => report(reportFd)
 const post = (message: FromWorker, memory?: ArrayBuffer): void =>
-  parentPort?.postMessage(message, memory ? [memory] : [])
+  reportFd === undefined ? parentPort?.postMessage(message, memory ? [memory] : []) : report(reportFd, message)
 const fail = (error: unknown): void => post({ kind: 'failed', error: toErrorData(error) })
 
 /** The jobs that are left are given up on a cancel, or after much output, since the budget has not counted that. */

@@ -10,6 +10,8 @@ export interface WorkerSetup {
   plan: Plan
   options: EngineOptions
   progress: SharedArrayBuffer
+  /** In a child process: where messages and progress go, in place of the port and the shared memory. */
+  reportFd?: number
 }
 
 export type ToWorker =

@@ -6,12 +6,13 @@ import { checkAll, Fatal, messageOf } from '../model/errors.js'
 import type { Destinations } from '../model/piece.js'
 import type { Reporter } from '../model/ports.js'
 import { Backoff, Bell, sleep } from '../model/waiting.js'
+import { MemoryWatch } from './memory.js'
 import { type Errand, Thread } from './thread.js'
 
 /** How long a stop waits for running batches before it ends their threads. */
 const DRAIN_MS = 3000
 
-interface PoolObserver extends Pick<Reporter, 'trouble' | 'recovered'> {
+interface PoolObserver extends Pick<Reporter, 'trouble' | 'recovered' | 'warn'> {
   stepLog: Log
   workerRestarted(reason: string): void
   workerBusy(seconds: number): void
@@ -30,21 +31,28 @@ export class Slot {
     this.thread = pool.spawn()
   }
 
+  /** Whether its thread can take a job. If not, `revive` makes it so. */
+  get isFit(): boolean {
+    return this.thread.alive && this.thread.isIsolated === this.pool.isIsolating
+  }
+
   async run(errands: Errand[], destinations: Destinations): Promise<void> {
     this.busy = true
     const started = performance.now()
     if (destinations !== this.aimedAt) errands[0].job.destinations = destinations
     this.aimedAt = destinations
-    const outcome = await this.thread.run(errands)
+    const outcome = await this.pool.memory.during(this.thread.run(errands))
     this.pool.observer.workerBusy((performance.now() - started) / 1000)
     if (!this.thread.alive) await this.replace(outcome.kind === 'lost' ? outcome.failure.code : 'worker_crashed')
     this.free()
   }
 
-  /** For a thread that died while idle, as of a timer that threw. */
+  /** For a thread that died while idle, as of a timer that threw, or that must move to or from a process of its own. */
   async revive(): Promise<void> {
     this.busy = true
-    await this.replace('worker_crashed')
+    const { alive } = this.thread
+    if (alive) await this.thread.stop(undefined)
+    await this.replace(alive ? undefined : 'worker_crashed')
     this.free()
   }
 
@@ -55,15 +63,18 @@ export class Slot {
   }
 
   /** `init` worked once, so if it fails now, what it needs is away. */
-  private async replace(reason: string): Promise<void> {
+  private async replace(reason: string | undefined): Promise<void> {
     const { observer } = this.pool
     const subject = `worker ${this.index}`
     this.aimedAt = undefined
+    this.pool.hasCrashed ||= this.thread.diedOfSignal
+    await this.pool.relief
     for (const backoff = new Backoff(200, 10_000); !this.pool.stopping; await sleep(backoff.nextMs())) {
-      observer.workerRestarted(reason)
+      if (reason) observer.workerRestarted(reason)
       this.thread = this.pool.spawn()
       try {
         await this.thread.ready
+        this.pool.memory.calibrate()
         return observer.recovered(subject)
       } catch (error) {
         observer.trouble(subject, 'cannot be replaced', messageOf(error))
@@ -78,13 +89,34 @@ export class Pool {
   readonly freed = new Bell()
   onFree: () => void = () => {}
   stopping = false
+  /** A worker's own process has crashed. From then on, every worker keeps one. */
+  hasCrashed = false
+  /** Resolves when the workers that were ended for memory have let go of it. */
+  relief: Promise<unknown> | undefined
+  readonly memory: MemoryWatch
   private started = false
+  private wantsIsolation = false
 
   constructor(
     private readonly plan: Plan,
     private readonly options: EngineOptions,
     readonly observer: PoolObserver,
-  ) {}
+  ) {
+    this.memory = new MemoryWatch(plan.memoryMb, {
+      pids: () => this.slots.flatMap(slot => slot.thread.pid ?? []),
+      relieve: hasGrown => this.relieve(hasGrown),
+      warn: message => observer.warn(message),
+    })
+  }
+
+  get isIsolating(): boolean {
+    return this.wantsIsolation || this.hasCrashed
+  }
+
+  /** Says whether workers should run in processes of their own. Each moves before its next job. */
+  isolate(wanted: boolean): void {
+    this.wantsIsolation = wanted
+  }
 
   /** Throws Invalid if the steps cannot start. */
   async start(): Promise<JsonPath> {
@@ -97,11 +129,12 @@ export class Pool {
       }),
     )
     this.started = true
+    this.memory.calibrate()
     return this.slots[0].thread.ready
   }
 
   spawn(): Thread {
-    return new Thread(this.plan, this.options, this.observer.stepLog)
+    return new Thread(this.plan, this.options, this.observer.stepLog, this.isIsolating)
   }
 
   cancelJobs(): void {
@@ -128,5 +161,13 @@ export class Pool {
       ...idle.map((thread, index) => thread.stop(index === 0 && this.started ? summary : undefined)),
       ...stuck.map(thread => thread.kill()),
     ])
+  }
+
+  /** An idle worker may be the one that has leaked, so all are ended. */
+  private async relieve(hasGrown: boolean): Promise<void> {
+    const threads = this.slots.map(slot => slot.thread).filter(thread => thread.alive)
+    const cause = hasGrown && this.slots.filter(slot => slot.busy).length === 1 ? 'memory' : 'crowding'
+    this.relief = Promise.all(threads.map(thread => thread.evict(cause)))
+    await this.relief
   }
 }

@@ -1,30 +1,29 @@
-import { Worker } from 'node:worker_threads'
 import type { Summary } from '../api/types.js'
-import type { JsonPath, Plan } from '../compile/plan.js'
+import { allSteps, type JsonPath, type Plan } from '../compile/plan.js'
 import type { Log } from '../engine/context.js'
 import type { EngineOptions, JobEnd } from '../engine/engine.js'
 import { type Job, Progress, stagesOf } from '../engine/job.js'
-import { codeOf, fromErrorData, Invalid, messageOf } from '../model/errors.js'
-import { packagePath } from '../model/package-root.js'
+import { fromErrorData, Invalid } from '../model/errors.js'
 import { type Failure, type Piece, SOURCE_STAGE } from '../model/piece.js'
 import { sleep } from '../model/waiting.js'
-import { tuneHeaps } from './heap.js'
-import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
+import type { FromWorker } from './messages.js'
+import { type Exit, inProcess, inThread, type Runner } from './runner.js'
 
-/** Large enough that a batch's objects die young, and no larger, since all of it stays resident. */
-const YOUNG_GENERATION_MB = 24
 /** How long `init` may take, and a thread be blocked outside a batch, unless `batch.timeoutMs` is longer. */
 const LEAST_UNTIMED_MS = 60_000
 const STOP_MS = 20_000
 /** Lets a query be interrupted: a thread cannot be ended while one runs. */
 const INTERRUPT_MS = 100
 
-tuneHeaps()
-
 /** How a thread was lost. `batch` is what it was running, if anything; `outage` is set if one went uncaught. */
 export interface Loss {
   failure: Failure
   outage?: JobEnd['outage']
+  /**
+   * `memory`: it was ended because its work filled the process's memory. `crowding`: the same, but other work ran too,
+   * or the memory was nearly full before. `killed`: its process got SIGKILL, which may have come from anywhere.
+   */
+  cause?: 'memory' | 'crowding' | 'killed'
   batch?: { first: number; last: number; duringServiceCall: boolean; wasThreadsFirst: boolean }
 }
 
@@ -43,7 +42,8 @@ export class Thread {
   /** Rejects if the steps cannot start. */
   readonly ready: Promise<JsonPath>
   alive = true
-  private readonly worker: Worker
+  diedOfSignal = false
+  private readonly worker: Runner
   private readonly progress = new Progress()
   private listener: (message: FromWorker | { kind: 'lost'; loss: Loss }) => void = () => {}
 
@@ -51,30 +51,28 @@ export class Thread {
     private readonly plan: Plan,
     options: EngineOptions,
     log: Log,
+    readonly isIsolated: boolean,
   ) {
-    const workerData: WorkerSetup = { plan, options, progress: this.progress.memory }
-    const resourceLimits = {
-      maxOldGenerationSizeMb: plan.workerMemoryMb,
-      maxYoungGenerationSizeMb: YOUNG_GENERATION_MB,
-    }
-    this.worker = new Worker(packagePath('dist/workers/entry.js'), {
-      workerData,
-      resourceLimits,
-      stdout: true,
-      execArgv: [],
-    })
-    // Standard output belongs to the command, whatever a transformer prints.
-    this.worker.stdout.on('data', text => process.stderr.write(text))
-    let cause: unknown
     let outage: Loss['outage']
-    this.worker.on('message', (message: FromWorker) => {
-      if (message.kind === 'log') log(...message.entry)
-      else if (message.kind === 'outage') outage = message.outage
-      else if (this.alive) this.listener(message)
-    })
-    this.worker.on('error', error => (cause = error ?? 'nothing'))
-    this.worker.on('exit', status => this.lose(this.crash(cause, status), outage))
+    this.worker = (isIsolated ? inProcess : inThread)(
+      { plan, options, progress: this.progress.memory },
+      {
+        message: message => {
+          if (message.kind === 'log') log(...message.entry)
+          else if (message.kind === 'outage') outage = message.outage
+          else if (this.alive) this.listener(message)
+        },
+        exit: exit => {
+          this.diedOfSignal = this.alive && exit.signal !== undefined
+          this.lose(this.crash(exit), { outage, cause: exit.signal === 'SIGKILL' ? 'killed' : undefined })
+        },
+      },
+    )
     this.ready = this.awaitReady()
+  }
+
+  get pid(): number | undefined {
+    return this.alive ? this.worker.pid : undefined
   }
 
   /** Runs the jobs in order. Gives the outcome of the last that began; any others are told that they did not. */
@@ -96,8 +94,8 @@ export class Thread {
         else if (message.kind === 'lost') conclude({ kind: 'lost', ...message.loss })
         else if (message.kind === 'failed') conclude({ kind: 'failed', error: fromErrorData(message.error) })
       }
-      this.worker.postMessage(
-        { kind: 'jobs', jobs } satisfies ToWorker,
+      this.worker.post(
+        { kind: 'jobs', jobs },
         jobs.map(job => job.bytes.buffer as ArrayBuffer),
       )
     }).finally(() => clearInterval(watchdog))
@@ -106,7 +104,7 @@ export class Thread {
   /** Asks the running job to end after its current attempt, and those behind it not to begin. */
   cancel(): void {
     this.progress.set('cancelled', 1)
-    this.worker.postMessage({ kind: 'cancel' } satisfies ToWorker)
+    this.worker.post({ kind: 'cancel' })
   }
 
   /** Runs the steps' last hooks, and ends the thread. */
@@ -115,7 +113,7 @@ export class Thread {
       await new Promise<void>(resolve => {
         const timer = setTimeout(resolve, STOP_MS)
         this.listener = () => resolve(clearTimeout(timer))
-        this.worker.postMessage({ kind: 'stop', summary } satisfies ToWorker)
+        this.worker.post({ kind: 'stop', summary })
       })
     }
     await this.kill()
@@ -127,6 +125,15 @@ export class Thread {
     this.cancel()
     await sleep(this.progress.get('timed') ? INTERRUPT_MS : 5)
     await Promise.race([this.worker.terminate(), new Promise(resolve => setTimeout(resolve, 1000).unref())])
+  }
+
+  /** Gives no time for an orderly end, since the memory may be filling fast. */
+  async evict(cause: 'memory' | 'crowding'): Promise<void> {
+    const reason = `the process was about to pass its memory limit (resources.memoryMb is ${this.plan.memoryMb})`
+    this.lose({ code: 'worker_crashed', reason }, { cause })
+    const mayQuery = !this.isIsolated && allSteps(this.plan.steps).some(step => step.kind === 'sql')
+    if (!mayQuery) void this.worker.terminate()
+    await this.kill()
   }
 
   private get untimedLimitMs(): number {
@@ -172,19 +179,16 @@ export class Thread {
     }, tickMs)
   }
 
-  private crash(cause: unknown, status: number): Omit<Failure, 'step'> {
+  private crash({ status, signal, error }: Exit): Omit<Failure, 'step'> {
     const code = 'worker_crashed'
-    if (cause === undefined) return { code, reason: `the worker exited with status ${status}` }
-    if (codeOf(cause) === 'ERR_WORKER_OUT_OF_MEMORY')
+    if (signal) return { code, reason: `the worker’s process died of ${signal}` }
+    if (!error) return { code, reason: `the worker exited with status ${status}` }
+    if (error.code === 'ERR_WORKER_OUT_OF_MEMORY')
       return { code, reason: `the worker ran out of memory (resources.workerMemoryMb is ${this.plan.workerMemoryMb})` }
-    return {
-      code,
-      reason: `the worker died of an uncaught error: ${messageOf(cause)}`,
-      stack: cause instanceof Error ? cause.stack : undefined,
-    }
+    return { code, reason: `the worker died of an uncaught error: ${error.message}`, stack: error.stack }
   }
 
-  private lose(failure: Omit<Failure, 'step'>, outage?: Loss['outage']): void {
+  private lose(failure: Omit<Failure, 'step'>, more: Pick<Loss, 'outage' | 'cause'> = {}): void {
     if (!this.alive) return
     this.alive = false
     const { progress } = this
@@ -197,7 +201,7 @@ export class Thread {
     const step = stagesOf(this.plan)[progress.get('stage')] ?? SOURCE_STAGE
     this.listener({
       kind: 'lost',
-      loss: { failure: { ...failure, step }, outage, batch: progress.get('timed') === 1 ? batch : undefined },
+      loss: { failure: { ...failure, step }, ...more, batch: progress.get('timed') === 1 ? batch : undefined },
     })
   }
 }

@@ -30,6 +30,7 @@ public class Client {
   static final int LOOKUP_MS = 15_000;
   static String brokers;
   static Admin admin;
+  static KafkaConsumer<byte[], byte[]> member;
 
   public static void main(String[] arguments) throws Exception {
     brokers = arguments[0];
@@ -63,6 +64,10 @@ public class Client {
       case "inSync": return inSync(number);
       case "ends": return ends(topic).values().stream().mapToLong(end -> end).sum();
       case "committed": return admin().listConsumerGroupOffsets(call.get("group").asText(), new ListConsumerGroupOffsetsOptions().timeoutMs(LOOKUP_MS)).partitionsToOffsetAndMetadata().get().values().stream().filter(Objects::nonNull).mapToLong(OffsetAndMetadata::offset).sum();
+      case "move": return admin().alterConsumerGroupOffsets(call.get("group").asText(), Map.of(new TopicPartition(topic, 0), new OffsetAndMetadata(number, call.path("metadata").asText("")))).all().get();
+      case "metadata": return admin().listConsumerGroupOffsets(call.get("group").asText()).partitionsToOffsetAndMetadata().get().get(new TopicPartition(topic, 0)).metadata();
+      case "join": return join(call.get("group").asText(), topic);
+      case "leave": member.close(); return null;
       case "groups": return admin().listConsumerGroups().all().get().stream().map(group -> group.groupId()).toList();
       case "transactions": return admin().listTransactions().all().get().stream().map(TransactionListing::transactionalId).toList();
       case "send": return send(call, topic);
@@ -93,6 +98,16 @@ public class Client {
 
   static String text(byte[] bytes) {
     return bytes == null ? null : new String(bytes, StandardCharsets.ISO_8859_1);
+  }
+
+  /** Polls as a member under the new group protocol, and gives how many partitions it has. */
+  static int join(String group, String topic) {
+    if (member == null) {
+      member = new KafkaConsumer<>(Map.of("bootstrap.servers", brokers, "group.id", group, "group.protocol", "consumer", "enable.auto.commit", false), new ByteArrayDeserializer(), new ByteArrayDeserializer());
+      member.subscribe(List.of(topic));
+    }
+    member.poll(Duration.ofMillis(50));
+    return member.assignment().size();
   }
 
   static Object configure(String topic, Map<String, String> config) throws Exception {

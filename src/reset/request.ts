@@ -1,0 +1,11 @@
+export interface ResetRequest {
+  /** `current` leaves the positions where they are. A number is a time. */
+  to: 'earliest' | 'latest' | 'current' | number
+  keepsState: boolean
+  /** Shows what is about to be done, and throws unless it may be. */
+  confirm(moves: Move[]): Promise<void>
+}
+
+export type Move = [what: string, from: string, to: string]
+
+export const STOP_FIRST = 'Stop the pipeline, reset it, and start it again.'
