@@ -15,8 +15,10 @@ export type Part<From, To> = <In>(chain: Chain<In, From>) => Chain<In, To>
 const isThenable = <T>(value: T | PromiseLike<T>): value is PromiseLike<T> =>
   typeof (value as PromiseLike<T> | undefined)?.then === 'function'
 
+const bigintAsText = (_name: string, field: unknown): unknown => (typeof field === 'bigint' ? String(field) : field)
+
 const identityOf = (key: unknown): unknown =>
-  Buffer.isBuffer(key) ? key.toString('latin1') : typeof key === 'object' ? JSON.stringify(key) : key
+  Buffer.isBuffer(key) ? key.toString('latin1') : typeof key === 'object' ? JSON.stringify(key, bigintAsText) : key
 
 /** The records' indexes, in groups that must each run in order. */
 function groupsByKey(records: AnyRecord[]): number[][] {

@@ -25,6 +25,8 @@ export class Decimal {
 
   /** `unscaled` × 10^-`scale`. */
   static fromUnscaled(unscaled: bigint, scale: number): Decimal {
+    if (scale < -MAX_DIGITS) throw new RangeError('the number has too many digits')
+    if (scale < 0) return new Decimal(unscaled * 10n ** BigInt(-scale))
     const digits = String(unscaled < 0n ? -unscaled : unscaled).padStart(scale + 1, '0')
     const point = digits.length - scale
     return new Decimal(`${unscaled < 0n ? '-' : ''}${digits.slice(0, point)}.${digits.slice(point)}`)
@@ -61,7 +63,7 @@ export class Decimal {
     return Decimal.fromUnscaled(this.unscaled() * that.unscaled(), this.scale + that.scale)
   }
 
-  /** Rounds half away from zero, to this many digits after the point. */
+  /** Rounds half away from zero, to this many digits after the point. -1 rounds to tens. */
   round(scale = 0): Decimal {
     return Decimal.fromUnscaled(this.unscaled(scale), scale)
   }

@@ -113,3 +113,20 @@ test('a table stays within its width, and names the columns that it left out', (
   expect(Math.max(...lines.map(line => line.length))).toBeLessThanOrEqual(30)
   expect(lines.at(-1)).toBe('(not shown: c, d)')
 })
+
+test('a chain runs at once over keys that hold a bigint', async () => {
+  const records = recordsOf([1, 2], n => ({ id: 2n ** 60n + BigInt(n) }))
+  const { results } = await chain()
+    .map(async n => -n, { concurrency: 2 })
+    .run(records)
+  expect(results.map(result => result.value)).toEqual([-1, -2])
+})
+
+test('a Decimal rounds to tens and hundreds', () => {
+  const rounded = [
+    ['456.7', -1],
+    ['-250', -2],
+    ['4', -3],
+  ].map(([text, scale]) => String(new Decimal(text).round(scale)))
+  expect(rounded).toEqual(['460', '-300', '0'])
+})
