@@ -1,6 +1,17 @@
 import { readFileSync } from 'node:fs'
 import { dirname, isAbsolute, relative, resolve } from 'node:path'
-import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml'
+import {
+  type Document,
+  isAlias,
+  isMap,
+  isNode,
+  isScalar,
+  isSeq,
+  LineCounter,
+  type Pair,
+  parseDocument,
+  visit,
+} from 'yaml'
 import { exactNumber } from '../formats/json/parse.js'
 import { Invalid, messageOf, type Problem, pathFault } from '../model/errors.js'
 import { decodeText } from '../text/encoding.js'
@@ -129,6 +140,20 @@ export class YamlFile {
     return `${shortPath(this.path)}:${line || 1}:${col || 1}`
   }
 
+  /** A map's own entry for a key, or else the first one that it takes in with `<<`. */
+  private pairOf(given: unknown, key: PropertyKey): Pair | undefined {
+    const node = isAlias(given) ? given.resolve(this.document) : given
+    if (!isMap(node)) return undefined
+    const own = node.items.find(item => isScalar(item.key) && String(item.key.value) === key)
+    if (own) return own
+    return node.items
+      .filter(item => isScalar(item.key) && typeof item.key.value === 'symbol')
+      .map(({ value }) => (isAlias(value) ? value.resolve(this.document) : value))
+      .flatMap(merged => (isSeq(merged) ? merged.items : [merged]))
+      .map(source => this.pairOf(source, key))
+      .find(Boolean)
+  }
+
   /** The deepest node along a path. */
   private find(path: KeyPath): { node: unknown; keyAt: number; depth: number } {
     let node: unknown = this.document.contents
@@ -136,9 +161,7 @@ export class YamlFile {
     let depth = 0
     for (const key of path) {
       if (isAlias(node)) node = node.resolve(this.document)
-      const pair = isMap(node)
-        ? node.items.find(item => isScalar(item.key) && String(item.key.value) === key)
-        : undefined
+      const pair = this.pairOf(node, key)
       const marker = isSeq(node) ? node.items[Number(key)] : pair?.key
       if (!isNode(marker)) break
       keyAt = marker.range?.[0] ?? keyAt

@@ -4,6 +4,7 @@ import { parse } from 'yaml'
 import { loadPlan } from '../../src/compile/compile.js'
 import { compileExpression } from '../../src/compile/expressions.js'
 import { jsonSchema } from '../../src/config/json-schema.js'
+import { loadSettings } from '../../src/config/load.js'
 import { measureMachine, sizeResources } from '../../src/config/machine.js'
 import { YamlFile } from '../../src/config/yaml-file.js'
 import { Folder, filePipeline } from '../support/millrace.js'
@@ -124,4 +125,18 @@ test('the JSON Schema takes a good file, with variables, and refuses a wrong key
     `${BASE}wrokers: 1`,
   ].map(text => isValid(parse(text)))
   expect(verdicts).toEqual([true, false])
+})
+
+test('a key that is merged in is found, at the place where it is written', () => {
+  const file = new YamlFile('p.yaml', 'a: &a { x: { y: 1 } }\nb: &b { <<: *a }\nc: { <<: [{ z: 1 }, *b] }\n')
+  expect([['x', 'y'], ['z'], ['w']].map(path => file.has(['c', ...path]))).toEqual([true, true, false])
+  expect(file.where(['c', 'x'])).toBe('p.yaml:1:9  c.x')
+})
+
+test('a dataset named headers has a path, and a header named file has none', () => {
+  const more =
+    'datasets: { headers: { file: a.csv, key: /a } }\nservices: { s: { url: "http://localhost", headers: { file: a } } }\n'
+  const folder = new Folder({ 'p.yaml': BASE + more })
+  const { datasets, services } = loadSettings(new YamlFile(folder.path('p.yaml')))
+  expect([datasets.headers.file, services.s.headers.file]).toEqual([folder.path('a.csv'), 'a'])
 })
