@@ -10,10 +10,15 @@ export async function compileSchema(file: YamlFile, at: KeyPath, given: unknown)
   if (given === undefined) return undefined
   try {
     const isText = typeof given === 'string' && !PRIMITIVE.test(given)
-    const text = isText ? (/^\s*[{["]/.test(given) ? given : readText(file.resolve(given))) : stringifyJson(given)
-    const field = (await loadSchema(text))?.unfitDefault
+    const text = isText
+      ? /^\s*([{["]|\/\*|\/\/.*\n)/.test(given)
+        ? given
+        : readText(file.resolve(given))
+      : stringifyJson(given)
+    const schema = await loadSchema(text)
+    const field = schema?.unfitDefault
     if (field) throw new Error(`the default of the field "${field}" does not fit its type`)
-    return text
+    return schema?.text
   } catch (error) {
     file.report(at, error instanceof Invalid ? error.message : `not a valid Avro schema: ${messageOf(error)}`)
     return undefined

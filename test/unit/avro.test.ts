@@ -207,7 +207,7 @@ test.each([
   [['float', 'int'], 16_777_217, { int: 16_777_217 }],
   [['float', 'double'], 0.1, { double: 0.1 }],
   [['float', 'double'], 0.5, { float: 0.5 }],
-  [['null', 'float'], 0.1, Math.fround(0.1)],
+  [['null', 'float'], 0.123456789, 0.12345679],
 ])('the union %j rounds a number only if it must', (definition, value, expected) =>
   expect(again(definition, value)).toEqual(expected),
 )
@@ -235,4 +235,113 @@ describe('a default', () => {
     const schema = withDefault('string', 'null')
     expect([decode(schema, encode(schema, { f: 'a' })), schema.unfitDefault]).toEqual([{ f: 'a' }, 'f'])
   })
+})
+
+describe('a schema that Java reads', () => {
+  const suit = { type: 'enum', name: 'Suit', symbols: ['a-b', 'é', 'constructor'] }
+  test.each([
+    ['odd names', { ...record('9 lives', { 'a-b': 'int' }), namespace: 'x-y..z', aliases: ['a b'] }, { 'a-b': 1 }],
+    [
+      'fields named as numbers',
+      {
+        ...record('R', {}),
+        fields: [
+          { name: 'z', type: 'string' },
+          { name: '1', type: 'int' },
+        ],
+      },
+      { z: 'a', 1: 2 },
+    ],
+    ['a field named __proto__', record('R', { ['__proto__']: 'int' }), JSON.parse('{"__proto__":1}')],
+    ['a name inside an object', record('R', { a: suit, b: { type: 'Suit' } }), { a: 'a-b', b: 'constructor' }],
+    ['a name before its definition', record('R', { a: 'Suit', b: suit }), { a: 'é', b: 'é' }],
+    ['a name outside the namespace', record('n.R', { a: { ...suit, namespace: '' }, b: 'Suit' }), { a: 'é', b: 'é' }],
+    ['a null namespace', { ...record('R', { a: suit, b: '.Suit' }), namespace: null }, { a: 'é', b: 'é' }],
+    [
+      'empty types',
+      record('toString', { a: { type: 'fixed', name: 'F', size: 0 }, b: { type: 'array', items: [] } }),
+      { a: Buffer.of(), b: [] },
+    ],
+  ])('may have %s', (_, definition, value) =>
+    expect(Object.entries(again(definition, value))).toEqual(Object.entries(value)),
+  )
+
+  test('may have comments, and a float default as text', () => {
+    const schema = new AvroSchema(`/* a "note" */ {"type":"record","name":"R","doc":"http://a/*b*/", // why
+      "fields":[{"name":"a","type":"float","default":"NaN"},{"name":"b","type":"double","default":"-Infinity"}]}`)
+    expect(decode(schema, encode(schema, {}))).toEqual({ a: Number.NaN, b: Number.NEGATIVE_INFINITY })
+    expect([schema.unfitDefault, JSON.parse(schema.registration.schema).doc]).toEqual([undefined, 'http://a/*b*/'])
+  })
+})
+
+test.each([
+  [record('R', { a: 'Missing' }), 'no type named "Missing"'],
+  [record('R', { a: record('R', {}) }), '"R" is defined twice'],
+  [['int', 'int'], 'the branch "int" twice'],
+  [{ type: 'record', name: 'R' }, 'needs "fields"'],
+  [{ type: 'array' }, 'needs "items"'],
+  [{ type: 'enum', name: 'E' }, 'needs "symbols"'],
+  [{ type: 'fixed', size: 1 }, 'needs a "name"'],
+])('%j is refused with its fault', (definition, reason) => expect(() => schemaOf(definition)).toThrow(reason))
+
+test('high enum indexes do not count as lengths', () => {
+  const symbols = Array.from({ length: 900 }, (_, n) => `S${n}`)
+  const value = new Array(2000).fill('S899')
+  expect(again({ type: 'array', items: { type: 'enum', name: 'E', symbols } }, value)).toEqual(value)
+})
+
+test('a float has its shortest digits, and is written back with the same bits', () => {
+  const schema = schemaOf('float')
+  const shortest = float =>
+    [1, 2, 3, 4, 5, 6, 7, 8, 9].find(digits => Math.fround(+float.toPrecision(digits)) === float)
+  fc.assert(
+    fc.property(fc.uint8Array({ minLength: 4, maxLength: 4 }), bits => {
+      const bytes = Buffer.from(bits)
+      fc.pre(Number.isFinite(bytes.readFloatLE()))
+      const value = decode(schema, bytes)
+      expect([encode(schema, value), +value.toPrecision(shortest(bytes.readFloatLE())) + 0]).toEqual([bytes, value + 0])
+    }),
+    { numRuns: 3000 },
+  )
+  expect([0.07, 1e-45, 3.4028235e38, -0].map(n => again('float', n))).toEqual([0.07, 1e-45, 3.4028235e38, -0])
+})
+
+test.each([
+  ['float', -4e38, 'range of a float'],
+  ['float', 1e-60, 'range of a float'],
+  ['double', new Decimal('2e308'), 'range of a double'],
+  ['double', new Decimal('1e-400'), 'range of a double'],
+  ['long', 1e19, 'whole number'],
+  ['long', 2 ** 60, 'whole number'],
+  ['string', 'a\ud800', 'surrogate'],
+  [{ type: 'long', logicalType: 'time-micros' }, '24:00', 'must be a time'],
+  [{ type: 'bytes', logicalType: 'decimal', precision: 6, scale: 1 }, 0.25, 'scale 1'],
+])('%j refuses %s, which it would change', (type, value, reason) =>
+  expect(() => again(['null', type], value)).toThrow(reason),
+)
+
+test('a long takes any spelling of a whole number', () => {
+  expect([-25e16, new Decimal('9007199254740993.0')].map(n => again('long', n))).toEqual([
+    -25n * 10n ** 16n,
+    2n ** 53n + 1n,
+  ])
+})
+
+test('a value that breaks its own logical type is written back as it came', () => {
+  const fields = {
+    price: { type: 'bytes', logicalType: 'decimal', precision: 3, scale: 1 },
+    id: { type: 'string', logicalType: 'uuid' },
+  }
+  const schema = new AvroSchema(JSON.stringify(record('R', fields)), 'input')
+  const bytes = Buffer.of(4, 0x30, 0x39, 2, 0x3f)
+  const value = decode(schema, bytes)
+  expect([String(value.price), encode(schema, value)]).toEqual(['1234.5', bytes])
+  expect(() => encode(schema, { ...value, price: value.price.plus(1) })).toThrow('precision 3')
+  expect(() => again(record('R', fields), { price: 1, id: '?' })).toThrow('/id must be a UUID')
+})
+
+test('a value of too many records is refused', () => {
+  const count = encode(schemaOf('long'), 2_000_001)
+  const bytes = Buffer.concat([count, Buffer.alloc(2_000_002)])
+  expect(() => decode(schemaOf({ type: 'array', items: record('R', { b: 'boolean' }) }), bytes)).toThrow('2 million')
 })

@@ -1,6 +1,6 @@
 /**
  * Avro container files. Header: "Obj" 1, a map of metadata, a 16-byte sync marker. Block: count, size, data, the marker.
- * avsc's own streams are not used, since they read through its unchecked tap, and blocks are written by any worker.
+ * A library's streams would not serve, since blocks are written by any worker.
  */
 
 import { createHash } from 'node:crypto'
@@ -44,7 +44,7 @@ export function containerDecoder(reader: AvroSchema | undefined): Decoder {
   const writers = new Map<string, AvroSchema>()
   const writerOf = (layout: FileLayout | undefined): AvroSchema => {
     if (layout?.schema === undefined) throw new BadData('the record has no Avro schema')
-    const writer = writers.get(layout.schema) ?? new AvroSchema(layout.schema)
+    const writer = writers.get(layout.schema) ?? new AvroSchema(layout.schema, 'input')
     writers.set(layout.schema, writer)
     return writer
   }

@@ -1,8 +1,11 @@
-/** Field defaults, read as Java reads them. avsc refuses whole schemas that registries hold, for a default's sake. */
+/** Field defaults, read as Java reads them. One that does not fit leaves its schema usable, since registries hold such. */
 
 import { getField, hasFields } from '../../api/fields.js'
 import { floating, wholeNumber } from './numbers.js'
-import { type AvroField, type AvroType, baseName, givenDefaults } from './types.js'
+import type { AvroField, AvroType } from './types.js'
+
+/** JSON has no NaN or Infinity, so Java takes a float's default as text too. */
+const FLOAT_TEXT = /^[+-]?(NaN|Infinity|(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)$/
 
 function objectOf(entries: [string, unknown][]): unknown {
   return entries.some(([, value]) => value === undefined) ? undefined : Object.fromEntries(entries)
@@ -10,7 +13,7 @@ function objectOf(entries: [string, unknown][]): unknown {
 
 function wireOf(type: AvroType, json: unknown, open: AvroField[]): unknown {
   const only = (fits: boolean, wire = json): unknown => (fits ? wire : undefined)
-  const base = baseName(type)
+  const base = type.kind
   switch (base) {
     case 'null':
       return only(json === null)
@@ -22,7 +25,7 @@ function wireOf(type: AvroType, json: unknown, open: AvroField[]): unknown {
       return wholeNumber(Number.isInteger(json) ? BigInt(json as number) : json, base === 'int' ? 32 : 64)
     case 'float':
     case 'double':
-      return floating(json)
+      return floating(typeof json === 'string' && FLOAT_TEXT.test(json) ? Number(json) : json, 64)
     case 'enum':
       return only(type.symbols.includes(json as string))
     case 'bytes':
@@ -35,26 +38,25 @@ function wireOf(type: AvroType, json: unknown, open: AvroField[]): unknown {
       return only(!items.includes(undefined), items)
     }
     case 'union':
-      for (const branch of type.types) {
+      for (const [index, branch] of type.types.entries()) {
         const wire = wireOf(branch, json, open)
-        if (wire !== undefined) return wire === null ? null : { [branch.branchName]: wire }
+        if (wire !== undefined) return wire === null ? null : [index, wire]
       }
       return undefined
   }
   if (!hasFields(json)) return undefined
   if (base === 'map')
     return objectOf(Object.entries(json).map(([key, value]) => [key, wireOf(type.valuesType, value, open)]))
-  return objectOf(
-    type.fields.map(field => {
-      const given = getField(json, [field.name])
-      return [field.name, given === undefined ? defaultOf(field, open) : wireOf(field.type, given, open)]
-    }),
-  )
+  const values = type.fields.map(field => {
+    const given = getField(json, [field.name])
+    return given === undefined ? defaultOf(field, open) : wireOf(field.type, given, open)
+  })
+  return only(!values.includes(undefined), values)
 }
 
 /** A field's default as a wire value. Undefined if it has none that fits; a union's may fit any branch. */
 export function defaultOf(field: AvroField, open: AvroField[] = []): unknown {
-  const json = givenDefaults.get(field)
+  const json = field.default
   return json === undefined || open.includes(field) ? undefined : wireOf(field.type, json, [...open, field])
 }
 
@@ -64,8 +66,7 @@ export function findUnfitDefault(type: AvroType, seen = new Set<AvroType>()): Av
   seen.add(type)
   const { fields = [], types = [], itemsType, valuesType } = type
   let found = fields.find(
-    field =>
-      givenDefaults.get(field) !== undefined && baseName(field.type) !== 'union' && defaultOf(field) === undefined,
+    field => field.default !== undefined && field.type.kind !== 'union' && defaultOf(field) === undefined,
   )
   for (const part of [...fields.map(field => field.type), ...types, itemsType, valuesType])
     found ??= part && findUnfitDefault(part, seen)

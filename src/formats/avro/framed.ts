@@ -2,12 +2,14 @@
 
 import { BadData } from '../../model/errors.js'
 import type { Decoder, Encoder } from '../codec.js'
-import type { Registry } from './registry.js'
+import { type Registry, SchemaRefused } from './registry.js'
 import type { AvroSchema } from './schema.js'
 
 const PREFIX_BYTES = 5
 /** An id that was unknown may be registered later. */
 const MISS_LIFE_MS = 10_000
+/** A subject that refused a schema may have its rule changed. */
+const REFUSAL_LIFE_MS = 60_000
 const MAX_CACHED_IDS = 10_000
 
 export const NO_SCHEMA = 'Avro output needs a schema, and this result has none. Set the sink’s "schema".'
@@ -42,26 +44,44 @@ export function framedDecoder(registry: Registry | undefined, reader: AvroSchema
         throw new BadData(reason, reason)
       }
       const writer = writerOf(bytes, start)
-      return (reader ?? writer).decode(bytes, start + PREFIX_BYTES, end, writer)
+      return (reader ?? writer).decodeFramed(bytes, start + PREFIX_BYTES, end, writer)
     },
     schemaOf: (bytes, start) => reader ?? writerOf(bytes, start),
   }
 }
 
-/** With no registry, as in a trial, nothing is registered and every id is 0. */
+/**
+ * With no registry, as in a trial, nothing is registered and every id is 0. A subject that refuses an input's schema fails
+ * only the results that have it. One that refuses a declared schema would fail them all, so that ends the run.
+ */
 export function framedEncoder(registry: Registry | undefined, subject: string, register: boolean): Encoder {
   const ids = new WeakMap<AvroSchema, number>()
+  const refusals = new WeakMap<AvroSchema, { reason: string; staleAt: number }>()
+  const hint = `the subject "${subject}" refuses the schema of some inputs. Set source.schema or the sink’s "schema".`
   return {
     prepare(schema) {
       if (!registry || !schema || ids.has(schema)) return undefined
-      return registry.idOf(subject, schema, register).then(id => void ids.set(schema, id))
+      if ((refusals.get(schema)?.staleAt ?? 0) > Date.now()) return undefined
+      return registry.idOf(subject, schema, register).then(
+        id => {
+          ids.set(schema, id)
+          refusals.delete(schema)
+        },
+        error => {
+          if (!(error instanceof SchemaRefused) || schema.origin === 'declared') throw error
+          refusals.set(schema, { reason: error.message, staleAt: Date.now() + REFUSAL_LIFE_MS })
+        },
+      )
     },
     encode(value, schema, out) {
       if (!schema) throw new BadData(NO_SCHEMA, NO_SCHEMA)
+      const id = ids.get(schema)
+      const refusal = id === undefined ? refusals.get(schema) : undefined
+      if (refusal) throw new BadData(refusal.reason, hint)
       out.reserve(PREFIX_BYTES)
       out.byte(0)
-      out.at = out.bytes.writeInt32BE(ids.get(schema) ?? 0, out.at)
-      schema.encode(value, out)
+      out.at = out.bytes.writeInt32BE(id ?? 0, out.at)
+      schema.encodeFramed(value, out)
       return undefined
     },
   }

@@ -1,6 +1,6 @@
 import { Decimal } from '../../api/decimal.js'
 import { narrow } from './numbers.js'
-import { type AvroType, annotations, baseName } from './types.js'
+import type { AvroType } from './types.js'
 
 /**
  * Logical types, as transformers see them. Dates and times are ISO text, which keeps every digit and is already JSON;
@@ -71,7 +71,7 @@ const time = (digits: number): Logical =>
     `time ${digits}`,
     `a time such as 08:00:00, with up to ${digits} digits after the point`,
     ticks => (ticks >= 0 && ticks < 86_400 * 10 ** digits ? formatTicks(ticks, digits)?.slice(11) : undefined),
-    text => parseTicks(`1970-01-01T${text}`, digits, false),
+    text => (text.startsWith('24') ? undefined : parseTicks(`1970-01-01T${text}`, digits, false)),
   )
 
 const timestamp = (digits: number, zone: 'Z' | ''): Logical =>
@@ -82,15 +82,23 @@ const timestamp = (digits: number, zone: 'Z' | ''): Logical =>
     text => parseTicks(text, digits, zone === 'Z'),
   )
 
+/** Decimals that were read with more digits than their type allows, and that type. It takes them back as they came. */
+const overPrecise = new WeakMap<Decimal, string>()
+
 /** On the wire: the unscaled number, big-endian, in two's complement. */
 function decimal(precision: number, scale: number, size: number | undefined): Logical {
+  const declared = `precision ${precision}, scale ${scale}`
+  const isPrecise = (unscaled: bigint): boolean => String(unscaled).length - (unscaled < 0n ? 1 : 0) <= precision
   return {
     kind: 'decimal',
     unit: `decimal ${scale}`,
-    expected: `a decimal with up to ${precision} digits, ${scale} of them after the point`,
+    expected: `a decimal with up to ${precision} digits, ${scale} of them after the point (${declared})`,
     toPlain(wire) {
       const bytes = wire as Buffer
-      return Decimal.fromUnscaled(BigInt.asIntN(bytes.length * 8, BigInt(`0x0${bytes.toString('hex')}`)), scale)
+      const unscaled = BigInt.asIntN(bytes.length * 8, BigInt(`0x0${bytes.toString('hex')}`))
+      const number = Decimal.fromUnscaled(unscaled, scale)
+      if (!isPrecise(unscaled)) overPrecise.set(number, declared)
+      return number
     },
     toWire(plain) {
       if (
@@ -100,7 +108,8 @@ function decimal(precision: number, scale: number, size: number | undefined): Lo
         return
       const number = new Decimal(plain as Decimal)
       const unscaled = number.unscaled(scale)
-      if (number.round(scale).compare(number) !== 0 || String(unscaled).replace('-', '').length > precision) return
+      if (number.round(scale).compare(number) !== 0) return
+      if (!isPrecise(unscaled) && overPrecise.get(plain as Decimal) !== declared) return
       const length = size ?? ((unscaled < 0n ? ~unscaled : unscaled).toString(2).length >> 3) + 1
       if (BigInt.asIntN(length * 8, unscaled) !== unscaled) return
       return Buffer.from(
@@ -128,8 +137,8 @@ function uuid(fixed: boolean): Logical {
 
 /** As the specification requires, a logical type that is unknown or does not suit its base type is ignored. */
 export function logicalOf(type: AvroType): Logical | undefined {
-  const { logicalType, precision = 0, scale = 0 } = annotations.get(type) ?? {}
-  const base = baseName(type)
+  const { logicalType, precision = 0, scale = 0 } = type.annotation ?? {}
+  const base = type.kind
   const [, local, family, unit] = /^(local-)?(time|timestamp)-(millis|micros|nanos)$/.exec(logicalType ?? '') ?? []
   if (family === 'timestamp' && base === 'long') return timestamp(DIGITS[unit], local ? '' : 'Z')
   if (family === 'time' && base === (unit === 'millis' ? 'int' : 'long')) return time(DIGITS[unit])

@@ -2,14 +2,54 @@
 
 import { Decimal } from '../../api/decimal.js'
 
+/** Any number with this many digits comes out of a double as it went in. */
+const SURE_DIGITS = 15
+const POWERS_OF_TEN = Array.from({ length: 23 }, (_, exponent) => Number(`1e${exponent}`))
+
 export const narrow = (value: bigint): number | bigint => (Number.isSafeInteger(Number(value)) ? Number(value) : value)
+
+/** A whole Decimal, or a double such as 1e18, whose few digits show that it has not been rounded. */
+function spelledInteger(value: unknown): bigint | undefined {
+  const isExact = value instanceof Decimal || (typeof value === 'number' && +value.toPrecision(SURE_DIGITS) === value)
+  if (!isExact || !Number.isInteger(Number(value))) return undefined
+  const decimal = new Decimal(value as Decimal)
+  return decimal.round().compare(decimal) === 0 ? decimal.unscaled(0) : undefined
+}
 
 /** Undefined unless the value is exactly a signed integer of this size. */
 export function wholeNumber(value: unknown, bits: 32 | 64): number | bigint | undefined {
-  if (typeof value === 'bigint') return BigInt.asIntN(bits, value) === value ? narrow(value) : undefined
-  if (!Number.isSafeInteger(value)) return undefined
-  return bits === 64 || value === ((value as number) | 0) ? (value as number) : undefined
+  if (Number.isSafeInteger(value))
+    return bits === 64 || value === ((value as number) | 0) ? (value as number) : undefined
+  const whole = typeof value === 'bigint' ? value : spelledInteger(value)
+  return whole !== undefined && BigInt.asIntN(bits, whole) === whole ? narrow(whole) : undefined
 }
 
-export const floating = (value: unknown): number | undefined =>
-  typeof value === 'number' || typeof value === 'bigint' || value instanceof Decimal ? Number(value) : undefined
+/** Undefined unless the value is a number in the type's range: one that rounding would not make infinite, or zero. */
+export function floating(value: unknown, bits: 32 | 64): number | undefined {
+  if (typeof value !== 'number' && typeof value !== 'bigint' && !(value instanceof Decimal)) return undefined
+  const number = Number(value)
+  const kept = bits === 32 ? Math.fround(number) : number
+  if (kept !== 0 && Number.isFinite(kept)) return number
+  if (typeof value === 'number') return Object.is(kept, value) ? value : undefined
+  return /^[^eE]*[1-9]/.test(String(value)) ? undefined : number
+}
+
+/** The number with the fewest digits that is stored as this float: 19.99, and not 19.989999771118164. */
+export function shortestFloat(float: number): number {
+  if (float === 0 || !Number.isFinite(float)) return float
+  const magnitude = Math.floor(Math.log10(Math.abs(float)))
+  // Arithmetic is several times quicker than text, and is exact while the power of ten is. Six digits always survive
+  // in a float of that size, so rounding to six also finds any shorter spelling.
+  const isUsual = magnitude > -14 && magnitude < 22
+  for (let digits = isUsual ? 6 : 1; digits <= 9; digits++) {
+    const shift = digits - 1 - magnitude
+    const power = POWERS_OF_TEN[Math.abs(shift)]
+    const rounded = !isUsual
+      ? Number(float.toPrecision(digits))
+      : shift >= 0
+        ? Math.round(float * power) / power
+        : Math.round(float / power) * power
+    if (Math.fround(rounded) === float) return rounded
+  }
+  return float
+}

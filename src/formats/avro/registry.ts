@@ -5,10 +5,10 @@ import type { RegistrySettings } from '../../config/connections.js'
 import { reveal } from '../../config/secrets.js'
 import { BadData, codeOf, Invalid, messageOf, Outage } from '../../model/errors.js'
 import { unlessAborted } from '../../model/waiting.js'
-import { parseJson } from '../json/parse.js'
 import { stringifyJson } from '../json/stringify.js'
 import { inlineReferences } from './references.js'
 import { AvroSchema, type Registration } from './schema.js'
+import { parseDefinition } from './types.js'
 
 const SUBJECT_NOT_FOUND = 40401
 const VERSION_NOT_FOUND = 40402
@@ -40,7 +40,12 @@ interface Reply extends Partial<Registration> {
   error_code?: number
   message?: string
   is_compatible?: boolean
+  /** Why a schema is not compatible. */
+  messages?: string[]
 }
+
+/** The subject will not have this schema, though it may take others. */
+export class SchemaRefused extends Invalid {}
 
 /** Whatever is not a clear answer from a registry is an Outage, and so never makes a dead letter. */
 export class Registry {
@@ -81,8 +86,10 @@ export class Registry {
     const referenced = [...(await this.gather(references, new Map())).values()]
     try {
       const text =
-        referenced.length > 0 ? stringifyJson(inlineReferences(parseJson(schema), referenced.map(parseJson))) : schema
-      return new AvroSchema(text, references?.length ? { schema, references } : { schema })
+        referenced.length > 0
+          ? stringifyJson(inlineReferences(parseDefinition(schema), referenced.map(parseDefinition)))
+          : schema
+      return new AvroSchema(text, 'input', references?.length ? { schema, references } : { schema })
     } catch (error) {
       return refuse(`schema ${id} is not valid Avro: ${messageOf(error)}`)
     }
@@ -95,8 +102,10 @@ export class Registry {
     if (known.id !== undefined) return known.id
     if (known.status === 422) throw this.refused(subject, known)
     if (known.error_code !== SUBJECT_NOT_FOUND && known.error_code !== SCHEMA_NOT_FOUND) throw this.unexpected(known)
-    if (!register)
-      throw new Invalid(`the subject "${subject}" does not have the output schema, and the sink’s "register" is false`)
+    if (!register) {
+      const reason = `the subject "${subject}" does not have the output schema, and the sink’s "register" is false`
+      throw known.error_code === SUBJECT_NOT_FOUND ? new Invalid(reason) : new SchemaRefused(reason)
+    }
     const reply = await this.askSubject('register', subject, schema)
     if (reply.id !== undefined) return reply.id
     throw reply.status === 409 || reply.status === 422 ? this.refused(subject, reply) : this.unexpected(reply)
@@ -106,7 +115,11 @@ export class Registry {
   async checkCompatible(subject: string, schema: AvroSchema, register: boolean): Promise<void> {
     if (!register) return void (await this.idOf(subject, schema, false))
     if ((await this.askSubject('registered', subject, schema)).id !== undefined) return
-    const reply = await this.askSubject('compatible', subject, schema)
+    // With no version, the subject's own rule says which versions count. An older registry can check only one.
+    const path = `/compatibility/subjects/${encodeURIComponent(subject)}/versions`
+    let reply = await this.askSubject('compatible', subject, schema, { path, verbose: true })
+    if (reply.status === 405 || (reply.status === 404 && reply.error_code !== SUBJECT_NOT_FOUND))
+      reply = await this.askSubject('compatible', subject, schema, { verbose: true })
     if (reply.is_compatible || reply.error_code === SUBJECT_NOT_FOUND || reply.error_code === VERSION_NOT_FOUND) return
     throw reply.is_compatible === false || reply.status === 422 ? this.refused(subject, reply) : this.unexpected(reply)
   }
@@ -127,8 +140,13 @@ export class Registry {
   }
 
   /** A refusal with an error code is the registry's own, and not that of a gateway in front of it. */
-  private async askSubject(method: keyof typeof RIGHTS, subject: string, schema: AvroSchema): Promise<Reply> {
-    const reply = await this.call(this.api.Subject[method], { subject, body: schema.registration })
+  private async askSubject(
+    method: keyof typeof RIGHTS,
+    subject: string,
+    schema: AvroSchema,
+    more = {},
+  ): Promise<Reply> {
+    const reply = await this.call(this.api.Subject[method], { subject, body: schema.registration, ...more })
     if (reply.status === 403 && reply.error_code !== undefined)
       throw new Invalid(`${this.name} denies us the right to ${RIGHTS[method]} the subject "${subject}"`)
     return reply
@@ -162,9 +180,9 @@ export class Registry {
       : {}
   }
 
-  private refused(subject: string, { status, message }: Reply): Invalid {
+  private refused(subject: string, { status, messages, message = messages?.join('; ') }: Reply): SchemaRefused {
     const fault = status === 422 ? 'is refused by' : 'is incompatible with'
-    return new Invalid(`the output schema ${fault} the subject "${subject}"${message ? `: ${message}` : ''}`)
+    return new SchemaRefused(`the output schema ${fault} the subject "${subject}"${message ? `: ${message}` : ''}`)
   }
 
   private unexpected({ status }: Reply): Outage {

@@ -1,18 +1,17 @@
 /**
- * Reads a writer's bytes as a reader's wire values, by the specification's "Schema Resolution". avsc's resolver ignores
- * logical types, so that a price or a time would change its size, and refuses every record for a branch or symbol that
- * only some use.
+ * Reads a writer's bytes as a reader's wire values, by the specification's "Schema Resolution". A price or a time keeps
+ * its size under another logical type, and a branch or symbol that the reader lacks fails only the records that use it.
  */
 
 import { type Fields, setOwn } from '../../api/fields.js'
-import { BadData } from '../../model/errors.js'
-import { recordMaker } from '../record-maker.js'
 import { readUtf8 } from '../utf8.js'
 import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
+import { skipValue } from './skip.js'
 import type { ReadTap } from './taps.js'
-import { type AvroType, baseName } from './types.js'
+import { type AvroType, shortName } from './types.js'
 import { Mismatch, same, within } from './values.js'
+import { readIndex, wireFor } from './wire.js'
 
 export type Read = (tap: ReadTap, depth: number) => unknown
 type Resolve = (reader: AvroType, writer: AvroType) => Read
@@ -27,24 +26,20 @@ const PROMOTIONS: Record<string, Record<string, Change>> = {
   bytes: { string: wire => readUtf8(wire as Buffer, 0, (wire as Buffer).length) },
 }
 
-const shortName = (name = ''): string => name.slice(name.lastIndexOf('.') + 1)
-
 const refusal = (complaint: string) => (): never => {
   throw new Mismatch(complaint)
 }
 
 const matches = (reader: AvroType, writer: AvroType): boolean =>
-  baseName(reader) === baseName(writer) &&
+  reader.kind === writer.kind &&
   reader.size === writer.size &&
   [reader.name, ...(reader.aliases ?? [])].some(name => shortName(name) === shortName(writer.name))
 
-const promotion = (reader: AvroType, writer: AvroType): Change | undefined =>
-  PROMOTIONS[baseName(writer)]?.[baseName(reader)]
+const promotion = (reader: AvroType, writer: AvroType): Change | undefined => PROMOTIONS[writer.kind]?.[reader.kind]
 
 const misfit = (writer: AvroType): Read => refusal(`was written as ${writer.branchName}, which its type cannot take`)
 
 function record(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
-  const make = recordMaker(reader.fields.map(field => field.name))
   const sources = reader.fields.map(field =>
     [field.name, ...field.aliases].map(name => writer.fields.find(each => each.name === name)).find(Boolean),
   )
@@ -59,30 +54,28 @@ function record(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
   )
   return (tap, depth) => {
     const values = new Array<unknown>(sources.length)
+    tap.enter()
     for (const { type, takers } of written) {
       const start = tap.pos
-      if (takers.length === 0) type._skip(tap)
+      if (takers.length === 0) skipValue(type, tap)
       for (const { name, index, read } of takers) {
         tap.pos = start
         values[index] = within(name, read, tap, depth)
       }
     }
+    tap.leave()
     for (const { field, index, fallback } of unwritten) {
       if (fallback === undefined) throw new Mismatch('is missing, and has no default', [field.name])
       // A step may change bytes in place, so no two records share a default that could hold some.
       values[index] = fallback !== null && typeof fallback === 'object' ? defaultOf(field) : fallback
     }
-    return make(values)
+    return values
   }
 }
 
 function fromUnion(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
   const branches = writer.types.map(branch => resolve(reader, branch))
-  return (tap, depth) => {
-    const read = branches[tap.readLong()]
-    if (!read) throw new BadData('the Avro payload has an invalid union index')
-    return read(tap, depth)
-  }
+  return (tap, depth) => branches[readIndex(tap, branches.length, 'union')](tap, depth)
 }
 
 function toUnion(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
@@ -91,7 +84,8 @@ function toUnion(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
     alike.find(each => each.name === writer.name) ?? alike[0] ?? reader.types.find(each => promotion(each, writer))
   if (!branch) return misfit(writer)
   const read = resolve(branch, writer)
-  return baseName(branch) === 'null' ? read : (tap, depth) => ({ [branch.branchName]: read(tap, depth) })
+  const index = reader.types.indexOf(branch)
+  return branch.kind === 'null' ? read : (tap, depth) => [index, read(tap, depth)]
 }
 
 /** Between logical types of different units, it is the meaning that is kept, and only if it is kept exactly. */
@@ -108,11 +102,12 @@ function rescaling(reader: AvroType, writer: AvroType): Change | undefined {
 }
 
 function build(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
-  if (baseName(writer) === 'union') return fromUnion(reader, writer, resolve)
-  if (baseName(reader) === 'union') return toUnion(reader, writer, resolve)
+  if (writer.kind === 'union') return fromUnion(reader, writer, resolve)
+  if (reader.kind === 'union') return toUnion(reader, writer, resolve)
   const plain = matches(reader, writer) ? same : promotion(reader, writer)
   if (!plain) return misfit(writer)
-  switch (baseName(reader)) {
+  const written = wireFor(writer)
+  switch (reader.kind) {
     case 'record':
       return record(reader, writer, resolve)
     case 'array': {
@@ -137,13 +132,13 @@ function build(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
     case 'enum': {
       const unknown = refusal('has a symbol that its type lacks')
       return tap => {
-        const symbol = writer._read(tap) as string
+        const symbol = written.read(tap) as string
         return reader.symbols.includes(symbol) ? symbol : (reader.default ?? unknown())
       }
     }
     default: {
       const change = rescaling(reader, writer) ?? plain
-      return tap => change(writer._read(tap))
+      return tap => change(written.read(tap))
     }
   }
 }

@@ -1,13 +1,15 @@
-import type { ByteWriter } from '../../model/byte-writer.js'
+import { ByteWriter } from '../../model/byte-writer.js'
 import { BadData } from '../../model/errors.js'
 import type { CellType } from '../cast.js'
 import { parseJson } from '../json/parse.js'
 import { findUnfitDefault } from './defaults.js'
 import { logicalOf } from './logical.js'
 import { type Read, resolverFor } from './resolution.js'
+import { skipValue } from './skip.js'
 import { ReadTap, WriteTap } from './taps.js'
-import { type AvroType, baseName, parseType } from './types.js'
+import { type AvroType, parseType, withoutComments } from './types.js'
 import { type Converter, converterFor, Mismatch } from './values.js'
+import { type Wire, wireFor } from './wire.js'
 
 /** A schema as a registry holds it. */
 export interface Registration {
@@ -30,24 +32,32 @@ const CELL_TYPES: Record<string, CellType> = {
 
 function cellTypeOf(type: AvroType): CellType {
   const logical = logicalOf(type)
-  return logical?.kind === 'decimal' ? 'decimal' : (!logical && CELL_TYPES[baseName(type)]) || 'token'
+  return logical?.kind === 'decimal' ? 'decimal' : (!logical && CELL_TYPES[type.kind]) || 'token'
 }
 
 /** Reads, writes and checks plain values. */
 export class AvroSchema {
+  /** Its JSON, with no comments. */
+  readonly text: string
+  readonly registration: Registration
   readonly fieldNames: string[] | undefined
   private readonly type: AvroType
+  private readonly wire: Wire
   private readonly converter: Converter
   private readonly resolvers = new WeakMap<AvroSchema, Read>()
 
-  /** `text` is JSON that refers to no other schema. Throws if it is not a valid one. */
+  /** `text` refers to no other schema. Throws if it is not a valid one. */
   constructor(
-    readonly text: string,
-    readonly registration: Registration = { schema: text },
+    text: string,
+    readonly origin: 'declared' | 'input' = 'declared',
+    registration?: Registration,
   ) {
-    this.type = parseType(parseJson(text))
-    this.converter = converterFor(this.type)
-    this.fieldNames = baseName(this.type) === 'record' ? this.type.fields.map(field => field.name) : undefined
+    this.text = withoutComments(text)
+    this.registration = registration ?? { schema: this.text }
+    this.type = parseType(parseJson(this.text))
+    this.wire = wireFor(this.type)
+    this.converter = converterFor(this.type, origin === 'input')
+    this.fieldNames = this.type.kind === 'record' ? this.type.fields.map(field => field.name) : undefined
   }
 
   /** A field whose default does not fit it. Registries hold such schemas, so they can still be used. */
@@ -58,7 +68,7 @@ export class AvroSchema {
   /** Reads a value that was written with `writer`, resolving it to this schema. */
   decode(bytes: Buffer, start: number, end: number, writer: AvroSchema = this): unknown {
     const tap = new ReadTap(bytes, start, end)
-    const wire = writer === this ? this.type._read(tap) : this.resolve(tap, writer)
+    const wire = writer === this ? this.wire.read(tap) : this.resolve(tap, writer)
     if (tap.pos !== end) throw new BadData(`the Avro payload has ${end - tap.pos} bytes after its value`)
     return this.converter.toPlain(wire, 0)
   }
@@ -66,13 +76,25 @@ export class AvroSchema {
   /** The position after the value that starts here. */
   skip(bytes: Buffer, start: number): number {
     const tap = new ReadTap(bytes, start, bytes.length)
-    this.type._skip(tap)
-    if (tap.pos < start || tap.pos > bytes.length) throw new BadData('the Avro payload gives an impossible length')
+    skipValue(this.type, tap)
     return tap.pos
   }
 
   encode(value: unknown, out: ByteWriter): void {
-    this.type._write(new WriteTap(out), this.check(value))
+    this.wire.write(new WriteTap(out), this.check(value))
+  }
+
+  /** As `decode`, for what follows Confluent's prefix. There, a value whose whole schema is `bytes` has no length. */
+  decodeFramed(bytes: Buffer, start: number, end: number, writer: AvroSchema): unknown {
+    if (writer.type.kind !== 'bytes') return this.decode(bytes, start, end, writer)
+    const plain = new ByteWriter(Buffer.allocUnsafe(end - start + 10))
+    new WriteTap(plain).writeBytes(bytes.subarray(start, end))
+    return this.decode(plain.bytes, 0, plain.at, writer)
+  }
+
+  encodeFramed(value: unknown, out: ByteWriter): void {
+    if (this.type.kind === 'bytes') out.copy(this.check(value) as Buffer)
+    else this.encode(value, out)
   }
 
   /** Throws, naming the field, unless the value fits. */
@@ -87,7 +109,7 @@ export class AvroSchema {
   /** How CSV cells become this record's fields. */
   cellTypes(): [string, CellType][] {
     return (this.fieldNames ? this.type.fields : []).map(({ name, type }) => {
-      const branches = baseName(type) === 'union' ? type.types.filter(branch => branch.typeName !== 'null') : [type]
+      const branches = type.kind === 'union' ? type.types.filter(branch => branch.kind !== 'null') : [type]
       const types = branches.map(cellTypeOf)
       return [name, types.length === 1 ? types[0] : types.includes('string') ? 'string' : 'token']
     })

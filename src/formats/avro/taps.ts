@@ -1,17 +1,16 @@
 import type { ByteWriter } from '../../model/byte-writer.js'
 import { BadData } from '../../model/errors.js'
+import { MAX_CONTAINERS, MAX_DEPTH, TOO_DEEP, TOO_MANY_CONTAINERS } from '../../model/limits.js'
 import { readUtf8 } from '../utf8.js'
 import { narrow } from './numbers.js'
 
-/**
- * avsc reads and writes through a "tap". These stand in for its own, which trusts lengths (five bad bytes can exhaust
- * the heap), reads past the end, and gets longs beyond 2^52 wrong.
- */
+/** A tap reads or writes Avro's primitives. It trusts no length, since five bad bytes could exhaust the heap. */
 
 /** Items such as nulls take no bytes, so a count may exceed the bytes that are left, by this much in one value. */
 const MAX_EMPTY_ITEMS = 100_000
 
 const SHARED_TEXT_BYTES = 8192
+const LONE_SURROGATE = /\p{Surrogate}/u
 
 export class CutOff extends BadData {
   constructor() {
@@ -21,6 +20,8 @@ export class CutOff extends BadData {
 
 export class ReadTap {
   private spareItems: number
+  private depth = 0
+  private containers = 0
   private readonly start: number
   /** The whole payload as text. Cutting ASCII strings out of it costs far less than a native call for each. */
   private text: string | undefined
@@ -51,20 +52,30 @@ export class ReadTap {
     throw new BadData('the Avro payload has a number beyond 64 bits')
   }
 
-  /** avsc calls this for block counts, and for union and enum indexes. */
-  readLong(): number {
-    const count = Number(this.readExactLong())
-    if (Math.abs(count) > 64) this.spareItems -= Math.abs(count)
+  /** The number of items in an array's or a map's next block. Zero ends it. */
+  readCount(): number {
+    const signed = Number(this.readExactLong())
+    // A negative count is followed by the block's size.
+    if (signed < 0) this.readExactLong()
+    const count = Math.abs(signed)
+    if (count > 64) this.spareItems -= count
     if (this.spareItems < 0) throw new CutOff()
     return count
   }
 
   /** Goes through the blocks of an array or map. */
   eachItem(read: () => unknown): void {
-    for (let count = this.readLong(); count !== 0; count = this.readLong()) {
-      if (count < 0) this.skipLong()
-      for (let left = Math.abs(count); left > 0; left--) read()
-    }
+    for (let count = this.readCount(); count !== 0; count = this.readCount()) for (; count > 0; count--) read()
+  }
+
+  /** Called at the start of each record, array or map that is built. */
+  enter(): void {
+    if (++this.depth > MAX_DEPTH) throw new BadData(TOO_DEEP, TOO_DEEP)
+    if (++this.containers > MAX_CONTAINERS) throw new BadData(TOO_MANY_CONTAINERS, TOO_MANY_CONTAINERS)
+  }
+
+  leave(): void {
+    this.depth--
   }
 
   readInt(): number {
@@ -105,36 +116,12 @@ export class ReadTap {
     return this.text.substring(start - this.start, end - this.start)
   }
 
-  skipBoolean(): void {
-    this.take(1)
-  }
-
-  skipInt(): void {
-    this.readExactLong()
-  }
-
-  skipLong(): void {
-    this.readExactLong()
-  }
-
-  skipFloat(): void {
-    this.take(4)
-  }
-
-  skipDouble(): void {
-    this.take(8)
-  }
-
   skipFixed(length: number): void {
     this.take(length)
   }
 
   skipBytes(): void {
     this.take(this.readLength())
-  }
-
-  skipString(): void {
-    this.skipBytes()
   }
 
   private readLength(): number {
@@ -164,10 +151,6 @@ export class WriteTap {
     let rest = (BigInt(value) << 1n) ^ (BigInt(value) >> 63n)
     for (; rest > 127n; rest >>= 7n) this.out.byte(Number(rest & 127n) | 128)
     this.out.byte(Number(rest))
-  }
-
-  writeInt(value: number): void {
-    this.out.varint(value)
   }
 
   writeBoolean(value: boolean): void {
@@ -200,6 +183,7 @@ export class WriteTap {
     const textStart = out.at
     out.text(value)
     if (out.at - textStart === value.length) return
+    if (LONE_SURROGATE.test(value)) throw new BadData('a string has half of a surrogate pair, which UTF-8 cannot hold')
     // It was not ASCII, so its length in bytes is another.
     const length = out.at - textStart
     out.at = start

@@ -1,15 +1,16 @@
-/** Converts between avsc's wire values and the plain values that transformers see. */
+/** Converts between wire values and the plain values that transformers see. */
 
 import { Decimal } from '../../api/decimal.js'
 import { type Fields, formatPath, hasFields } from '../../api/fields.js'
 import { asBuffer } from '../../model/buffer-pool.js'
 import { BadData } from '../../model/errors.js'
-import { MAX_DEPTH } from '../../model/limits.js'
+import { MAX_DEPTH, TOO_DEEP } from '../../model/limits.js'
 import { recordMaker } from '../record-maker.js'
 import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
-import { floating, wholeNumber } from './numbers.js'
-import { type AvroType, baseName } from './types.js'
+import { floating, shortestFloat, wholeNumber } from './numbers.js'
+import type { AvroType } from './types.js'
+import type { Branch } from './wire.js'
 
 type Convert = (value: unknown, depth: number) => unknown
 
@@ -51,7 +52,7 @@ export function within<T>(
   value: T,
   depth: number,
 ): unknown {
-  if (depth >= MAX_DEPTH) throw new BadData(`the value nests deeper than the limit of ${MAX_DEPTH} levels`)
+  if (depth >= MAX_DEPTH) throw new BadData(TOO_DEEP)
   try {
     return convert(value, depth + 1)
   } catch (error) {
@@ -69,6 +70,20 @@ const scalar = (kind: string, expected: string, accept: (value: unknown) => unkn
   toPlain: same,
   toWire: value => accept(value) ?? refuse(expected, value),
 })
+
+function real(bits: 32 | 64): Converter {
+  const name = bits === 32 ? 'float' : 'double'
+  return {
+    kind: 'number',
+    toPlain: bits === 32 ? wire => shortestFloat(wire as number) : same,
+    toWire(value) {
+      const wire = floating(value, bits)
+      if (wire !== undefined) return wire
+      if (!['number', 'decimal'].includes(kindOf(value))) refuse('a number', value)
+      throw new Mismatch(`is outside the range of a ${name}`)
+    },
+  }
+}
 
 /** Whether a union's branch takes a number only by changing it. */
 function rounds(tag: string, value: unknown): boolean {
@@ -95,8 +110,7 @@ function record(type: AvroType, converterOf: (type: AvroType) => Converter): Con
   return {
     kind: 'object',
     toPlain(wire, depth) {
-      // avsc's records have just these fields, in this order.
-      const values = Object.values(wire as Fields)
+      const values = wire as unknown[]
       for (let index = 0; index < fields.length; index++) {
         const { name, converter } = fields[index]
         if (converter.toPlain !== same) values[index] = within(name, converter.toPlain, values[index], depth)
@@ -120,46 +134,53 @@ function record(type: AvroType, converterOf: (type: AvroType) => Converter): Con
         values[index] =
           value === undefined && fallback !== undefined ? fallback : within(name, converter.toWire, value, depth)
       }
-      return make(values)
+      return values
     },
   }
 }
 
 function union(type: AvroType, converterOf: (type: AvroType) => Converter): Converter {
-  const branches = type.types.map(branch => ({ tag: branch.branchName, converter: converterOf(branch) }))
-  const byTag = new Map(branches.map(branch => [branch.tag, branch.converter]))
+  const branches = type.types.map((branch, index) => ({
+    index,
+    tag: branch.branchName,
+    converter: converterOf(branch),
+  }))
+  const byTag = new Map(branches.map(branch => [branch.tag, branch]))
   const isAmbiguous = ({ kind }: Converter): boolean =>
     branches.filter(other => other.converter.kind === kind).length > 1
   const tagged = new Set(branches.filter(branch => isAmbiguous(branch.converter)).map(branch => branch.tag))
   const expected = `one of ${[...byTag.keys()].join(', ')}`
+  const isOptional = branches.length === 2 && byTag.has('null')
   return {
     kind: 'union',
     toPlain(wire, depth) {
       if (wire === null) return null
-      const [tag] = Object.keys(wire as Fields)
-      const plain = (byTag.get(tag) as Converter).toPlain((wire as Fields)[tag], depth)
+      const { tag, converter } = branches[(wire as Branch)[0]]
+      const plain = converter.toPlain((wire as Branch)[1], depth)
       return tagged.has(tag) ? { [tag]: plain } : plain
     },
     toWire(plain, depth) {
       if (plain === null || plain === undefined) return byTag.has('null') ? null : refuse(expected, plain)
       const [tag, ...others] = tagged.size > 0 && hasFields(plain) ? Object.keys(plain) : []
-      if (others.length === 0 && tagged.has(tag)) {
-        return { [tag]: within(tag, (byTag.get(tag) as Converter).toWire, (plain as Fields)[tag], depth) }
-      }
+      const named = others.length === 0 && tagged.has(tag) ? byTag.get(tag) : undefined
+      if (named) return [named.index, within(tag, named.converter.toWire, (plain as Fields)[tag], depth)]
       const kind = kindOf(plain)
       let nearest: Mismatch | undefined
       // Branches of the value's own kind come first; then those that can convert it, as a decimal can a number.
       for (const alike of [true, false]) {
-        let rounded: Fields | undefined
+        let rounded: Branch | undefined
         for (const branch of branches) {
           if ((branch.converter.kind === kind) !== alike) continue
           try {
-            const wire = { [branch.tag]: branch.converter.toWire(plain, depth) }
+            const wire: Branch = [branch.index, branch.converter.toWire(plain, depth)]
             if (!rounds(branch.tag, plain)) return wire
             if (!rounded || branch.tag === 'double') rounded = wire
           } catch (error) {
             if (!(error instanceof Mismatch)) throw error
-            if (alike) nearest ??= error
+            const isMeant = isOptional
+              ? branch.tag !== 'null'
+              : kind === 'number' && branch.converter.kind === 'decimal'
+            if (alike || isMeant) nearest ??= error
           }
         }
         if (rounded) return rounded
@@ -177,7 +198,7 @@ const mapItems = (list: unknown, convert: Convert, depth: number): unknown[] =>
   Array.from(list as unknown[], (item, index) => within(index, convert, item, depth))
 
 function build(type: AvroType, converterOf: (type: AvroType) => Converter): Converter {
-  switch (baseName(type)) {
+  switch (type.kind) {
     case 'null':
       return {
         kind: 'null',
@@ -191,8 +212,9 @@ function build(type: AvroType, converterOf: (type: AvroType) => Converter): Conv
     case 'long':
       return scalar('number', 'a whole number of 64 bits (a bigint, beyond 2^53)', value => wholeNumber(value, 64))
     case 'float':
+      return real(32)
     case 'double':
-      return scalar('number', 'a number', floating)
+      return real(64)
     case 'string':
       return {
         kind: 'string',
@@ -236,7 +258,8 @@ function build(type: AvroType, converterOf: (type: AvroType) => Converter): Conv
   }
 }
 
-export function converterFor(root: AvroType): Converter {
+/** With `anyUuid`, a `uuid` string is any text. Writers do not check it, so an input's own schema must take it back. */
+export function converterFor(root: AvroType, anyUuid: boolean): Converter {
   const built = new Map<AvroType, Converter>()
   const converterOf = (type: AvroType): Converter => {
     let converter = built.get(type)
@@ -246,7 +269,7 @@ export function converterFor(root: AvroType): Converter {
     built.set(type, converter)
     const base = build(type, converterOf)
     const logical = logicalOf(type)
-    if (!logical) return Object.assign(converter, base)
+    if (!logical || (anyUuid && type.kind === 'string')) return Object.assign(converter, base)
     const toWire: Convert = (plain, depth) => {
       const wire = logical.toWire(plain)
       if (wire === undefined) throw new Mismatch(plain === undefined ? 'is missing' : `must be ${logical.expected}`)
