@@ -5,6 +5,7 @@ import { getField, removeField, setField } from '../../src/api/fields.js'
 import { decodeJson, parseJson } from '../../src/formats/json/parse.js'
 import { Projection } from '../../src/formats/json/projection.js'
 import { findFault } from '../../src/formats/json/scanner.js'
+import { respell } from '../../src/formats/json/spelling.js'
 import { stringifyJson } from '../../src/formats/json/stringify.js'
 import { WholeRecords } from '../../src/formats/json/whole-records.js'
 import { ByteWriter } from '../../src/model/byte-writer.js'
@@ -230,6 +231,39 @@ describe('the fast paths', () => {
     Object.assign(value, { gone: undefined, new: true }).in.y++
     expect(written(out => projection.write(value, projection.spans, bytes, out))).toBe(
       '{ "keep": 1.50, "in": {"x": "\\u00e9", "y": 2},"new":true}',
+    )
+  })
+})
+
+test('a record of too many objects is refused before it is built, unless no step reads them', () => {
+  const bytes = Buffer.from(`{"a":[${'[],'.repeat(2_000_000)}{}],"b":1}`)
+  const read = name => new Projection([{ path: [name], read: true }], false).read(bytes, 0, bytes.length)
+  expect([read('a'), read('b')]).toEqual([undefined, { b: 1 }])
+  expect(() => decodeJson(bytes, 0, bytes.length)).toThrow('limit of 2 million objects and lists')
+})
+
+describe('a number keeps its spelling', () => {
+  const again = (json, change) => {
+    const bytes = Buffer.from(json)
+    const value = change(parseJson(json))
+    return written(out => {
+      out.text(stringifyJson(value))
+      respell(value, bytes, 0, bytes.length, out, 0)
+    })
+  }
+
+  test('while it keeps its place and value', () => {
+    expect(again('{"a":[1.0, {"é\\"":2.50}, 1e2],"b":7.0,"c":"[1.0]"}', value => ({ z: 1, ...value, b: 8 }))).toBe(
+      '{"z":1,"a":[1.0,{"é\\"":2.50},1e2],"b":8,"c":"[1.0]"}',
+    )
+  })
+
+  test('and no value is changed for it', () => {
+    fc.assert(
+      fc.property(spaced(text.object), text.value, (json, other) => {
+        for (const source of [json, other])
+          expect(meaning(again(`[${json},1.0]`, () => [parseJson(source)]))).toBe(meaning(`[${source}]`))
+      }),
     )
   })
 })

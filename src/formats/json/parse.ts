@@ -1,7 +1,7 @@
 import { Decimal } from '../../api/decimal.js'
 import { type Fields, setOwn } from '../../api/fields.js'
 import { BadData } from '../../model/errors.js'
-import { MAX_DEPTH } from '../../model/limits.js'
+import { MAX_DEPTH, TOO_MANY_CONTAINERS } from '../../model/limits.js'
 import { readUtf8, skipByteOrderMark } from '../utf8.js'
 import { findFault } from './scanner.js'
 
@@ -76,7 +76,7 @@ export function parseJson(text: string): unknown {
 export function decodeJson(bytes: Buffer, from: number, end: number): unknown {
   const start = skipByteOrderMark(bytes, from, end)
   const text = readUtf8(bytes, start, end)
-  // Only a long text can nest too deep, and parsing such a one could take all of the heap.
+  // Only a long text can nest too deep or hold too much, and parsing such a one could take all of the heap.
   let fault = end - start > 2 * MAX_DEPTH ? findFault(bytes, start, end) : undefined
   if (fault === undefined) {
     try {
@@ -86,5 +86,6 @@ export function decodeJson(bytes: Buffer, from: number, end: number): unknown {
       if (fault === undefined) throw error
     }
   }
+  if (fault === TOO_MANY_CONTAINERS) throw new BadData(fault, fault)
   throw new BadData(`not JSON: ${fault}`, 'some records are not JSON. If none is, check source.format.')
 }

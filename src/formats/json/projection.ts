@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer'
 import { type Fields, setOwn } from '../../api/fields.js'
 import type { ByteWriter } from '../../model/byte-writer.js'
-
+import { MAX_CONTAINERS } from '../../model/limits.js'
 import { readAscii, skipByteOrderMark } from '../utf8.js'
 import { ends, type Outline, Outlines, plain, starts } from './outline.js'
 import { parseJson } from './parse.js'
@@ -20,6 +20,7 @@ import {
   skipString,
   skipValue,
 } from './scanner.js'
+import { respell } from './spelling.js'
 import { writeMember } from './stringify.js'
 
 /** A field that some step uses. One that is only overwritten or removed need not be `read`. */
@@ -221,8 +222,10 @@ function readMember(
   const { slot } = node
   if (spans[slot] !== 0) return GIVE_UP
   const inner = node.children.length > 0 && bytes[start] === OPEN_OBJECT ? {} : undefined
+  seen.containers = 0
   const end = inner ? readObject(node, inner, spans, bytes, start, depth) : skipValue(bytes, start, depth)
   if (end < 0 || end > seen.end) return GIVE_UP
+  if (!inner && node.read && seen.containers > MAX_CONTAINERS) return GIVE_UP
   note(node, into, spans, keyStart, start, end, inner ?? (node.read ? readValue(bytes, start, end) : UNREAD))
   if (inner) spans[slot + 3] = DESCENDED
   return end
@@ -287,7 +290,9 @@ function spliceObject(node: Node, value: Fields, spans: Spans, bytes: Buffer, ou
     } else if (original === DESCENDED) spliceObject(next, field as Fields, spans, bytes, out, depth + 1)
     else if (!Object.is(field, original) || (typeof field === 'object' && field !== null)) {
       copyUpTo(bytes, spans[next.slot + 1] as number, out)
+      const mark = out.at
       writeMember(next.name, field, depth, out)
+      if (typeof field === 'object') respell(field, bytes, spans[next.slot + 1] as number, end, out, mark)
       copied = end
     }
   }

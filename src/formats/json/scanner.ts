@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer'
-import { MAX_DEPTH } from '../../model/limits.js'
+import { MAX_CONTAINERS, MAX_DEPTH, TOO_MANY_CONTAINERS } from '../../model/limits.js'
 
 /**
  * Checks JSON as bytes, building nothing. It accepts what `JSON.parse` accepts, up to the nesting limit. Each `skip`
@@ -21,9 +21,11 @@ export const ESCAPE = 1
 export const NON_ASCII = 2
 export const LINE_BREAK = 4
 const TOO_DEEP = 8
+/** A number whose fraction ends in a zero, or that has an exponent. */
+export const ODD_NUMBER = 16
 
 /** What the scan has met since the caller last cleared it, and where the text ends. */
-export const seen = { flags: 0, end: 0 }
+export const seen = { flags: 0, containers: 0, end: 0 }
 
 const PLAIN = new Uint8Array(256).fill(1, 0x20, 0x80)
 PLAIN[QUOTE] = PLAIN[BACKSLASH] = 0
@@ -68,8 +70,12 @@ function skipDigits(bytes: Buffer, start: number): number {
 function skipNumber(bytes: Buffer, start: number): number {
   let at = bytes[start] === 0x2d ? start + 1 : start
   at = bytes[at] === 0x30 ? at + 1 : skipDigits(bytes, at)
-  if (at > 0 && at < seen.end && bytes[at] === 0x2e) at = skipDigits(bytes, at + 1)
+  if (at > 0 && at < seen.end && bytes[at] === 0x2e) {
+    at = skipDigits(bytes, at + 1)
+    if (at > 0 && bytes[at - 1] === 0x30) seen.flags |= ODD_NUMBER
+  }
   if (at > 0 && at < seen.end && (bytes[at] | 0x20) === 0x65) {
+    seen.flags |= ODD_NUMBER
     at = skipDigits(bytes, bytes[at + 1] === 0x2b || bytes[at + 1] === 0x2d ? at + 2 : at + 1)
   }
   return at
@@ -91,6 +97,7 @@ function skipContainer(bytes: Buffer, start: number, depth: number, close: numbe
     seen.flags |= TOO_DEEP
     return -1 - start
   }
+  seen.containers = (seen.containers + 1) | 0
   let at = skipSpace(bytes, start + 1)
   if (bytes[at] === close) return at + 1
   while (at < seen.end) {
@@ -128,16 +135,21 @@ export function skipValue(bytes: Buffer, start: number, depth: number): number {
   }
 }
 
-/** Why some bytes are not one JSON value, or undefined if they are. The answer never quotes them. */
-export function findFault(bytes: Buffer, start = 0, end = bytes.length): string | undefined {
+/**
+ * Why some bytes are not one JSON value within the limits, or undefined if they are. The answer never quotes them.
+ * `depth` counts the containers that will be around the value.
+ */
+export function findFault(bytes: Buffer, start = 0, end = bytes.length, depth = 0): string | undefined {
   seen.flags = 0
+  seen.containers = 0
   seen.end = end
   const first = skipSpace(bytes, start)
   if (first === end) return 'it is empty'
-  const after = skipValue(bytes, first, 0)
+  const after = skipValue(bytes, first, depth)
   if (seen.flags & TOO_DEEP) return `it nests deeper than the limit of ${MAX_DEPTH} levels`
   const at = after < 0 ? -1 - after : skipSpace(bytes, after)
   if (after >= 0 && at === end) {
+    if (seen.containers > MAX_CONTAINERS) return TOO_MANY_CONTAINERS
     return seen.flags & NON_ASCII && !isUtf8(bytes.subarray(start, end)) ? 'it is not valid UTF-8' : undefined
   }
   return at >= end ? 'it ends too soon' : `unexpected character at byte ${at - start + 1}`

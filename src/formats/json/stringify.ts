@@ -63,6 +63,10 @@ function write(value: unknown, path: (string | number)[], parents: unknown[]): s
 export const stringifyJson = (value: unknown): string =>
   isPlain(value, 0) ? JSON.stringify(value) : write(value, [], [])
 
+/** As `stringifyJson`, for one field of a record, which a refusal names. */
+export const stringifyField = (name: string, field: unknown): string =>
+  isPlain(field, 0) ? JSON.stringify(field) : write(field, [name], [])
+
 const NEEDS_NO_ESCAPE = /^[ !#-[\]-~]*$/
 
 /** Writes one field's value, as part of a record in which it has `depth` containers around it. */

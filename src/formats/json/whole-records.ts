@@ -4,7 +4,8 @@ import type { ByteWriter } from '../../model/byte-writer.js'
 import { recordMaker } from '../record-maker.js'
 import { ends, type Outline, Outlines, plain, starts } from './outline.js'
 import { parseJson } from './parse.js'
-import { COMMA } from './scanner.js'
+import { COMMA, ODD_NUMBER, seen } from './scanner.js'
+import { respell } from './spelling.js'
 import { writeMember } from './stringify.js'
 
 /** Above this, `JSON.parse` on the whole record is quicker than on each nested value. */
@@ -23,6 +24,8 @@ interface Shape {
 export interface Original {
   outline: Outline
   values: unknown[]
+  /** Unless this is set, there is nothing for `respell` to do. */
+  hasOddNumber: boolean
 }
 
 /**
@@ -57,14 +60,14 @@ export class WholeRecords {
           : parseJson(bytes.toString('utf8', start, ends[member]))
       }
     }
-    this.original = outline.breaksLines ? undefined : { outline, values }
+    this.original = outline.breaksLines ? undefined : { outline, values, hasOddNumber: (seen.flags & ODD_NUMBER) !== 0 }
     return shape.make(values)
   }
 
   /** Writes a value that starts with the record's fields, in their order. For any other it writes nothing, and gives false. */
   write(
     value: unknown,
-    { outline, values }: Original,
+    { outline, values, hasOddNumber }: Original,
     bytes: Buffer,
     from: number,
     end: number,
@@ -98,14 +101,17 @@ export class WholeRecords {
         if (!located) located = outline.matches(bytes, from, end)
         out.copy(bytes, copied, starts[member - 1])
         copied = ends[member - 1]
+        const written = out.at
+        writeMember(name, field, 1, out)
+        if (hasOddNumber && typeof field === 'object') respell(field, bytes, starts[member - 1], copied, out, written)
       } else {
         if (field === undefined) continue
         out.copy(bytes, copied, close)
         copied = close
         out.byte(COMMA)
         out.copy(this.labelOf(name))
+        writeMember(name, field, 1, out)
       }
-      writeMember(name, field, 1, out)
     }
     if (member < names.length) out.at = mark
     else out.copy(bytes, copied, close + 1)
