@@ -1,6 +1,8 @@
 import { Decimal } from '../api/decimal.js'
 import { BadData } from '../model/errors.js'
+import { MAX_DEPTH } from '../model/limits.js'
 import { exactNumber, parseJson } from './json/parse.js'
+import { findFault } from './json/scanner.js'
 import { stringifyJson } from './json/stringify.js'
 
 export const FIELD_TYPES = ['string', 'number', 'integer', 'decimal', 'boolean', 'date', 'timestamp', 'json'] as const
@@ -28,7 +30,12 @@ const numberOf = (text: string, mark: string): unknown => {
   return decimal && exactNumber(String(decimal))
 }
 
+/** Only a long text can pass a limit. It is a field, so its record is one of its levels. */
+const faultInLongJson = (text: string): string | undefined =>
+  text.length >= 2 * MAX_DEPTH ? findFault(Buffer.from(text), 0, undefined, 1) : undefined
+
 function jsonOf(text: string): unknown {
+  if (faultInLongJson(text) !== undefined) return undefined
   try {
     return parseJson(text)
   } catch {
@@ -68,5 +75,7 @@ export function readCell(cell: string, column: string, type: CellType, decimalMa
   const value = castTo(type, cell, decimalMark)
   if (value !== undefined || type === 'string') return value
   const advice = `column "${column}" must hold ${READERS[type][1]}`
+  const fault = type === 'json' ? faultInLongJson(cell) : undefined
+  if (fault !== undefined) throw new BadData(`${advice}, but ${fault}`, advice)
   throw new BadData(`${advice}, not ${JSON.stringify(cell.slice(0, 100))}`, advice)
 }

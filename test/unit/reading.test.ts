@@ -7,8 +7,10 @@ import { describe, expect, test } from 'vitest'
 import { eachRecord } from '../../src/engine/unpack.js'
 import { FileReader, readWholeFile } from '../../src/files/reading/file-reader.js'
 import { RowStream } from '../../src/files/reading/row-stream.js'
+import { WriteTap } from '../../src/formats/avro/taps.js'
 import { joinCells } from '../../src/formats/csv/cells.js'
 import { createDecoder } from '../../src/formats/formats.js'
+import { ByteWriter } from '../../src/model/byte-writer.js'
 import { payloadOf } from '../../src/model/chunk.js'
 import { Folder } from '../support/millrace.js'
 
@@ -291,4 +293,69 @@ test('any table is read back as written, however its bytes arrive', async () => 
     ),
     { numRuns: 100 },
   )
+})
+
+test.each(['[1, 25', '[1, -2.5', '[1, "b"', '[1, {"a":', '[1,'])('the array %s is reported as cut off', async text => {
+  const rows = []
+  const reading = async () => {
+    for await (const chunk of readWholeFile(new Folder({ file: text }).path('file'), readingOf('json')))
+      for (const raw of eachRecord(chunk)) rows.push(String(payloadOf(raw)))
+  }
+  await expect(reading()).rejects.toThrow('never closed')
+  expect(rows.filter(row => Number(row))).toEqual(['1'])
+})
+
+test('a JSON cell counts its row among its levels', async () => {
+  const nested = levels => '['.repeat(levels) + ']'.repeat(levels)
+  const rows = await read(`a,b\n1,${nested(999)}\n2,${nested(1000)}\n`, 'csv', { csv: { types: { b: 'json' } } })
+  expect([rows[0].a, rows[1]]).toEqual(['1', expect.stringMatching(/^3: column "b".*limit of 1000 levels/)])
+})
+
+describe('in an Avro container', () => {
+  const SYNC = Buffer.alloc(16, 7)
+  const LINKED = '{"type":"record","name":"L","fields":[{"name":"next","type":["null","L"]}]}'
+  function bytesOf(...parts) {
+    const out = new ByteWriter()
+    for (const part of parts) {
+      if (typeof part === 'number') out.varint(part)
+      else if (typeof part === 'string') new WriteTap(out).writeString(part)
+      else out.copy(part)
+    }
+    return out.view()
+  }
+  const header = schema => bytesOf(Buffer.from('Obj\x01'), 1, 'avro.schema', schema, 0, SYNC)
+  const block = (count, data) => bytesOf(count, data.length, data, SYNC)
+
+  test('a record that nests too deep fails alone', async () => {
+    const data = bytesOf(0, Buffer.alloc(50_000, 2), 0, 1, 0)
+    expect(await read(bytesOf(header(LINKED), block(3, data)), 'avro')).toEqual([
+      { next: null },
+      '2: the value nests deeper than the limit of 1000 levels',
+      { next: { next: null } },
+    ])
+  })
+
+  test('bytes that a block does not count are reported', async () => {
+    const file = bytesOf(header('"int"'), block(2, bytesOf(5, 6, 7)), block(1, bytesOf(8)))
+    expect(await read(file, 'avro')).toEqual([5, 6, expect.stringContaining('bytes after the last record'), 8])
+  })
+
+  test('a schema that is not valid is named as the cause', async () => {
+    await expect(read(header('"Nothing"'), 'avro')).rejects.toThrow('its schema is not valid Avro')
+  })
+
+  test('a block over the limit fails only its own records, unless the file ends inside it', async () => {
+    const start = [header('"int"'), bytesOf(2, 130 * 2 ** 20), ...new Array(130).fill(Buffer.alloc(2 ** 20))]
+    async function reasons(parts) {
+      const stream = new RowStream('file', readingOf('avro'))
+      const found = []
+      for (const part of [...parts, Buffer.of()])
+        for await (const { rows } of stream.push(part, part.length > 0 ? 'now' : 'never'))
+          for (let row = 0; row < rows.count; row++) found.push(rows.broken.get(row))
+      return found
+    }
+    const tooLarge = 'its block is over the limit of 128 MiB'
+    expect(await reasons([...start, SYNC, block(1, bytesOf(8))])).toEqual([tooLarge, tooLarge, undefined])
+    await expect(reasons(start.slice(0, 9))).rejects.toThrow('cut off')
+  })
 })

@@ -8,6 +8,9 @@ import { MAX_DECOMPRESSED_BYTES, MIB } from '../../model/limits.js'
 import { type Rows, type Splitter, UnreadableFile } from './splitter.js'
 
 const MAX_BLOCK_RECORDS = 10_000_000
+const MISPLACED_END = 'a block does not end where it says'
+const LEFT_OVER = 'its block is damaged: there are bytes after the last record that it counts'
+const BLOCK_TOO_LARGE = `its block is over the limit of ${MAX_DECOMPRESSED_BYTES / MIB} MiB`
 
 interface Header {
   schema: AvroSchema
@@ -26,7 +29,11 @@ function readHeader(tap: ReadTap): Header {
     throw new UnreadableFile(
       `its codec is ${metadata.get('avro.codec')}, and only ${[...BLOCK_CODECS.keys()].join(', ')} can be read`,
     )
-  return { schema: new AvroSchema(metadata.get('avro.schema') ?? ''), unpack: codec.unpack, sync }
+  try {
+    return { schema: new AvroSchema(metadata.get('avro.schema') ?? '', 'input'), unpack: codec.unpack, sync }
+  } catch (error) {
+    throw new UnreadableFile(`its schema is not valid Avro: ${messageOf(error)}`)
+  }
 }
 
 /** An Avro container's records. A record's "line" is its number in the file. */
@@ -34,6 +41,8 @@ export class AvroSplitter implements Splitter {
   layout: FileLayout = {}
   private header: Header | undefined
   private record = 1
+  /** A block that is too large to hold: its records, and how many of its bytes are still to pass. */
+  private oversized: { count: number; bytesLeft: number } | undefined
 
   split(bytes: Buffer, final: boolean, rows: Rows): number {
     const tap = new ReadTap(bytes, 0, bytes.length)
@@ -41,16 +50,18 @@ export class AvroSplitter implements Splitter {
     let taken = 0
     try {
       for (let size = 0; taken < bytes.length && size < MIB; taken = tap.pos) {
-        if (this.header) size += blocks[blocks.push(this.readBlock(tap, this.header, size, rows)) - 1].length
+        if (this.header && this.oversized) this.passOversized(tap, this.header, this.oversized, rows)
+        else if (this.header) size += blocks[blocks.push(this.readBlock(tap, this.header, size, rows)) - 1].length
         else {
           this.header = readHeader(tap)
           this.layout = { schema: this.header.schema.text }
         }
       }
+      if (final && this.oversized && bytes.length === 0) throw new CutOff()
     } catch (error) {
       if (isOurFault(error)) throw error
       // The rows before a fault go first. It is met again on the next call.
-      const mayComplete = error instanceof CutOff && !final && bytes.length < MAX_DECOMPRESSED_BYTES
+      const mayComplete = error instanceof CutOff && !final && (this.header || bytes.length < MAX_DECOMPRESSED_BYTES)
       if (taken === 0 && !mayComplete) {
         throw error instanceof UnreadableFile
           ? error
@@ -64,9 +75,14 @@ export class AvroSplitter implements Splitter {
   /** Its records are added as if the block stood at `base`. Those that cannot be told apart are each a broken row. */
   private readBlock(tap: ReadTap, { schema, unpack, sync }: Header, base: number, rows: Rows): Buffer {
     const count = Number(tap.readExactLong())
-    const packed = tap.readBytes()
-    if (!tap.readFixed(SYNC_BYTES).equals(sync) || count < 0 || count > MAX_BLOCK_RECORDS)
-      throw new Error('a block does not end where it says')
+    const size = Number(tap.readExactLong())
+    if (count < 0 || count > MAX_BLOCK_RECORDS || size < 0) throw new Error(MISPLACED_END)
+    if (size > MAX_DECOMPRESSED_BYTES) {
+      this.oversized = { count, bytesLeft: size }
+      return Buffer.alloc(0)
+    }
+    const packed = tap.readFixed(size)
+    if (!tap.readFixed(SYNC_BYTES).equals(sync)) throw new Error(MISPLACED_END)
     let block: Buffer = Buffer.alloc(0)
     let at = 0
     let left = count
@@ -76,10 +92,24 @@ export class AvroSplitter implements Splitter {
         at = schema.skip(block, at)
         rows.add(base + start, base + at, this.record++)
       }
+      if (at < block.length) rows.add(base + at, base + block.length, this.record++, LEFT_OVER)
     } catch (error) {
       if (isOurFault(error)) throw error
       for (; left > 0; left--) rows.add(-1, -1, this.record++, `its block is damaged: ${messageOf(error)}`)
     }
     return block
+  }
+
+  /** Its records become broken rows only once its end is found, since a damaged size looks the same until then. */
+  private passOversized(tap: ReadTap, { sync }: Header, block: { count: number; bytesLeft: number }, rows: Rows): void {
+    if (block.bytesLeft > 0) {
+      const passed = Math.min(block.bytesLeft, tap.end - tap.pos)
+      tap.skipFixed(passed)
+      block.bytesLeft -= passed
+      return
+    }
+    if (!tap.readFixed(SYNC_BYTES).equals(sync)) throw new Error(MISPLACED_END)
+    for (let left = block.count; left > 0; left--) rows.add(-1, -1, this.record++, BLOCK_TOO_LARGE)
+    this.oversized = undefined
   }
 }

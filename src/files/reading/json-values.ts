@@ -66,11 +66,13 @@ export class JsonValueSplitter implements Splitter {
       const end = found ?? bytes.length
       const tooLarge = end - start > MAX_RECORD_BYTES
       if (found === undefined && !final && !tooLarge && !scan.discarding) return start
-      if (!scan.discarding)
+      // What is left of a number that was cut short is another number.
+      const mayBeCut =
+        found === undefined && this.inArray && !tooLarge && /[-\d]/.test(String.fromCharCode(bytes[start]))
+      if (!scan.discarding && !mayBeCut)
         rows.add(tooLarge ? -1 : start, tooLarge ? -1 : end, this.line, tooLarge ? RECORD_TOO_LARGE : undefined)
       this.line += countLines(bytes, start, end)
       this.scan = found === undefined && !final ? { ...scan, length: 0, discarding: true } : undefined
-      if (found === undefined && final) this.inArray = false
       start = end
     }
     if (final && this.inArray && bytes.length === 0)
