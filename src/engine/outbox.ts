@@ -119,15 +119,25 @@ export class Outbox {
       const start = out.at
       const first = next
       const section = this.sections.get(entries[next])
-      for (; next < entries.length && this.sections.get(entries[next]) === section; next++) {
+      const runs: FileBlock['runs'] = section?.shape && []
+      for (; next < entries.length; next++) {
+        const own = this.sections.get(entries[next])
+        if (runs ? !own?.shape : own !== section) break
         out.copy(this.arena.bytes, this.startOf(entries[next]), this.ends[entries[next]])
+        if (!runs || !own?.shape) continue
+        if (runs.at(-1)?.shape === own.shape) runs[runs.length - 1].end = out.at - start
+        else runs.push({ shape: own.shape, end: out.at - start })
       }
       if (section?.wrap) {
         const wrapped = section.wrap(out.view(start), next - first)
         out.at = start
         out.copy(wrapped)
       }
-      blocks.push({ start, end: out.at, item: { ...target, header: new Uint8Array(section?.header ?? NO_HEADER) } })
+      blocks.push({
+        start,
+        end: out.at,
+        item: { ...target, header: new Uint8Array(section?.header ?? NO_HEADER), runs },
+      })
     }
   }
 }

@@ -1,6 +1,7 @@
 import { type FileHandle, mkdir, open, readdir, rename, rm, stat } from 'node:fs/promises'
 import { basename, dirname, join, relative, resolve } from 'node:path'
 import { shortPath } from '../config/yaml-file.js'
+import { LearnedColumns } from '../formats/csv/learned-columns.js'
 import { Fatal } from '../model/errors.js'
 import type { FileBlock, Piece } from '../model/piece.js'
 import type { Sink } from '../model/ports.js'
@@ -32,6 +33,9 @@ const hiddenPath = (path: string): string => join(dirname(path), `.${basename(pa
  */
 export class FileSink implements Sink {
   private files: OpenFile[] = []
+  /** By directory. What was learned from rows that do not commit is forgotten with them. */
+  private columns = new Map<string, LearnedColumns>()
+  private committedColumns = new Map<string, LearnedColumns>()
 
   constructor(
     private readonly checkpoint: Checkpoint,
@@ -41,6 +45,7 @@ export class FileSink implements Sink {
   async reset(): Promise<void> {
     const { checkpoint } = this
     for (const { handle } of this.files.splice(0)) await handle.close().catch(() => {})
+    this.columns = new Map(this.committedColumns)
     await checkpoint.load()
     for (const { path, bytes } of checkpoint.draft.outputs)
       await this.finishCommitted(resolve(dirname(checkpoint.path), path), bytes)
@@ -56,7 +61,7 @@ export class FileSink implements Sink {
   }
 
   async write(pieces: Piece[]): Promise<void> {
-    for (const block of pieces.flatMap(piece => piece.blocks)) {
+    for (const block of pieces.flatMap(piece => piece.blocks).flatMap(each => this.withColumns(each))) {
       await writing(block.directory, async () => {
         const file = await this.fileFor(block)
         await file.handle.writeFile(block.bytes)
@@ -81,6 +86,7 @@ export class FileSink implements Sink {
       }))
       await checkpoint.save()
     }
+    this.committedColumns = new Map(this.columns)
     for (const file of this.files.filter(each => this.isDue(each))) {
       this.files.splice(this.files.indexOf(file), 1)
       await file.handle.close()
@@ -90,6 +96,13 @@ export class FileSink implements Sink {
 
   flush(): Promise<void> {
     return this.reset()
+  }
+
+  private withColumns(block: FileBlock): FileBlock[] {
+    if (!block.runs) return [block]
+    const { blocks, learned } = (this.columns.get(block.directory) ?? new LearnedColumns()).layOut(block)
+    this.columns.set(block.directory, learned)
+    return blocks
   }
 
   private isDue({ sealed, bytes, openedAt, path }: OpenFile): boolean {

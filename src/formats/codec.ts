@@ -1,5 +1,6 @@
 import type { ByteWriter } from '../model/byte-writer.js'
 import type { FileLayout } from '../model/chunk.js'
+import type { RowShape } from '../model/piece.js'
 import type { AvroSchema } from './avro/schema.js'
 
 export interface Decoder {
@@ -14,6 +15,8 @@ export interface Decoder {
 /** A run of a file's rows that share one header. */
 export interface Section {
   header: Uint8Array
+  /** Set for CSV rows whose file's columns are not known until they are in output order. */
+  shape?: RowShape
   /** Frames rows, for a format that stores them in blocks. */
   wrap?(rows: Buffer, count: number): Uint8Array
 }

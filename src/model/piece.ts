@@ -41,12 +41,21 @@ export interface TopicBatch {
   alone?: boolean
 }
 
+/** The fields of one CSV result, and how its cells are written. */
+export interface RowShape {
+  columns: string[]
+  delimiter: string
+  escapeFormulas: boolean
+}
+
 /** Bytes to append to a file. Blocks whose headers differ cannot share a file. */
 export interface FileBlock {
   directory: string
   extension: string
   header: Uint8Array
   bytes: Uint8Array
+  /** Set for CSV rows that hold only their own fields, and have no header yet: each run of one shape, and its end. */
+  runs?: { shape: RowShape; end: number }[]
 }
 
 /** The value is JSON, or null to delete. */

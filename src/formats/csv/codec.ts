@@ -1,11 +1,11 @@
 import { Decimal } from '../../api/decimal.js'
-import { getField, hasFields } from '../../api/fields.js'
+import { formatPath, getField, hasFields } from '../../api/fields.js'
 import type { ReadingSettings, SinkSettings } from '../../config/schema.js'
 import { BadData } from '../../model/errors.js'
 import type { AvroSchema } from '../avro/schema.js'
 import { type CellType, readCell } from '../cast.js'
 import type { Decoder, Encoder, Section } from '../codec.js'
-import { stringifyJson } from '../json/stringify.js'
+import { stringifyField } from '../json/stringify.js'
 import { recordMaker } from '../record-maker.js'
 import { readUtf8, skipByteOrderMark } from '../utf8.js'
 import { joinCells, splitCells } from './cells.js'
@@ -42,40 +42,49 @@ export function csvDecoder({ format, csv }: ReadingSettings, schema: AvroSchema 
   }
 }
 
-function cellOf(value: unknown): string {
+function cellOf(name: string, value: unknown): string {
   if (value === undefined || value === null) return ''
-  if (typeof value !== 'object' || value instanceof Decimal)
-    return typeof value === 'string' ? value : stringifyJson(value)
-  const text = stringifyJson(value)
-  return text.startsWith('"') ? JSON.parse(text) : text
+  if (typeof value === 'string') return value
+  if (typeof value === 'number' && !Number.isFinite(value))
+    throw new BadData(`${formatPath([name])} is ${value}, which is no number that a CSV cell can hold`)
+  const text = stringifyField(name, value)
+  return typeof value === 'object' && !(value instanceof Decimal) && text.startsWith('"') ? JSON.parse(text) : text
 }
 
-/** With no columns from the settings or a schema, a file takes the results' own, and a new field starts a new file. */
+const MAX_KEPT_SHAPES = 1000
+
+/**
+ * With no columns from the settings or a schema, a row holds just its own fields, and `LearnedColumns` lays it out. An
+ * encoder sees only some of the results, and some that are never written, so it learns nothing itself.
+ */
 export function csvEncoder(format: string, { csv, directory }: SinkSettings): Encoder {
-  const delimiter = csv.delimiter ?? defaultDelimiter(format)
-  const line = (cells: string[]): string => joinCells(cells, delimiter, csv.escapeFormulas) + (directory ? '\n' : '')
-  let learned: string[] = []
-  let section: Section & { columns: string[]; known: Set<string> } = {
-    columns: [],
-    known: new Set(),
-    header: Buffer.alloc(0),
-  }
-  const use = (columns: string[]): void => {
-    if (columns !== section.columns) section = { columns, known: new Set(columns), header: Buffer.from(line(columns)) }
+  const { delimiter = defaultDelimiter(format), escapeFormulas } = csv
+  const line = (cells: string[]): string => joinCells(cells, delimiter, escapeFormulas) + (directory ? '\n' : '')
+  let fixed: (Section & { columns: string[]; known: Set<string> }) | undefined
+  const shapes = new Map<string, Section>()
+  let latest: Section | undefined
+  const sectionOf = (columns: string[]): Section => {
+    const before = latest?.shape?.columns
+    if (latest && before?.length === columns.length && before.every((name, index) => name === columns[index]))
+      return latest
+    if (shapes.size >= MAX_KEPT_SHAPES) shapes.clear()
+    const key = JSON.stringify(columns)
+    latest = shapes.get(key) ?? { header: Buffer.alloc(0), shape: { columns, delimiter, escapeFormulas } }
+    shapes.set(key, latest)
+    return latest
   }
   return {
     encode(value, schema, out) {
       if (!hasFields(value)) throw new BadData('a CSV row must be an object')
       const given = csv.columns ?? schema?.fieldNames
       if (!given && !directory) throw new BadData('CSV on a topic has no header, so it needs csv.columns or a schema')
-      use(given ?? learned)
-      const extra = Object.keys(value).filter(name => !section.known.has(name) && value[name] !== undefined)
-      if (extra.length > 0 && given) throw new BadData(`the field "${extra[0]}" is not one of the CSV columns`)
-      const columns = extra.length > 0 ? [...learned, ...extra] : section.columns
-      out.text(line(columns.map(name => cellOf(getField(value, [name])))))
-      if (!given) learned = columns
-      use(columns)
-      return section
+      const own = Object.keys(value).filter(name => value[name] !== undefined)
+      if (given && given !== fixed?.columns)
+        fixed = { columns: given, known: new Set(given), header: Buffer.from(line(given)) }
+      const extra = given && own.find(name => !fixed?.known.has(name))
+      if (extra !== undefined) throw new BadData(`the field "${extra}" is not one of the CSV columns`)
+      out.text(line((given ?? own).map(name => cellOf(name, getField(value, [name])))))
+      return given ? fixed : sectionOf(own)
     },
   }
 }
