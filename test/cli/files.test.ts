@@ -325,3 +325,20 @@ describe('a workflow', () => {
     expect((await job.expectExit(2, 'run', 'w.yaml')).stderr).toMatch(/cycle: a → b → a\n.*never ends/)
   })
 })
+
+test('nested numbers keep their spelling through a module, whatever the record’s shape', async () => {
+  const lines = ['{"id":"a long enough name","at":{"x":5.0}', '{"at":[{"x":2.50,"y":1e3},[0.0]]']
+  const job = fileJob({ 'in/a.jsonl': lines.map(line => `${line}}\n`).join('') }, { steps: [each('v.n = 1')] })
+  await job.run()
+  expect(job.text('out')).toBe(lines.map(line => `${line},"n":1}\n`).join(''))
+})
+
+test('SQL keeps a leading U+FEFF, and CSV takes no column from a result that failed', async () => {
+  const rows = [{ a: '\ufeffone' }, { a: 'bad', lost: 1 }, { a: '\ufeffa longer string', b: 2 }, { a: 'last' }]
+  const job = fileJob(
+    { 'in/a.jsonl': jsonLines(rows) },
+    { steps: [{ sql: 'select * from input' }, each('if (v.lost) v.lost = NaN')], sink: { format: 'csv' } },
+  )
+  await job.run()
+  expect(job.text('out')).toBe('a\n\ufeffone\na,b\n\ufeffa longer string,2\nlast,\n')
+})

@@ -1,3 +1,4 @@
+import { createRequire } from 'node:module'
 import { type DuckDBConnection, DuckDBInstance, LIST, listValue, VARCHAR } from '@duckdb/node-api'
 import { type Fields, hasFields } from '../../api/fields.js'
 import { parseJson } from '../../formats/json/parse.js'
@@ -14,6 +15,11 @@ export interface SqlDataset {
 }
 
 const ROWS_AT_ONCE = 5000
+
+// The library reads every string with this decoder. Its own drops a leading U+FEFF, and it has no setting for that.
+createRequire(import.meta.url)('@duckdb/node-api/lib/vectors/dataAccessors.js').textDecoder = new TextDecoder('utf-8', {
+  ignoreBOM: true,
+})
 
 /** A value with no fields is a row with one column, `value`. */
 export const asRow = (value: unknown, extra: Fields): Fields => ({
