@@ -40,6 +40,7 @@ test.each([
   [{ type: 'fixed', name: 'Id', size: 16, logicalType: 'uuid' }, '00000000-0000-0000-0000-0000000000ff'],
   [{ type: 'fixed', name: 'Price', size: 4, logicalType: 'decimal', precision: 6, scale: 2 }, new Decimal('-1.28')],
   [{ type: 'bytes', logicalType: 'decimal', precision: 40, scale: 1 }, new Decimal('12.8')],
+  [{ type: 'bytes', logicalType: 'decimal', precision: '9', scale: '2' }, Buffer.of(1)],
   [{ type: 'map', values: ['null', 'string'] }, JSON.parse('{"__proto__":"é😀","b":null}')],
   [['null', 'int', 'long', 'string'], { long: 5 }],
   [['null', 'int', 'long', 'string'], 'no tag needed'],
@@ -344,4 +345,16 @@ test('a value of too many records is refused', () => {
   const count = encode(schemaOf('long'), 2_000_001)
   const bytes = Buffer.concat([count, Buffer.alloc(2_000_002)])
   expect(() => decode(schemaOf({ type: 'array', items: record('R', { b: 'boolean' }) }), bytes)).toThrow('2 million')
+})
+
+test('the changes since another schema name their fields', () => {
+  const order = (line, more) =>
+    schemaOf(
+      record('O', { lines: { type: 'array', items: ['null', record('L', line)] }, next: ['null', 'O'], ...more }),
+    )
+  expect(order({ n: 'int', unit: 'string' }, {}).changesSince(order({ n: 'string' }, { old: 'int' }))).toEqual([
+    '/lines/*/n was string, and is now int',
+    '/lines/*/unit is new, and has no default',
+    '/old is gone, and had no default',
+  ])
 })

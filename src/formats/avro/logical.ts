@@ -145,6 +145,11 @@ export function logicalOf(type: AvroType): Logical | undefined {
   if (logicalType === 'date' && base === 'int') return date
   if (logicalType === 'uuid' && (base === 'string' || (base === 'fixed' && type.size === 16)))
     return uuid(base === 'fixed')
-  const isDecimal = logicalType === 'decimal' && precision >= 1 && scale >= 0 && scale <= precision
+  const isDecimal =
+    logicalType === 'decimal' &&
+    [precision, scale].every(Number.isInteger) &&
+    precision >= 1 &&
+    scale >= 0 &&
+    scale <= precision
   return isDecimal && (base === 'bytes' || base === 'fixed') ? decimal(precision, scale, type.size) : undefined
 }

@@ -30,7 +30,7 @@ type Call = (params: object) => Promise<HttpReply>
 interface Api {
   _manifest: { middleware: unknown[] }
   Schema: { find: Call }
-  Subject: Record<'all' | 'version' | 'register' | 'registered' | 'compatible', Call>
+  Subject: Record<'all' | 'config' | 'version' | 'register' | 'registered' | 'compatible', Call>
 }
 
 interface Reply extends Partial<Registration> {
@@ -42,6 +42,9 @@ interface Reply extends Partial<Registration> {
   is_compatible?: boolean
   /** Why a schema is not compatible. */
   messages?: string[]
+  compatibilityLevel?: string
+  /** The whole body, if it is a list. */
+  list?: unknown[]
 }
 
 /** The subject will not have this schema, though it may take others. */
@@ -104,7 +107,10 @@ export class Registry {
     if (known.error_code !== SUBJECT_NOT_FOUND && known.error_code !== SCHEMA_NOT_FOUND) throw this.unexpected(known)
     if (!register) {
       const reason = `the subject "${subject}" does not have the output schema, and the sink’s "register" is false`
-      throw known.error_code === SUBJECT_NOT_FOUND ? new Invalid(reason) : new SchemaRefused(reason)
+      // Some registries give the same code for a schema that a subject lacks as for a subject that they lack.
+      const latest = known.error_code === SUBJECT_NOT_FOUND ? await this.version(subject, 'latest') : undefined
+      if (latest && latest.status >= 500) throw this.unexpected(latest)
+      throw latest && latest.schema === undefined ? new Invalid(reason) : new SchemaRefused(reason)
     }
     const reply = await this.askSubject('register', subject, schema)
     if (reply.id !== undefined) return reply.id
@@ -115,13 +121,42 @@ export class Registry {
   async checkCompatible(subject: string, schema: AvroSchema, register: boolean): Promise<void> {
     if (!register) return void (await this.idOf(subject, schema, false))
     if ((await this.askSubject('registered', subject, schema)).id !== undefined) return
-    // With no version, the subject's own rule says which versions count. An older registry can check only one.
+    // With no version, the subject's own rule says which versions count. An older registry checks one at a time.
     const path = `/compatibility/subjects/${encodeURIComponent(subject)}/versions`
-    let reply = await this.askSubject('compatible', subject, schema, { path, verbose: true })
-    if (reply.status === 405 || (reply.status === 404 && reply.error_code !== SUBJECT_NOT_FOUND))
-      reply = await this.askSubject('compatible', subject, schema, { verbose: true })
+    const reply = await this.askSubject('compatible', subject, schema, { path, verbose: true })
+    const isOlder = reply.status === 405 || (reply.status === 404 && reply.error_code !== SUBJECT_NOT_FOUND)
+    if (!isOlder) return this.heed(reply, subject, schema, 'latest')
+    for (const version of await this.versionsThatCount(subject))
+      await this.heed(
+        await this.askSubject('compatible', subject, schema, { version, verbose: true }),
+        subject,
+        schema,
+        version,
+      )
+  }
+
+  /** Throws unless a compatibility check has passed. If the registry gives no reasons, the schemas are compared here. */
+  private async heed(reply: Reply, subject: string, schema: AvroSchema, version: unknown): Promise<void> {
     if (reply.is_compatible || reply.error_code === SUBJECT_NOT_FOUND || reply.error_code === VERSION_NOT_FOUND) return
-    throw reply.is_compatible === false || reply.status === 422 ? this.refused(subject, reply) : this.unexpected(reply)
+    if (reply.is_compatible !== false && reply.status !== 422) throw this.unexpected(reply)
+    if (reply.message || reply.messages?.length) throw this.refused(subject, reply)
+    const { id } = await this.version(subject, version)
+    const other = id === undefined ? undefined : await this.schema(id)
+    const changes = other instanceof AvroSchema ? schema.changesSince(other).join('; ') : ''
+    throw this.refused(subject, { ...reply, message: changes && `compared with version ${version}, ${changes}` })
+  }
+
+  /** The latest, unless the subject's rule is known to be transitive. */
+  private async versionsThatCount(subject: string): Promise<unknown[]> {
+    const { config, all } = this.api.Subject
+    const own = (await this.call(config, { subject })).compatibilityLevel
+    const rule = own ?? (await this.call(config, { path: '/config' })).compatibilityLevel
+    if (!rule?.endsWith('_TRANSITIVE')) return ['latest']
+    return (await this.call(all, { path: `/subjects/${encodeURIComponent(subject)}/versions` })).list ?? ['latest']
+  }
+
+  private version(subject: string, version: unknown): Promise<Reply> {
+    return this.call(this.api.Subject.version, { subject, version })
   }
 
   private async gather(
@@ -168,7 +203,7 @@ export class Registry {
         `${this.name} does not answer (${codeOf(failure) ?? failure.message}). Check schemaRegistry.url and .ca.`,
       )
     const body = reply.data()
-    return { ...(typeof body === 'object' ? body : {}), status: reply.status() }
+    return { ...(Array.isArray(body) ? { list: body } : typeof body === 'object' ? body : {}), status: reply.status() }
   }
 
   private credentials(): Record<string, string> {

@@ -3,6 +3,7 @@ import { BadData } from '../../model/errors.js'
 import type { CellType } from '../cast.js'
 import { parseJson } from '../json/parse.js'
 import { findUnfitDefault } from './defaults.js'
+import { differences } from './differences.js'
 import { logicalOf } from './logical.js'
 import { type Read, resolverFor } from './resolution.js'
 import { skipValue } from './skip.js'
@@ -63,6 +64,10 @@ export class AvroSchema {
   /** A field whose default does not fit it. Registries hold such schemas, so they can still be used. */
   get unfitDefault(): string | undefined {
     return findUnfitDefault(this.type)?.name
+  }
+
+  changesSince(earlier: AvroSchema): string[] {
+    return differences(earlier.type, this.type)
   }
 
   /** Reads a value that was written with `writer`, resolving it to this schema. */
