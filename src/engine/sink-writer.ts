@@ -1,11 +1,14 @@
 import type { Fields } from '../api/fields.js'
+import type { Header } from '../api/types.js'
 import type { Registry } from '../formats/avro/registry.js'
 import type { AvroSchema } from '../formats/avro/schema.js'
 import type { Encoder, Section } from '../formats/codec.js'
 import { prepareCompression } from '../formats/compression.js'
 import { createEncoder, extensionOf, loadSchema, type Writing } from '../formats/formats.js'
+import { respell } from '../formats/json/spelling.js'
 import { stringifyJson } from '../formats/json/stringify.js'
 import { writeHeaders } from '../kafka/records/headers.js'
+import { Cursor } from '../kafka/records/layout.js'
 import type { ByteWriter } from '../model/byte-writer.js'
 import { layoutOf } from '../model/chunk.js'
 import { BadData, messageOf } from '../model/errors.js'
@@ -13,6 +16,7 @@ import { type Destinations, sinkStage } from '../model/piece.js'
 import type { Row } from '../steps/row.js'
 import type { Intake } from './intake.js'
 import type { FileTarget, Outbox, TopicTarget } from './outbox.js'
+import { namesSchema, withoutStaleSchemas } from './schema-headers.js'
 import { TopicOutlet } from './topic-outlet.js'
 
 interface Codecs {
@@ -104,9 +108,19 @@ export class SinkWriter {
       this.writeValue(row, arena)
       arena.endSized(mark)
     }
-    writeHeaders(headers, arena)
+    writeHeaders(headers.some(namesSchema) ? this.currentHeaders(row, outbox) : headers, arena)
     outlet.checkSize(outbox, 'the result')
     outbox.add(target, outlet.checkedTimestamp(timestamp, now))
+  }
+
+  /** For a record whose key and value have just been written. */
+  private currentHeaders({ record, input }: Row, { arena, start }: Outbox): Header[] {
+    const cursor = new Cursor(arena.bytes, start)
+    const [key, value] = [this.writing.keyFormat, this.writing.format].map(format => {
+      const from = cursor.sized()
+      return { bytes: from < 0 ? null : arena.bytes.subarray(from, cursor.at), isAvro: format === 'avro' }
+    })
+    return withoutStaleSchemas(record.headers, key, value, input?.raw)
   }
 
   private isTombstone({ record, input }: Row): boolean {
@@ -117,13 +131,21 @@ export class SinkWriter {
     const { record } = row
     const { values, schema } = this.codecs
     if (schema && this.writing.format !== 'avro' && !this.isTombstone(row)) schema.check(record.value)
-    if (this.isJson && this.writeAsChanges(row, out)) {
+    if (this.isJson) {
+      if (!this.writeAsChanges(row, out)) this.writeWhole(row, out)
       if (this.file) out.byte(0x0a)
       return undefined
     }
     // An input's schema says nothing of the columns that steps have added or removed.
     const applies = this.writing.format === 'avro' || row.schemaIsDeclared
     return values.encode(record.value, schema ?? (applies ? row.schema : undefined), out)
+  }
+
+  private writeWhole({ record: { value }, input }: Row, out: ByteWriter): void {
+    const mark = out.at
+    out.text(stringifyJson(value))
+    const raw = this.intake.wholeRecords && input?.original?.hasOddNumber !== false ? input?.raw : undefined
+    if (raw && raw.valueStart >= 0) respell(value, raw.bytes, raw.valueStart, raw.valueEnd, out, mark)
   }
 
   /** Writes JSON from the input's own bytes, if it can. */

@@ -52,9 +52,14 @@ export class TopicOutlet {
   /** A record with no timestamp, which Kafka gives as -1, is stamped with the present. */
   checkedTimestamp(timestamp: number, now: number): number {
     if (timestamp === -1) return now
+    // A broker stores a time before 1970, but fails on it whenever it builds the batch again.
+    const { codec, compacted } = this.limits
+    if (timestamp < 0 && (compacted || !(codec === 'producer' || (codec === 'uncompressed' && this.codec === 'none'))))
+      throw this.refusal(
+        `the timestamp is before 1970, which the topic "${this.topic}" cannot hold, since it is compacted or sets compression.type`,
+      )
     if (
-      timestamp < 0 ||
-      timestamp > 2 ** 51 ||
+      Math.abs(timestamp) > 2 ** 51 ||
       timestamp - now > this.limits.maxFutureMs ||
       now - timestamp > this.limits.maxPastMs
     ) {

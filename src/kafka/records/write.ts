@@ -35,7 +35,7 @@ export class BatchWriter {
   add(timestamp: number, body: Uint8Array, start: number, end: number): void {
     const { out } = this
     if (this.count === 0) this.firstTimestamp = timestamp
-    if (timestamp > this.maxTimestamp) this.maxTimestamp = timestamp
+    if (this.count === 0 || timestamp > this.maxTimestamp) this.maxTimestamp = timestamp
     const delta = timestamp - this.firstTimestamp
     out.varint(1 + varintBytes(delta) + varintBytes(this.count) + end - start)
     out.byte(0)
