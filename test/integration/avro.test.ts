@@ -138,13 +138,61 @@ describe.skipIf(noRegistry)('Avro', () => {
     expect((await job.expectExit(2)).stderr).toContain('"register" is false')
     await register(`${job.out}-value`, record('Count', { n: 'string' }))
     await ask(`/config/${job.out}-value`, { compatibility: 'BACKWARD' }, 'PUT')
-    job.change({ sink: { register: true } })
-    expect((await job.expectExit(2)).stderr).toContain('incompatible')
-    job.change({ sink: { schema: COUNT } })
-    expect((await job.expectExit(2, 'check', 'pipeline.yaml')).stderr).toContain('incompatible')
+    job.change({ sink: { register: true, schema: COUNT } })
+    expect((await job.expectExit(2, 'check', 'pipeline.yaml')).stderr).toMatch(
+      /incompatible.*(\/n was string|fields\/0)/,
+    )
     job.change({ schemaRegistry: { url: `${url}/wrong` } })
     expect((await job.expectExit(2)).stderr).toContain('Check schemaRegistry.url')
     expect(await job.failures()).toEqual([])
+  })
+
+  test('check holds a schema against every version that the subject’s rule covers', async () => {
+    const job = await create([], { sink: { schema: { ...COUNT, fields: [{ name: 'n', type: 'int', default: 0 }] } } })
+    for (const fields of [{ n: 'string' }, {}]) await register(`${job.out}-value`, record('Count', fields))
+    await ask(`/config/${job.out}-value`, { compatibility: 'BACKWARD_TRANSITIVE' }, 'PUT')
+    expect((await job.expectExit(2, 'check', 'pipeline.yaml')).stderr).toContain('incompatible')
+  })
+
+  test.each([true, false])(
+    'an input’s schema that the subject refuses fails only its records (register: %s)',
+    async may => {
+      const [good, bad] = [await framed(COUNT, '{"n":1}'), await framed(record('Count', { n: 'string' }), '{"n":"x"}')]
+      const job = await create(asRecords([bad, good, bad, good]), { sink: { register: may } })
+      await register(`${job.out}-value`, COUNT)
+      await ask(`/config/${job.out}-value`, { compatibility: 'BACKWARD' }, 'PUT')
+      await job.run()
+      expect([await results(job), await job.failures()]).toEqual([
+        ['{"n":1}', '{"n":1}'],
+        [0, 2].map(offset => [offset, 'encode_failed']),
+      ])
+    },
+  )
+
+  test('a value whose schema is bytes has no length, and a schema header is never left stale', async () => {
+    const prefix = (await framed('bytes', '""')).subarray(0, 5)
+    const headers = [
+      ['__value_schema_id', 'v'],
+      ['__key_schema_id', 'k'],
+      ['trace', 't'],
+    ]
+    const records = [{ key: 'key', value: Buffer.concat([prefix, Buffer.from('\x02ab')]), headers }]
+    const steps = [each('record.value = Buffer.concat([v, v])')]
+    const jobs = [await create(records, { steps }), await create(records, { steps, source: { format: 'bytes' } })]
+    await Promise.all(jobs.map(job => job.run()))
+    const [[avro], [bytes]] = [await shared.client.read(jobs[0].out), await shared.client.read(jobs[1].out)]
+    expect(avro.value.toString('latin1', 5)).toBe('\x02ab\x02ab')
+    for (const result of [avro, bytes]) expect(result.headers.map(([key]) => key)).toEqual(['__key_schema_id', 'trace'])
+  })
+
+  test('a timestamp before 1970 is kept where the topic can hold it', async () => {
+    const settings = { source: { format: 'json' }, steps: [each('record.timestamp = v')] }
+    const records = asRecords([-86_400_000, 5, -7])
+    const plain = await create(records, { ...settings, sink: { compression: 'gzip' } })
+    const packed = await create(records, { ...settings, topics: { out: { 'compression.type': 'lz4' } } })
+    await Promise.all([plain.run(), packed.run()])
+    expect((await shared.client.read(plain.out)).map(result => result.timestamp)).toEqual([-86_400_000, 5, -7])
+    expect(await packed.failures()).toEqual([0, 2].map(offset => [offset, 'encode_failed']))
   })
 
   test('a registry may hide which ids exist, and a right that it denies is exit 2', async () => {
