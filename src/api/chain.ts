@@ -12,6 +12,10 @@ export type Each<Value, Result> = (value: Value, record: StreamRecord<Value>, co
 /** A reusable part of a chain, for `transform`. */
 export type Part<From, To> = <In>(chain: Chain<In, From>) => Chain<In, To>
 
+/** A key of the context, through which a chain says which records its next call is for. That orders its use of tables. */
+export const ACT_FOR = Symbol('act for')
+export type ActFor = (records: AnyRecord[]) => void
+
 const isThenable = <T>(value: T | PromiseLike<T>): value is PromiseLike<T> =>
   typeof (value as PromiseLike<T> | undefined)?.then === 'function'
 
@@ -44,11 +48,14 @@ function stage<Value, Answer>(
     const groups = concurrency > 1 ? groupsByKey(records) : [[...records.keys()]]
     const waiting = groups.values()
     const thrown: unknown[] = []
+    const actFor = (context as { [ACT_FOR]?: ActFor } | undefined)?.[ACT_FOR]
+    if (concurrency > 1) actFor?.(records)
     const work = async (): Promise<void> => {
       for (const group of waiting) {
         for (const index of group) {
           if (thrown.length > 0) return
           const record = records[index]
+          if (concurrency === 1) actFor?.([record])
           try {
             const answer = each(record.value as Value, record as StreamRecord<Value>, context)
             expanded[index] = expand((isThenable(answer) ? await answer : answer) as Answer, record)

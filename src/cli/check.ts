@@ -11,6 +11,7 @@ import { checkAll, Invalid, Outage } from '../model/errors.js'
 import { unlessAborted } from '../model/waiting.js'
 import { createLogger } from '../observability/log.js'
 import { Monitor } from '../observability/monitor.js'
+import { findUnknownPaths } from '../run/hidden-paths.js'
 import { clusterOf, inspectCluster, inspectFiles } from '../run/inspect.js'
 import { groupOf } from '../run/names.js'
 import { withRange } from '../run/range.js'
@@ -85,7 +86,8 @@ async function checkPipeline(
   print(`  delivery: ${guaranteeOf(plan)}`)
   print(`  path: ${describePath((await starting) as JsonPath)}`)
   if (refusal) print(`  note: ${refusal}`)
-  for (const warning of warningsOf(plan)) print(`  warning: ${warning}`)
+  for (const warning of [...warningsOf(plan), ...(await findUnknownPaths(plan, offline))])
+    print(`  warning: ${warning}`)
 }
 
 export async function check(path: string, flags: Flags, stopping: AbortSignal): Promise<number> {

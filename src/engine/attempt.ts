@@ -71,7 +71,7 @@ export class Attempt implements Pass {
   }
 
   /** An aggregate stands after all the inputs of its batch. */
-  actFor(rows: Row[]): void {
+  actFor(rows: Pick<Row, 'input'>[]): void {
     if (!this.bench.tables) return
     let [first, last] = [Number.POSITIVE_INFINITY, -1]
     for (const { input } of rows) {
@@ -167,7 +167,8 @@ export class Attempt implements Pass {
 
   /** Throws Cuts unless the batch has used the tables as its records would have, one at a time. */
   private checkTableUse({ conflicts, readOwnWrites, used }: Tables): void {
-    if (used && this.rekeyedBy !== undefined) this.warn(rekeyWarning(this.rekeyedBy))
+    if (used && this.rekeyedBy !== undefined && this.bench.plan.settings.source.topics)
+      this.warn(rekeyWarning(this.rekeyedBy))
     if (this.raws.length === 1) return
     if (conflicts.found) throw new Cuts()
     // A rejected input's writes are undone, so whatever was decided on them must be decided again.

@@ -15,8 +15,7 @@ export interface Rules {
   byteKeys: boolean
   /** Whether a change of key deserves a warning. */
   watchKeys: boolean
-  /** Whether there are tables, in a share for each partition. */
-  hasTables: boolean
+  hasState: boolean
 }
 
 const malformed = (what: string): BadData => new BadData(`the step ${what}`, `the step ${what}`)
@@ -162,7 +161,7 @@ export class Call {
       row.traced = from.traced
     } else this.pass.madeAggregate = this.aggregated = true
     const before = (from ?? this.rows[0]).givenKey
-    if (this.rules.hasTables && !sameKey(key, before)) this.pass.rekeyed(step)
+    if (this.rules.hasState && !sameKey(key, before)) this.pass.rekeyed(step)
     if (before !== null && key === null)
       this.pass.warn(
         `the step "${step}" gives results with no key for inputs that have one, so they lose their partition. To keep it, copy the record: { ...record, value }.`,

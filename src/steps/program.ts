@@ -126,7 +126,7 @@ export class Program {
       step: step.name,
       sinks: sinks.map(sink => sink.name),
       byteKeys: [source, ...sinks].every(each => each.keyFormat === 'bytes'),
-      hasTables: source.topics !== undefined && this.plan.tables.length > 0,
+      hasState: this.plan.tables.length > 0,
       watchKeys:
         source.topics !== undefined && source.tombstones === undefined && !('module' in step && step.module.builtIn),
     }

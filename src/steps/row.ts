@@ -115,7 +115,7 @@ export interface Pass {
   /** Notes what is running, in case it never returns. */
   enter(stage: string): void
   /** Notes whose records the code that runs next has, for the order in which it uses tables. */
-  actFor(rows: Row[]): void
+  actFor(rows: Pick<Row, 'input'>[]): void
   /** Notes that a step has given a record another key. */
   rekeyed(step: string): void
   /** Notes that a path which a step must hide has matched a record. */

@@ -1,4 +1,4 @@
-import { Chain } from '../api/chain.js'
+import { ACT_FOR, type ActFor, Chain } from '../api/chain.js'
 import { parsePath } from '../api/fields.js'
 import type { Context, StreamRecord, Transformer } from '../api/types.js'
 import type { StepPlan } from '../compile/plan.js'
@@ -7,7 +7,9 @@ import { BadData, Invalid } from '../model/errors.js'
 import { describeThrown, loadModule } from '../model/module.js'
 import { Guard } from './guard.js'
 import { Call, type Rules } from './outcome.js'
-import type { Step } from './row.js'
+import { rowOf, type Step } from './row.js'
+
+const AGGREGATE = { input: undefined }
 
 function instantiate(exported: unknown): Transformer {
   if (exported instanceof Chain) return { transform: (records, context) => exported.run(records, context) }
@@ -57,6 +59,10 @@ export function transformerStep(transformer: Transformer, context: Context, rule
     async run(rows, pass, counts) {
       stray = undefined
       const call = new Call(rows, rules, pass, guard)
+      if (rules.hasState) {
+        const actFor: ActFor = records => pass.actFor(records.map(record => rowOf(record.origin) ?? AGGREGATE))
+        Object.assign(context, { [ACT_FOR]: actFor })
+      }
       const outcome = await transformer.transform(call.records as StreamRecord[], context)
       // Catching the error does not make the result right.
       if (stray) throw stray

@@ -26,6 +26,14 @@ describe.each([
     expect(job.text('out') + stderr).not.toMatch(/"1234"|matched none/)
   })
 
+  test('is checked against a known schema', async () => {
+    const inner = { type: 'record', name: 'Inner', fields: [{ name: 'pin', type: 'string' }] }
+    const schema = { type: 'record', name: 'Outer', fields: [{ name: 'a', type: ['null', inner] }] }
+    const job = jobOf([], { source: { schema }, steps: [{ set: { '/made': 1 } }, step(['/a/pin', '/a/pim', '/made'])] })
+    const { stdout } = await job.run('check', 'pipeline.yaml')
+    expect(stdout.match(/has no field \S+/g)).toEqual(['has no field /a/pim.'])
+  })
+
   test('warns of a path that no worker has matched', async () => {
     const job = jobOf([{ rare: 1 }, ...numbered(5)], { steps: [step(['/rare', '/emial'])], workers: 2 })
     expect((await job.run()).stderr.match(/the path \S+/g)).toEqual(['the path /emial'])

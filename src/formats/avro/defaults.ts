@@ -3,6 +3,7 @@
 import { getField, hasFields } from '../../api/fields.js'
 import { floating, wholeNumber } from './numbers.js'
 import type { AvroField, AvroType } from './types.js'
+import { wireRecord, wireTag } from './wire.js'
 
 /** JSON has no NaN or Infinity, so Java takes a float's default as text too. */
 const FLOAT_TEXT = /^[+-]?(NaN|Infinity|(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)$/
@@ -38,9 +39,9 @@ function wireOf(type: AvroType, json: unknown, open: AvroField[]): unknown {
       return only(!items.includes(undefined), items)
     }
     case 'union':
-      for (const [index, branch] of type.types.entries()) {
+      for (const branch of type.types) {
         const wire = wireOf(branch, json, open)
-        if (wire !== undefined) return wire === null ? null : [index, wire]
+        if (wire !== undefined) return wire === null ? null : { [wireTag(branch)]: wire }
       }
       return undefined
   }
@@ -51,7 +52,7 @@ function wireOf(type: AvroType, json: unknown, open: AvroField[]): unknown {
     const given = getField(json, [field.name])
     return given === undefined ? defaultOf(field, open) : wireOf(field.type, given, open)
   })
-  return only(!values.includes(undefined), values)
+  return only(!values.includes(undefined), wireRecord(type)(values))
 }
 
 /** A field's default as a wire value. Undefined if it has none that fits; a union's may fit any branch. */

@@ -98,6 +98,13 @@ export class Registry {
     }
   }
 
+  /** Undefined if the subject has none that can be had. */
+  async latest(subject: string): Promise<AvroSchema | undefined> {
+    const { id } = await this.call(this.api.Subject.version, { subject, version: 'latest' })
+    const schema = id === undefined ? undefined : await this.schema(id)
+    return schema instanceof BadData ? undefined : schema
+  }
+
   /** The schema's id under a subject. Throws Invalid if the subject will not have it. */
   async idOf(subject: string, schema: AvroSchema, register: boolean): Promise<number> {
     // Looking first means that a pipeline whose schemas are all registered needs no right to write.

@@ -11,7 +11,7 @@ import { skipValue } from './skip.js'
 import type { ReadTap } from './taps.js'
 import { type AvroType, shortName } from './types.js'
 import { Mismatch, same, within } from './values.js'
-import { readIndex, wireFor } from './wire.js'
+import { readIndex, wireFor, wireRecord, wireTag } from './wire.js'
 
 export type Read = (tap: ReadTap, depth: number) => unknown
 type Resolve = (reader: AvroType, writer: AvroType) => Read
@@ -40,6 +40,7 @@ const promotion = (reader: AvroType, writer: AvroType): Change | undefined => PR
 const misfit = (writer: AvroType): Read => refusal(`was written as ${writer.branchName}, which its type cannot take`)
 
 function record(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
+  const make = wireRecord(reader)
   const sources = reader.fields.map(field =>
     [field.name, ...field.aliases].map(name => writer.fields.find(each => each.name === name)).find(Boolean),
   )
@@ -69,7 +70,7 @@ function record(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
       // A step may change bytes in place, so no two records share a default that could hold some.
       values[index] = fallback !== null && typeof fallback === 'object' ? defaultOf(field) : fallback
     }
-    return values
+    return make(values)
   }
 }
 
@@ -84,8 +85,8 @@ function toUnion(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
     alike.find(each => each.name === writer.name) ?? alike[0] ?? reader.types.find(each => promotion(each, writer))
   if (!branch) return misfit(writer)
   const read = resolve(branch, writer)
-  const index = reader.types.indexOf(branch)
-  return branch.kind === 'null' ? read : (tap, depth) => [index, read(tap, depth)]
+  const tag = wireTag(branch)
+  return branch.kind === 'null' ? read : (tap, depth) => ({ [tag]: read(tap, depth) })
 }
 
 /** Between logical types of different units, it is the meaning that is kept, and only if it is kept exactly. */
@@ -106,7 +107,6 @@ function build(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
   if (reader.kind === 'union') return toUnion(reader, writer, resolve)
   const plain = matches(reader, writer) ? same : promotion(reader, writer)
   if (!plain) return misfit(writer)
-  const written = wireFor(writer)
   switch (reader.kind) {
     case 'record':
       return record(reader, writer, resolve)
@@ -130,15 +130,17 @@ function build(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
       }
     }
     case 'enum': {
+      const written = wireFor(writer)
       const unknown = refusal('has a symbol that its type lacks')
       return tap => {
-        const symbol = written.read(tap) as string
+        const symbol = written._read(tap) as string
         return reader.symbols.includes(symbol) ? symbol : (reader.default ?? unknown())
       }
     }
     default: {
+      const written = wireFor(writer)
       const change = rescaling(reader, writer) ?? plain
-      return tap => change(written.read(tap))
+      return tap => change(written._read(tap))
     }
   }
 }

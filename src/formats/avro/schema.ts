@@ -36,6 +36,16 @@ function cellTypeOf(type: AvroType): CellType {
   return logical?.kind === 'decimal' ? 'decimal' : (!logical && CELL_TYPES[type.kind]) || 'token'
 }
 
+function mayHave(type: AvroType, path: readonly string[]): boolean {
+  const [name, ...rest] = path
+  if (name === undefined) return true
+  if (type.kind === 'union')
+    return type.types.some(branch => mayHave(branch, path) || (branch.branchName === name && mayHave(branch, rest)))
+  const field = type.fields?.find(each => each.name === name)?.type
+  const below = type.kind === 'array' && /^\d+$/.test(name) ? type.itemsType : (type.valuesType ?? field)
+  return below !== undefined && mayHave(below, rest)
+}
+
 /** Reads, writes and checks plain values. */
 export class AvroSchema {
   /** Its JSON, with no comments. */
@@ -73,7 +83,7 @@ export class AvroSchema {
   /** Reads a value that was written with `writer`, resolving it to this schema. */
   decode(bytes: Buffer, start: number, end: number, writer: AvroSchema = this): unknown {
     const tap = new ReadTap(bytes, start, end)
-    const wire = writer === this ? this.wire.read(tap) : this.resolve(tap, writer)
+    const wire = writer === this ? this.wire._read(tap) : this.resolve(tap, writer)
     if (tap.pos !== end) throw new BadData(`the Avro payload has ${end - tap.pos} bytes after its value`)
     return this.converter.toPlain(wire, 0)
   }
@@ -86,7 +96,7 @@ export class AvroSchema {
   }
 
   encode(value: unknown, out: ByteWriter): void {
-    this.wire.write(new WriteTap(out), this.check(value))
+    this.wire._write(new WriteTap(out), this.check(value))
   }
 
   /** As `decode`, for what follows Confluent's prefix. There, a value whose whole schema is `bytes` has no length. */
@@ -109,6 +119,11 @@ export class AvroSchema {
     } catch (error) {
       throw error instanceof Mismatch ? new BadData(`the result breaks its schema: ${error}`) : error
     }
+  }
+
+  /** False only if no value of this schema can have the field. */
+  mayHave(path: readonly string[]): boolean {
+    return mayHave(this.type, path)
   }
 
   /** How CSV cells become this record's fields. */

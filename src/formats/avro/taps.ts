@@ -4,7 +4,7 @@ import { MAX_CONTAINERS, MAX_DEPTH, TOO_DEEP, TOO_MANY_CONTAINERS } from '../../
 import { readUtf8 } from '../utf8.js'
 import { narrow } from './numbers.js'
 
-/** A tap reads or writes Avro's primitives. It trusts no length, since five bad bytes could exhaust the heap. */
+/** avsc reads and writes through a "tap". These stand in for its own, which trusts lengths: five bad bytes can exhaust the heap. */
 
 /** Items such as nulls take no bytes, so a count may exceed the bytes that are left, by this much in one value. */
 const MAX_EMPTY_ITEMS = 100_000
@@ -50,6 +50,11 @@ export class ReadTap {
       if (byte < 128 && large < 2n ** 64n) return narrow((large >> 1n) ^ -(large & 1n))
     }
     throw new BadData('the Avro payload has a number beyond 64 bits')
+  }
+
+  /** avsc calls this for a union's index. */
+  readLong(): number {
+    return Number(this.readExactLong())
   }
 
   /** The number of items in an array's or a map's next block. Zero ends it. */
@@ -151,6 +156,10 @@ export class WriteTap {
     let rest = (BigInt(value) << 1n) ^ (BigInt(value) >> 63n)
     for (; rest > 127n; rest >>= 7n) this.out.byte(Number(rest & 127n) | 128)
     this.out.byte(Number(rest))
+  }
+
+  writeInt(value: number): void {
+    this.out.varint(value)
   }
 
   writeBoolean(value: boolean): void {

@@ -10,7 +10,7 @@ import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
 import { floating, shortestFloat, wholeNumber } from './numbers.js'
 import type { AvroType } from './types.js'
-import type { Branch } from './wire.js'
+import { wireRecord, wireTag } from './wire.js'
 
 type Convert = (value: unknown, depth: number) => unknown
 
@@ -102,6 +102,7 @@ function bytesOf(value: unknown): Buffer | undefined {
 function record(type: AvroType, converterOf: (type: AvroType) => Converter): Converter {
   const indexes = new Map(type.fields.map((field, index) => [field.name, index]))
   const make = recordMaker([...indexes.keys()])
+  const makeWire = wireRecord(type)
   const fields = type.fields.map(field => ({
     name: field.name,
     converter: converterOf(field.type),
@@ -110,7 +111,8 @@ function record(type: AvroType, converterOf: (type: AvroType) => Converter): Con
   return {
     kind: 'object',
     toPlain(wire, depth) {
-      const values = wire as unknown[]
+      // avsc's records have just these fields, in this order.
+      const values = Object.values(wire as Fields)
       for (let index = 0; index < fields.length; index++) {
         const { name, converter } = fields[index]
         if (converter.toPlain !== same) values[index] = within(name, converter.toPlain, values[index], depth)
@@ -134,18 +136,19 @@ function record(type: AvroType, converterOf: (type: AvroType) => Converter): Con
         values[index] =
           value === undefined && fallback !== undefined ? fallback : within(name, converter.toWire, value, depth)
       }
-      return values
+      return makeWire(values)
     },
   }
 }
 
 function union(type: AvroType, converterOf: (type: AvroType) => Converter): Converter {
-  const branches = type.types.map((branch, index) => ({
-    index,
+  const branches = type.types.map(branch => ({
+    wrapper: wireTag(branch),
     tag: branch.branchName,
     converter: converterOf(branch),
   }))
   const byTag = new Map(branches.map(branch => [branch.tag, branch]))
+  const byWrapper = Object.fromEntries(branches.map(branch => [branch.wrapper, branch]))
   const isAmbiguous = ({ kind }: Converter): boolean =>
     branches.filter(other => other.converter.kind === kind).length > 1
   const tagged = new Set(branches.filter(branch => isAmbiguous(branch.converter)).map(branch => branch.tag))
@@ -155,24 +158,24 @@ function union(type: AvroType, converterOf: (type: AvroType) => Converter): Conv
     kind: 'union',
     toPlain(wire, depth) {
       if (wire === null) return null
-      const { tag, converter } = branches[(wire as Branch)[0]]
-      const plain = converter.toPlain((wire as Branch)[1], depth)
+      const { tag, converter, wrapper } = byWrapper[Object.keys(wire as Fields)[0]]
+      const plain = converter.toPlain((wire as Fields)[wrapper], depth)
       return tagged.has(tag) ? { [tag]: plain } : plain
     },
     toWire(plain, depth) {
       if (plain === null || plain === undefined) return byTag.has('null') ? null : refuse(expected, plain)
       const [tag, ...others] = tagged.size > 0 && hasFields(plain) ? Object.keys(plain) : []
       const named = others.length === 0 && tagged.has(tag) ? byTag.get(tag) : undefined
-      if (named) return [named.index, within(tag, named.converter.toWire, (plain as Fields)[tag], depth)]
+      if (named) return { [named.wrapper]: within(tag, named.converter.toWire, (plain as Fields)[tag], depth) }
       const kind = kindOf(plain)
       let nearest: Mismatch | undefined
       // Branches of the value's own kind come first; then those that can convert it, as a decimal can a number.
       for (const alike of [true, false]) {
-        let rounded: Branch | undefined
+        let rounded: Fields | undefined
         for (const branch of branches) {
           if ((branch.converter.kind === kind) !== alike) continue
           try {
-            const wire: Branch = [branch.index, branch.converter.toWire(plain, depth)]
+            const wire = { [branch.wrapper]: branch.converter.toWire(plain, depth) }
             if (!rounds(branch.tag, plain)) return wire
             if (!rounded || branch.tag === 'double') rounded = wire
           } catch (error) {

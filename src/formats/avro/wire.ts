@@ -1,135 +1,127 @@
 /**
- * Avro's binary encoding, to and from "wire" values. In these a record is the list of its fields' values, a union is
- * null or a Branch, and no logical type is applied.
+ * avsc reads and writes Avro's binary encoding, as "wire" values: every union but null is wrapped, and no logical type
+ * is applied. It refuses many names that Java allows, so it is shown a copy of the schema with names of our own.
  */
 
+import avsc from 'avsc'
 import { type Fields, setOwn } from '../../api/fields.js'
 import { BadData } from '../../model/errors.js'
+import { recordMaker } from '../record-maker.js'
 import type { ReadTap, WriteTap } from './taps.js'
 import type { AvroType } from './types.js'
 
-export type Branch = [index: number, wire: unknown]
-
-export interface Wire<Value = unknown> {
-  read(tap: ReadTap): Value
+/** What we use of an avsc type. */
+export interface Wire {
+  _read(tap: ReadTap): unknown
   /** The value must fit the type. */
-  write(tap: WriteTap, value: Value): void
+  _write(tap: WriteTap, value: unknown): void
 }
 
-const PRIMITIVES: Partial<Record<AvroType['kind'], Wire>> = {
-  null: { read: () => null, write() {} },
-  boolean: { read: tap => tap.readBoolean(), write: (tap, value: boolean) => tap.writeBoolean(value) },
-  int: { read: tap => tap.readInt(), write: (tap, value: number) => tap.writeLong(value) },
-  long: { read: tap => tap.readExactLong(), write: (tap, value: number | bigint) => tap.writeLong(value) },
-  float: { read: tap => tap.readFloat(), write: (tap, value: number) => tap.writeFloat(value) },
-  double: { read: tap => tap.readDouble(), write: (tap, value: number) => tap.writeDouble(value) },
-  bytes: { read: tap => tap.readBytes(), write: (tap, value: Buffer) => tap.writeBytes(value) },
-  string: { read: tap => tap.readString(), write: (tap, value: string) => tap.writeString(value) },
+const names = new WeakMap<AvroType, string>()
+let namedTypes = 0
+
+/** The key that wraps a union's value of this type. */
+export function wireTag(type: AvroType): string {
+  if (type.name !== undefined && !names.has(type)) names.set(type, `T${++namedTypes}`)
+  return names.get(type) ?? type.kind
 }
+
+/** Gives the function that makes a record's wire value from those of its fields. */
+export const wireRecord = ({ fields }: AvroType): ((values: unknown[]) => Fields) =>
+  recordMaker(fields.map((_, index) => `f${index}`))
 
 /** Reads a union's or an enum's index, which must be below `count`. */
 export function readIndex(tap: ReadTap, count: number, what: 'union' | 'enum'): number {
-  const index = Number(tap.readExactLong())
+  const index = tap.readLong()
   if (index < 0 || index >= count) throw new BadData(`the Avro payload has an invalid ${what} index`)
   return index
 }
 
-/** Each field gets a call site of its own, which V8 can inline. Nothing from the schema goes into the code. */
-function record(fields: Wire[]): Wire {
-  const names = fields.map((_, index) => `fields[${index}]`)
-  const reads = names.map(name => `${name}.read(tap)`)
-  const writes = names.map((name, index) => `${name}.write(tap, values[${index}])`)
-  return new Function(
-    'fields',
-    `return {
-      read(tap) { tap.enter(); const values = [${reads.join(', ')}]; tap.leave(); return values },
-      write(tap, values) { ${writes.join('; ')} },
-    }`,
-  )(fields) as Wire
-}
-
-function union({ types }: AvroType): Wire<Branch | null> {
-  const branches = types.map(wireFor)
-  const nullIndex = types.findIndex(type => type.kind === 'null')
-  return {
-    read(tap) {
-      const index = readIndex(tap, branches.length, 'union')
-      return index === nullIndex ? null : [index, branches[index].read(tap)]
-    },
-    write(tap, value) {
-      tap.writeLong(value === null ? nullIndex : value[0])
-      if (value !== null) branches[value[0]].write(tap, value[1])
-    },
+/** Each definition keeps its `original`, for the hook. */
+function renamed(type: AvroType, seen: Set<AvroType>): unknown {
+  if (seen.has(type)) return wireTag(type)
+  if (type.name !== undefined) seen.add(type)
+  const common = { type: type.kind, name: type.name === undefined ? undefined : wireTag(type), original: type }
+  switch (type.kind) {
+    case 'union':
+      // avsc has no empty union. No value fits either form.
+      return type.types.length > 0 ? type.types.map(branch => renamed(branch, seen)) : ['null']
+    case 'record':
+      return {
+        ...common,
+        fields: type.fields.map((each, index) => ({ name: `f${index}`, type: renamed(each.type, seen) })),
+      }
+    case 'array':
+      return { ...common, items: renamed(type.itemsType, seen) }
+    case 'map':
+      return { ...common, values: renamed(type.valuesType, seen) }
+    case 'enum':
+      return { ...common, symbols: ['any'] }
+    default:
+      return { ...common, size: type.size }
   }
 }
 
-const array = (items: Wire): Wire<unknown[]> => ({
-  read(tap) {
-    const list: unknown[] = []
-    tap.enter()
-    tap.eachItem(() => list.push(items.read(tap)))
-    tap.leave()
-    return list
-  },
-  write(tap, list) {
-    if (list.length > 0) tap.writeLong(list.length)
-    for (const item of list) items.write(tap, item)
-    tap.writeLong(0)
-  },
-})
+type Built = Wire & { itemsType: Wire; valuesType: Wire }
 
-const map = (values: Wire): Wire<Fields> => ({
-  read(tap) {
-    const fields: Fields = {}
-    tap.enter()
-    tap.eachItem(() => setOwn(fields, tap.readString(), values.read(tap)))
-    tap.leave()
-    return fields
-  },
-  write(tap, fields) {
-    const keys = Object.keys(fields)
-    if (keys.length > 0) tap.writeLong(keys.length)
-    for (const key of keys) {
-      tap.writeString(key)
-      values.write(tap, fields[key])
-    }
-    tap.writeLong(0)
-  },
-})
-
-function build(type: AvroType): Wire {
-  switch (type.kind) {
-    case 'record':
-      return record(type.fields.map(field => wireFor(field.type)))
-    case 'union':
-      return union(type)
-    case 'array':
-      return array(wireFor(type.itemsType))
-    case 'map':
-      return map(wireFor(type.valuesType))
+/** Where avsc's own methods trust a count, lose the key `__proto__`, round a long or know only our stand-in symbol. */
+function overrides({ kind, symbols }: AvroType, built: Built): Partial<Wire> {
+  const nested = (read: Wire['_read']): Partial<Wire> => ({
+    _read(tap) {
+      tap.enter()
+      const value = read(tap)
+      tap.leave()
+      return value
+    },
+  })
+  switch (kind) {
+    case 'long':
+      return { _read: tap => tap.readExactLong(), _write: (tap, value) => tap.writeLong(value as number) }
     case 'enum': {
-      const { symbols } = type
       const indexes = new Map(symbols.map((symbol, index) => [symbol, index]))
       return {
-        read: tap => symbols[readIndex(tap, symbols.length, 'enum')],
-        write: (tap, symbol: string) => tap.writeLong(indexes.get(symbol) as number),
+        _read: tap => symbols[readIndex(tap, symbols.length, 'enum')],
+        _write: (tap, symbol) => tap.writeLong(indexes.get(symbol as string) as number),
       }
     }
-    case 'fixed':
-      return { read: tap => tap.readFixed(type.size), write: (tap, value: Buffer) => tap.writeFixed(value) }
+    case 'array':
+      return nested(tap => {
+        const items: unknown[] = []
+        tap.eachItem(() => items.push(built.itemsType._read(tap)))
+        return items
+      })
+    case 'map':
+      return nested(tap => {
+        const map: Fields = {}
+        tap.eachItem(() => setOwn(map, tap.readString(), built.valuesType._read(tap)))
+        return map
+      })
+    case 'record':
+      return nested(tap => built._read(tap))
     default:
-      return PRIMITIVES[type.kind] as Wire
+      return {}
   }
 }
 
-const built = new WeakMap<AvroType, Wire>()
+function typeHook(schema: unknown, options: { registry: Fields }): unknown {
+  const { original, ...definition } = Object(schema) as { original?: AvroType; name?: string }
+  if (!original) return undefined
+  // A record that contains itself must find the guarded type, so that is in place before its fields are built.
+  const guarded = Object.create(avsc.Type.prototype)
+  const registry = new Proxy(options.registry, {
+    set(all, name: string, type) {
+      all[name] = name === definition.name ? Object.setPrototypeOf(guarded, type) : type
+      return true
+    },
+  })
+  const built = avsc.Type.forSchema(definition as avsc.Schema, { ...options, registry } as object) as unknown as Built
+  Object.setPrototypeOf(guarded, built)
+  for (const [name, value] of Object.entries(overrides(original, built)))
+    Object.defineProperty(guarded, name, { value })
+  return guarded
+}
 
 export function wireFor(type: AvroType): Wire {
-  const known = PRIMITIVES[type.kind] ?? built.get(type)
-  if (known) return known
-  // A record that contains itself finds this entry.
-  built.set(type, { read: tap => wire.read(tap), write: (tap, value) => wire.write(tap, value) })
-  const wire = build(type)
-  built.set(type, wire)
-  return wire
+  const options = { wrapUnions: true, registry: {}, typeHook } as Partial<avsc.ForSchemaOptions>
+  return avsc.Type.forSchema(renamed(type, new Set()) as avsc.Schema, options) as unknown as Wire
 }

@@ -1,0 +1,55 @@
+/** Finds the paths of `mask` and `remove` steps that a known schema lacks. */
+
+import { formatPath } from '../api/fields.js'
+import { hiddenPaths } from '../compile/consequences.js'
+import { allSteps, type Plan, type StepPlan } from '../compile/plan.js'
+import { loadSchema, openRegistry } from '../formats/formats.js'
+
+/** What is known of the records at some point of the steps. */
+interface Shape {
+  name: string
+  mayHave(path: readonly string[]): boolean
+}
+
+async function shapeOf(name: string, text: string | undefined): Promise<Shape | undefined> {
+  const schema = await loadSchema(text)
+  return schema && { name, mayHave: path => schema.mayHave(path) }
+}
+
+async function sourceShape({ reading, settings, registry: given }: Plan, offline: boolean): Promise<Shape | undefined> {
+  const { columns } = reading.csv
+  if (reading.schema) return shapeOf('source.schema', reading.schema)
+  if (columns) return { name: 'source.csv.columns', mayHave: ([name]) => columns.includes(name) }
+  const registry = offline || reading.format !== 'avro' || !reading.onTopic ? undefined : await openRegistry(given)
+  const schemas = await Promise.all((settings.source.topics ?? []).map(topic => registry?.latest(`${topic}-value`)))
+  if (!registry || schemas.includes(undefined)) return undefined
+  return { name: 'the source’s latest schema', mayHave: path => schemas.some(schema => schema?.mayHave(path)) }
+}
+
+/** The shape after a step that has no `outputSchema`. It is unknown after any step that can make fields as it likes. */
+function after(step: StepPlan, shape: Shape | undefined): Shape | undefined {
+  if (!shape || step.kind === 'filter' || step.kind === 'to' || hiddenPaths(step).length > 0) return shape
+  if (step.kind !== 'set' && step.kind !== 'compute') return undefined
+  const isMade = (path: readonly string[]): boolean =>
+    step.fields.some(([made]) => made.every((name, depth) => name === (path[depth] ?? name)))
+  return { ...shape, mayHave: path => isMade(path) || shape.mayHave(path) }
+}
+
+export async function findUnknownPaths(plan: Plan, offline: boolean): Promise<string[]> {
+  const warnings: string[] = []
+  const walk = async (steps: StepPlan[], start: Shape | undefined): Promise<void> => {
+    let shape = start
+    for (const step of steps) {
+      for (const path of hiddenPaths(step))
+        if (shape?.mayHave(path) === false)
+          warnings.push(
+            `${step.where}: ${shape.name} has no field ${formatPath(path)}. If that is misspelt, the field will go through.`,
+          )
+      for (const branch of step.kind === 'route' ? step.branches : []) await walk(branch.steps, shape)
+      shape = (await shapeOf(`the outputSchema of "${step.name}"`, step.outputSchema)) ?? after(step, shape)
+    }
+  }
+  if (allSteps(plan.steps).some(step => hiddenPaths(step).length > 0))
+    await walk(plan.steps, await sourceShape(plan, offline))
+  return warnings
+}
