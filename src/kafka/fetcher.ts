@@ -21,6 +21,10 @@ const MAX_BACKLOGS = 16
 const LONG_WAIT_MS = 500
 /** While some of a broker's partitions are left out, a long wait for the others would keep them out. */
 const SHORT_WAIT_MS = 10
+/** Before Kafka 3.8, a read from tiered storage is cancelled when the fetch's wait is over. This is within a link's patience. */
+const LONGEST_WAIT_MS = 10_000
+/** After this the leader is asked again, since only it knows whether its preferred replica still keeps up. */
+const REPLICA_MS = 30_000
 
 export type TopicLane = Lane & TopicPartition
 
@@ -41,6 +45,10 @@ interface Cursor {
   notBefore: number
   /** The last reply showed more to read. */
   behind: boolean
+  /** How long a broker may take over a backlog. It answers as soon as it has records, so a long wait costs nothing. */
+  patienceMs: number
+  /** The broker that the leader prefers for reading. */
+  replica?: { id: number; until: number }
 }
 
 interface FetchListener extends Pick<Feed, 'wants' | 'roomBytes' | 'changed' | 'push'> {
@@ -53,7 +61,7 @@ interface FetchListener extends Pick<Feed, 'wants' | 'roomBytes' | 'changed' | '
 
 let fetchers = 0
 
-/** Reads committed batches from some partitions, one request at a time to each leader, until its signal aborts. */
+/** Reads committed batches from some partitions, one request at a time to each broker, until its signal aborts. */
 export class Fetcher {
   readonly pace = new Pace()
   /** In the order of their turn. */
@@ -103,6 +111,7 @@ export class Fetcher {
         backoff: new Backoff(50, 1000),
         notBefore: 0,
         behind: false,
+        patienceMs: LONG_WAIT_MS,
       })
     this.bell.ring()
   }
@@ -123,9 +132,9 @@ export class Fetcher {
       const now = performance.now()
       let wakeAt = Number.POSITIVE_INFINITY
       for (const cursor of this.cursors.values()) this.stopIfReplaced(cursor)
-      const leaders = groupBy(this.cursors.values(), cursor => this.cluster.leaderOf(cursor.lane))
-      for (const [leader, all] of leaders) {
-        const broker = leader ? textOf(leader) : ''
+      const brokers = groupBy(this.cursors.values(), cursor => this.brokerFor(cursor, now))
+      for (const [address, all] of brokers) {
+        const broker = address ? textOf(address) : ''
         if (this.busyBrokers.has(broker)) continue
         for (const { notBefore } of all) if (notBefore > now) wakeAt = Math.min(wakeAt, notBefore)
         let backlogs = 0
@@ -136,11 +145,11 @@ export class Fetcher {
           .filter(cursor => !cursor.behind || backlogs++ < MAX_BACKLOGS)
         if (due.length === 0) continue
         const maxBytes = Math.floor(
-          Math.max(PARTITION_BYTES, Math.min(REPLY_BYTES, this.listener.roomBytes() / leaders.size)),
+          Math.max(PARTITION_BYTES, Math.min(REPLY_BYTES, this.listener.roomBytes() / brokers.size)),
         )
         this.busyBrokers.add(broker)
         for (const cursor of due) this.busyCursors.add(cursor)
-        this.fetchFrom(leader, due, due.length === all.length, maxBytes)
+        this.fetchFrom(address, due, due.length === all.length, maxBytes)
           .catch(error => this.signal.aborted || this.listener.fail(error))
           .finally(() => {
             this.busyBrokers.delete(broker)
@@ -152,8 +161,13 @@ export class Fetcher {
     }
   }
 
+  private brokerFor(cursor: Cursor, now: number): Address | undefined {
+    if (cursor.replica && cursor.replica.until <= now && !this.busyCursors.has(cursor)) cursor.replica = undefined
+    return (cursor.replica && this.cluster.addressOf(cursor.replica.id)) ?? this.cluster.leaderOf(cursor.lane)
+  }
+
   private async fetchFrom(
-    leader: Address | undefined,
+    broker: Address | undefined,
     cursors: Cursor[],
     askedForAll: boolean,
     maxBytes: number,
@@ -169,33 +183,40 @@ export class Fetcher {
         throw error
       }
       faults++
+      cursor.replica = undefined
       doubtsId ||= hasCode(error, CODE.unknownTopicId, CODE.inconsistentTopicId)
       this.delay(cursor, error)
     }
     try {
-      if (!leader) throw new Outage('it has no leader, or its topic is missing')
+      if (!broker) throw new Outage('it has no leader, or its topic is missing')
       const partitions = cursors.map(({ lane: { topic, partition }, topicId, offset }) => ({
         topic,
         topicId,
         partition,
         offset,
       }))
-      const reply = await this.cluster.send(leader, this.channel, fetch, {
-        waitMs: askedForAll ? LONG_WAIT_MS : SHORT_WAIT_MS,
+      const reply = await this.cluster.send(broker, this.channel, fetch, {
+        waitMs: cursors.reduce(
+          (most, { behind, patienceMs }) => Math.max(most, behind ? patienceMs : 0),
+          askedForAll ? LONG_WAIT_MS : SHORT_WAIT_MS,
+        ),
         maxBytes,
         partitionBytes: PARTITION_BYTES,
         partitions,
       })
       check(reply.errorCode, 'Fetch', 'a broker')
       const asked = new Map(cursors.map(cursor => [cursor.lane.id, cursor]))
-      const first = reply.partitions.find(answer => answer.records.length > 0)
-      for (const answer of reply.partitions) {
+      const first = reply.partitions.findIndex(answer => answer.records.length > 0)
+      for (const [index, answer] of reply.partitions.entries()) {
         const cursor = asked.get(idOf(answer))
         if (!cursor || this.cursors.get(cursor.lane.id) !== cursor || this.signal.aborted) continue
         if (this.stopIfReplaced(cursor)) continue
         try {
-          if (answer.errorCode === CODE.offsetOutOfRange) await this.skipAhead(cursor)
-          else this.accept(cursor, answer, answer === first)
+          // A follower's log may be shorter than the leader's, so only the leader is believed on that.
+          if (answer.errorCode === CODE.offsetOutOfRange && !cursor.replica) await this.skipAhead(cursor)
+          else if (answer.errorCode === 0 && answer.records.length === 0 && answer.preferredReplica >= 0)
+            this.redirect(cursor, answer.preferredReplica)
+          else this.accept(cursor, answer, first < 0 || index <= first)
         } catch (error) {
           retry(cursor, error)
         }
@@ -233,16 +254,34 @@ export class Fetcher {
       this.advance(cursor, Buffer.alloc(0), to, true)
   }
 
-  /** A batch's length and first offset lie outside its checksum. But a reply's first batch is always whole, and none is past the end. */
+  private redirect(cursor: Cursor, id: number): void {
+    if (cursor.replica || !this.cluster.addressOf(id))
+      throw new Outage(`its preferred read replica, broker ${id}, does not serve it`)
+    cursor.replica = { id, until: performance.now() + REPLICA_MS }
+  }
+
+  /**
+   * `hadRoom` says that no records came before this partition's in the reply. A batch's length and first offset lie
+   * outside its checksum. But a reply's first batch is always whole, and none is past the end.
+   */
   private accept(
     cursor: Cursor,
     { errorCode, records, aborted, stableOffset, highWatermark }: Fetched,
-    isFirst: boolean,
+    hadRoom: boolean,
   ): void {
     check(errorCode, 'Fetch', `the topic "${cursor.lane.topic}"`)
     this.listener.ends?.(cursor.lane, stableOffset, highWatermark)
     const { runs, next, damaged } = selectCommitted(records, cursor.offset, aborted, highWatermark)
-    if (isFirst && !damaged && next === cursor.offset && next < highWatermark)
+    const isStuck = !damaged && next === cursor.offset
+    if (isStuck && records.length === 0 && next < stableOffset && hadRoom) {
+      cursor.patienceMs = Math.min(LONGEST_WAIT_MS, cursor.patienceMs * 2)
+      throw new Outage(
+        `the broker gives nothing at offset ${next}, though it has records up to ${stableOffset}. Its storage may be slow.`,
+      )
+    }
+    // Crowded out of this reply, it comes earlier in the next.
+    if (isStuck && !hadRoom && next < stableOffset) return
+    if (isStuck && hadRoom && records.length > 0 && next < highWatermark)
       throw new Outage(`the batch at offset ${next} is damaged`)
     if (next > cursor.offset) {
       const bytes = takeBuffer(runs.reduce((sum, [start, end]) => sum + end - start, 0))

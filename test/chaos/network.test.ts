@@ -1,8 +1,12 @@
+import dns from 'node:dns'
+import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
+import { createServer } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
+import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest'
 import { Cluster } from '../../src/kafka/client/cluster.js'
 import { TopicReplaced } from '../../src/kafka/client/errors.js'
+import { fetch } from '../../src/kafka/client/requests.js'
 import { rangesOf, scan } from '../../src/kafka/scan.js'
 import { hasJava } from '../support/java.js'
 import { LocalKafka } from '../support/local-kafka.js'
@@ -182,6 +186,76 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
     const { cluster, seen } = await follow(topic)
     await until(() => seen.offset === 3)
     expect(cluster.topicIdOf(topic)).toBeUndefined()
+  })
+
+  /** A new client, and a function that fetches a topic's first records, allowing a second of silence. */
+  async function fetching(topic) {
+    const cluster = new Cluster({ brokers, clientId: 'millrace' })
+    onTestFinished(() => cluster.close())
+    await cluster.refresh([topic])
+    const partitions = [{ topic, partition: 0, offset: 0 }]
+    const request = { waitMs: 0, maxBytes: 20_000, partitionBytes: 20_000, partitions }
+    return {
+      cluster,
+      ask: (more = {}) =>
+        cluster.send(cluster.leaderOf(partitions[0]), 'fetch 0', fetch, { ...request, ...more }, 1000),
+    }
+  }
+
+  test('a reply may take longer than its deadline while bytes keep coming, but silence may not', async () => {
+    const topic = await topicWith(100)
+    const { ask } = await fetching(topic)
+    proxy.faultFor = key => (key === API.Fetch ? 'trickle' : undefined)
+    expect((await ask()).partitions[0].records.length).toBeGreaterThan(1000)
+    await expect(ask({ waitMs: 5000, partitions: [{ topic, partition: 0, offset: 100 }] })).rejects.toThrow(
+      'did not answer',
+    )
+  })
+
+  test('a quota’s wait does not count against the deadline, and is told once', async () => {
+    const { cluster, ask } = await fetching(await topicWith(1))
+    cluster.onThrottle = vi.fn()
+    // The reply's throttle time follows its length and correlation id.
+    proxy.faultFor = key => (key === API.Fetch ? reply => reply.writeInt32BE(1500, 8) : undefined)
+    await ask()
+    const started = performance.now()
+    expect([(await ask()).partitions.length, performance.now() - started > 1400]).toEqual([1, true])
+    expect(cluster.onThrottle.mock.calls).toEqual([[expect.stringMatching(/quota .* Fetch must wait 1500 ms/)]])
+  })
+
+  test('a host name whose first address takes connections and says nothing is reached at the next', async () => {
+    const [topic, port] = [await topicWith(1), Number(brokers.split(':')[1])]
+    const taken = []
+    const silent = createServer(socket => taken.push(socket.on('error', () => {}).resume()))
+    await once(silent.listen(port, '127.0.0.2'), 'listening')
+    const found = ['127.0.0.2', '127.0.0.1'].map(address => ({ address, family: 4 }))
+    const lookup = vi
+      .spyOn(dns, 'lookup')
+      .mockImplementation((_host, _options, done) => setImmediate(done, null, found))
+    onTestFinished(() => {
+      lookup.mockRestore()
+      silent.close()
+    })
+    const { seen } = await follow(topic, { brokers: `localhost:${port}` })
+    await until(() => seen.offset === 1)
+    expect(taken.length).toBe(1)
+  })
+
+  test('after a good start, a TLS alert from a broker is an outage', async () => {
+    const topic = await topicWith(1)
+    const { cluster, seen } = await follow(topic)
+    cluster.onRefusal = vi.fn()
+    await until(() => seen.offset === 1)
+    proxy.faultFor = () => () => Buffer.of(0x15, 3, 3, 0, 2, 2, 40)
+    await until(() => seen.troubles.size > 0)
+    expect([[...seen.troubles.values()], cluster.onRefusal.mock.calls]).toEqual([
+      [`the broker at ${brokers} speaks TLS on this port`],
+      [[`the broker at ${brokers} speaks TLS on this port`]],
+    ])
+    proxy.faultFor = () => undefined
+    await kafka.client.send(topic, asRecords(numbered(1)))
+    await until(() => seen.offset === 2)
+    expect(seen.error).toBeUndefined()
   })
 
   test('a replay from a directory that loses a commit does not take up its own new letters', async () => {

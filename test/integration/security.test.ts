@@ -31,11 +31,11 @@ async function relayTo(port) {
 async function securedKafka() {
   const files = makeCertificates()
   const [sasl, mutual] = [await freePort(), await freePort()]
-  const relay = await relayTo(mutual)
+  const [relay, saslRelay] = [await relayTo(mutual), await relayTo(sasl)]
   const jaas = (module, options = '') => `org.apache.kafka.common.security.${module}LoginModule required ${options};`
   const kafka = await LocalKafka.start({
     listeners: [
-      { name: 'SASL', protocol: 'SASL_SSL', port: sasl },
+      { name: 'SASL', protocol: 'SASL_SSL', port: sasl, advertisedPort: saslRelay.port },
       { name: 'MUTUAL', protocol: 'SSL', port: mutual, advertisedPort: relay.port },
     ],
     formatArgs: ['admin', 'limited'].flatMap(name =>
@@ -65,6 +65,7 @@ async function securedKafka() {
   return {
     client: kafka.client,
     relay,
+    saslRelay,
     viaSasl: settings => ({ brokers: `127.0.0.1:${sasl}`, ssl, sasl: settings }),
     viaMutual: more => ({ brokers: `127.0.0.1:${mutual}`, ssl: { ...ssl, ...more }, sasl: undefined }),
     identity: { cert: { file: files.cert }, key: { file: files.key } },
@@ -87,7 +88,7 @@ async function tokenEndpoint() {
 }
 
 test.skipIf(!hasJava())('TLS, SASL and ACLs against a real broker', { timeout: 400_000 }, async () => {
-  const { client, relay, viaSasl, viaMutual, identity } = await securedKafka()
+  const { client, relay, saslRelay, viaSasl, viaMutual, identity } = await securedKafka()
   const scram = (username, password = { file: 'password' }) =>
     viaSasl({ mechanism: 'scram-sha-512', username, password })
   const endpoint = await tokenEndpoint()
@@ -174,6 +175,7 @@ test.skipIf(!hasJava())('TLS, SASL and ACLs against a real broker', { timeout: 4
   const outages = [
     [viaMutual(identity), 'ERR_SSL', on => on && relay.garble()],
     [viaSasl({ ...oauth, clientSecret: PASSWORD }), 'HTTP 404', on => (endpoint.isGone = on)],
+    [scram('admin'), 'invalid credentials', on => job.write({ password: on ? 'wrong-horse' : PASSWORD })],
   ]
   for (const [kafka, message, setFault] of outages) {
     job.change({ kafka })
@@ -182,6 +184,8 @@ test.skipIf(!hasJava())('TLS, SASL and ACLs against a real broker', { timeout: 4
     await send()
     await job.caughtUp(service, sent.length)
     setFault(true)
+    // A connection keeps the password that it began with.
+    if (kafka.sasl?.password) saslRelay.garble()
     await send()
     await service.logs(message)
     setFault(false)

@@ -40,10 +40,16 @@ function eachFrame(socket, handle) {
   })
 }
 
+function trickle(socket, bytes, size = Math.ceil(bytes.length / 20)) {
+  socket.write(bytes.subarray(0, size))
+  if (bytes.length > size) setTimeout(() => trickle(socket, bytes.subarray(size), size), 100)
+}
+
 /**
  * Stands in front of a real broker. `faultFor(apiKey)` may answer: `before` (the request is lost), `after` (its reply
  * is), `during` (half of the reply arrives), `late` (the client is cut off, and the request arrives on `deliverLate`),
- * `slow` (it arrives at a megabyte a second), `corrupt` (a bit near the reply's end flips), or a function that changes the reply.
+ * `slow` (it arrives at a megabyte a second), `corrupt` (a bit near the reply's end flips), `trickle` (its reply arrives in twenty
+ * parts over two seconds), or a function that changes the reply, or returns another.
  */
 export class KafkaProxy {
   faultFor = _apiKey => undefined
@@ -73,10 +79,11 @@ export class KafkaProxy {
     })
     eachFrame(broker, reply => {
       if (fault === 'corrupt' && reply.length > 200) reply[reply.length - 8] ^= 1
-      if (typeof fault === 'function') fault(reply)
+      const changed = typeof fault === 'function' ? fault(reply) : undefined
       if (fault === 'during') client.end(reply.subarray(0, reply.length >> 1))
       else if (fault === 'after') client.destroy()
-      else client.write(reply)
+      else if (fault === 'trickle') trickle(client, reply)
+      else client.write(Buffer.isBuffer(changed) ? changed : reply)
     })
   }
 

@@ -2,7 +2,8 @@ import type { KafkaSettings } from '../../config/connections.js'
 import { Invalid, Outage } from '../../model/errors.js'
 import { sleep } from '../../model/waiting.js'
 import type { TopicPartition } from '../partitions.js'
-import { BrokerError, check } from './errors.js'
+import { BrokerError, check, Refusal } from './errors.js'
+import { HostAddresses } from './host-addresses.js'
 import { type Address, type Api, findCoordinator, saslHandshake } from './kafkajs.js'
 import { Link, textOf } from './link.js'
 import { type Metadata, metadata, newest, type TopicMetadata } from './metadata.js'
@@ -11,6 +12,7 @@ import { TopicIds } from './topic-ids.js'
 const REQUEST_TIMEOUT_MS = 15_000
 const METADATA_TIMEOUT_MS = 5000
 const PATIENCE_MS = 10_000
+const REMIND_MS = 60_000
 
 /** A broker answers one request at a time on each socket, so whatever must not wait for something else has its own. */
 export type Channel = 'control' | 'group' | 'transaction' | 'offsets' | 'produce' | `fetch ${string}`
@@ -40,12 +42,20 @@ function seedsOf({ brokers = process.env.KAFKA_BROKERS }: KafkaSettings): Addres
 
 /** Where a cluster's brokers, leaders and coordinators are, and the connections to them. */
 export class Cluster {
+  /** Told that a quota slows this client down: at once, and then once a minute for each broker. */
+  onThrottle?: (message: string) => void
+  /** Told, as often, that a broker refuses connections after a good start. It may be one that no work needs. */
+  onRefusal?: (message: string) => void
   private readonly seeds: Address[]
   private readonly brokers = new Map<number, Address>()
   private readonly topics = new Map<string, TopicMetadata | undefined>()
   private readonly ids = new TopicIds()
   private readonly coordinators = new Map<string, Address>()
   private readonly links = new Map<string, Link>()
+  private readonly hosts = new Map<string, HostAddresses>()
+  private readonly toldAt = new Map<string, number>()
+  /** More than questions has been answered, so the settings are right, and a broker that refuses them is at fault. */
+  private hasWorked = false
   private lastAnswered: Address | undefined
   private refreshing: Promise<void> | undefined
   private closed = false
@@ -61,14 +71,45 @@ export class Cluster {
     params: Params,
     timeoutMs = REQUEST_TIMEOUT_MS,
   ): Promise<Reply> {
-    if (this.closed) throw new Outage('the connection to Kafka is closed')
-    const key = `${channel}@${textOf(to)}`
-    let link = this.links.get(key)
-    if (!link?.alive) {
-      link = new Link({ host: to.host, port: to.port }, this.settings, channel.startsWith('fetch'))
-      this.links.set(key, link)
+    for (;;) {
+      const link = this.linkTo(to, channel)
+      try {
+        const reply = await link.send(api, params, timeoutMs)
+        this.hasWorked ||= channel !== 'control'
+        return reply
+      } catch (error) {
+        if (link.hasSpare && error instanceof Outage) continue
+        if (!(error instanceof Refusal && this.hasWorked)) throw error
+        if (this.isDue(`refusal@${textOf(to)}`)) this.onRefusal?.(error.reason)
+        throw new Outage(error.reason)
+      }
     }
-    return link.send(api, params, timeoutMs)
+  }
+
+  private linkTo(to: Address, channel: Channel): Link {
+    if (this.closed) throw new Outage('the connection to Kafka is closed')
+    const broker = textOf(to)
+    const known = this.links.get(`${channel}@${broker}`)
+    if (known?.alive) return known
+    const addresses = this.hosts.get(broker) ?? new HostAddresses()
+    this.hosts.set(broker, addresses)
+    const onThrottle = (request: string, ms: number): void => {
+      if (this.isDue(`quota@${broker}`))
+        this.onThrottle?.(
+          `a quota on the broker at ${broker} throttles the client "${this.settings.clientId}": ${request} must wait ${ms} ms`,
+        )
+    }
+    const options = { reuseBuffers: channel.startsWith('fetch'), addresses, onThrottle }
+    const link = new Link({ host: to.host, port: to.port }, this.settings, options)
+    this.links.set(`${channel}@${broker}`, link)
+    return link
+  }
+
+  private isDue(subject: string): boolean {
+    const now = performance.now()
+    if (now - (this.toldAt.get(subject) ?? -REMIND_MS) < REMIND_MS) return false
+    this.toldAt.set(subject, now)
+    return true
   }
 
   /** Fails whatever is in flight on a channel. */
@@ -120,6 +161,10 @@ export class Cluster {
   /** The same object for the same broker, until the next refresh. */
   leaderOf({ topic, partition }: TopicPartition): Address | undefined {
     return this.brokers.get(this.topics.get(topic)?.partitions.get(partition)?.leader ?? -1)
+  }
+
+  addressOf(broker: number): Address | undefined {
+    return this.brokers.get(broker)
   }
 
   /** As Kafka prints it. Undefined if the brokers have no ids, or the last refresh did not find the topic. */
@@ -206,12 +251,12 @@ export class Cluster {
         this.lastAnswered = address
         return [reply, address]
       } catch (error) {
-        if (!(error instanceof Outage)) throw error
-        failure = error
+        if (!(error instanceof Outage || error instanceof Refusal)) throw error
+        if (!(failure instanceof Refusal)) failure = error
       }
     }
     this.lastAnswered = undefined
-    if (this.brokers.size === 0 && !this.settings.sasl) await this.refuseIfSaslIsNeeded()
+    if (failure instanceof Outage && this.brokers.size === 0 && !this.settings.sasl) await this.refuseIfSaslIsNeeded()
     throw failure
   }
 

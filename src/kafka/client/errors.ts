@@ -66,6 +66,16 @@ export class BrokerError extends Outage {
   }
 }
 
+/** A broker would not have the connection, over TLS or SASL. `reason` says so without the advice on settings. */
+export class Refusal extends Invalid {
+  constructor(
+    readonly reason: string,
+    advice: string,
+  ) {
+    super(`${reason}. ${advice}`)
+  }
+}
+
 /** A topic has another id than it had when the reading began, so offsets from before mean nothing in it. */
 export class TopicReplaced extends Outage {
   constructor(readonly topic: string) {

@@ -1,5 +1,5 @@
-import { Invalid } from '../../model/errors.js'
 import { MIB } from '../../model/limits.js'
+import { Refusal } from './errors.js'
 
 const TLS_ALERT = 0x1503
 const SCRATCH_BYTES = 64 * 1024
@@ -21,6 +21,7 @@ export class Frames {
   constructor(
     private readonly reuse: boolean,
     private readonly onFrame: (frame: Buffer) => void,
+    private readonly sender = 'the broker',
   ) {}
 
   /** Where the socket should read to next. */
@@ -39,7 +40,8 @@ export class Frames {
     if (this.head.length > 0) bytes = Buffer.concat([this.head, bytes])
     while (bytes.length >= 4) {
       const size = bytes.readInt32BE(0)
-      if (bytes.readUInt16BE(0) === TLS_ALERT) throw new Invalid('the broker speaks TLS on this port. Set kafka.ssl.')
+      if (bytes.readUInt16BE(0) === TLS_ALERT)
+        throw new Refusal(`${this.sender} speaks TLS on this port`, 'Set kafka.ssl.')
       if (size < 4 || size > MAX_FRAME_BYTES) throw new Error('the reply is not Kafka’s. Check the port')
       this.frame = this.allocate(size)
       this.filled = bytes.copy(this.frame, 0, 4)

@@ -23,7 +23,6 @@ export interface KafkaJsConnection {
     pending: unknown[]
     push(request: { entry: object; expectResponse: true; sendRequest(): void }): void
     fulfillRequest(reply: { correlationId: number; payload: Buffer; size: number }): void
-    maybeThrottle(ms: number | undefined): void
     scheduleCheckPendingRequests(): void
     destroy(): void
   }

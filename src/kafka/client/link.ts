@@ -2,36 +2,54 @@ import { connect as connectTcp, isIP, type Socket } from 'node:net'
 import { connect as connectTls } from 'node:tls'
 import type { KafkaSettings } from '../../config/connections.js'
 import { codeOf, Invalid, messageOf, Outage } from '../../model/errors.js'
-import { unlessAborted } from '../../model/waiting.js'
+import { sleep, unlessAborted } from '../../model/waiting.js'
+import { Refusal } from './errors.js'
 import { Frames } from './frames.js'
+import type { HostAddresses } from './host-addresses.js'
 import { type Address, type Api, apiVersions, Connection, type KafkaJsConnection } from './kafkajs.js'
-import { saslOptions, tlsOptions } from './security.js'
+import { quotable, saslOptions, tlsOptions } from './security.js'
 import { WireWriter } from './wire.js'
 
 const CONNECT_TIMEOUT_MS = 10_000
+/** For the first answer from one address of a host name, while others are yet to be tried. */
+const SPARE_TIMEOUT_MS = 3000
 const CERTIFICATE_FAULT =
   /CERT|UNABLE_TO_(VERIFY|GET_ISSUER)|ERR_SSL_.*ALERT_(?!INTERNAL)|ERR_OSSL|ERR_SSL_WRONG_VERSION/
 const SILENT = { namespace: () => SILENT, debug() {}, info() {}, warn() {}, error() {} }
 
 export const textOf = ({ host, port }: Address): string => `${host}:${port}`
 
+interface LinkOptions {
+  /** A reply's bytes are good only until the next request. */
+  reuseBuffers: boolean
+  addresses: HostAddresses
+  onThrottle(request: string, ms: number): void
+}
+
 /**
  * One socket to one broker. After any fault it is dead for good, so that no half-read reply or late event can touch a
  * later request. Requests take turns, as they would at the broker anyway; that also keeps them out of a SASL exchange.
  */
 export class Link {
+  /** It died before any request was sent, and the host name has another address to try. */
+  hasSpare = false
   private readonly connection: KafkaJsConnection
   private readonly death = new AbortController()
   private readonly name: string
   private socket: Socket | undefined
   private versions: Map<number, { minVersion: number; maxVersion: number }> | undefined
   private turn: Promise<unknown> = Promise.resolve()
+  /** The address that took the connection. */
+  private remote: string | undefined
+  private silence: NodeJS.Timeout | undefined
+  private throttledUntil = 0
+  /** Why the broker refused SASL, in its own words. */
+  private objection: string | undefined
 
-  /** With `reuseBuffers`, a reply's bytes are good only until the next request. */
   constructor(
     private readonly address: Address,
     private readonly settings: KafkaSettings,
-    private readonly reuseBuffers: boolean,
+    private readonly options: LinkOptions,
   ) {
     this.name = `the broker at ${textOf(address)}`
     this.connection = new Connection({
@@ -51,10 +69,13 @@ export class Link {
     // A broker answers a bad OAUTHBEARER token with a challenge, which kafkajs takes for success. Only SASL goes through here.
     const send = this.connection.send.bind(this.connection)
     this.connection.send = async request => {
-      const reply = await send(request)
-      if (settings.sasl?.mechanism === 'oauthbearer' && reply.authBytes?.includes('"status"'))
-        throw new Error('the token was refused')
-      return reply
+      const reply = await send(request).catch(error => {
+        this.objection = messageOf(error)
+        throw error
+      })
+      if (settings.sasl?.mechanism !== 'oauthbearer' || !reply.authBytes?.includes('"status"')) return reply
+      this.objection = /"status"\s*:\s*"([^"]*)"/.exec(reply.authBytes.toString())?.[1]
+      throw new Error('the token was refused')
     }
   }
 
@@ -62,6 +83,7 @@ export class Link {
     return !this.death.signal.aborted
   }
 
+  /** `timeoutMs` limits silence. A reply may take any time while its bytes keep coming, and a quota's wait comes on top. */
   send<Params, Reply>(oldest: Api<Params, Reply>, params: Params, timeoutMs: number): Promise<Reply> {
     const sent = this.turn.then(async () => {
       if (!this.versions) await this.within(CONNECT_TIMEOUT_MS, () => this.greet())
@@ -72,6 +94,8 @@ export class Link {
           `${this.name} does not speak ${api.name} version ${api.version}. Millrace needs Kafka 2.5 or later.`,
         )
       }
+      const throttleMs = this.throttledUntil - performance.now()
+      if (throttleMs > 0) await sleep(throttleMs, this.death.signal)
       return this.within(timeoutMs, () => this.authenticate().then(() => this.exchange(api, params)))
     })
     this.turn = sent.catch(() => {})
@@ -93,37 +117,51 @@ export class Link {
 
   private async within<T>(timeoutMs: number, work: () => Promise<T>): Promise<T> {
     this.death.signal.throwIfAborted()
-    const timer = setTimeout(() => this.close(new Outage(`${this.name} did not answer in ${timeoutMs} ms`)), timeoutMs)
+    this.allowSilence(timeoutMs)
     try {
       return await unlessAborted(work(), this.death.signal)
     } catch (error) {
       this.fail(error)
       throw this.death.signal.reason
     } finally {
-      clearTimeout(timer)
+      clearTimeout(this.silence)
+      this.silence = undefined
     }
   }
 
+  private allowSilence(ms: number): void {
+    clearTimeout(this.silence)
+    this.silence = setTimeout(() => this.fail(new Outage(`${this.name} did not answer in ${ms} ms`)), ms)
+  }
+
   private fail(error: unknown): void {
+    if (!this.alive) return
+    if (this.remote && !this.versions) {
+      this.hasSpare = this.options.addresses.hasSpareFor(this.remote)
+      this.options.addresses.failed(this.remote)
+    }
     this.close(error instanceof Invalid || error instanceof Outage ? error : this.explain(error))
   }
 
   private explain(error: unknown): Error {
     const code = codeOf(error) ?? codeOf((error as AggregateError).errors?.[0])
     if (!this.versions && CERTIFICATE_FAULT.test(code ?? ''))
-      return new Invalid(`TLS with ${this.name} failed (${code}). Check kafka.ssl.`)
+      return new Refusal(`TLS with ${this.name} failed (${code})`, 'Check kafka.ssl.')
     return new Outage(`${this.versions ? 'lost' : 'cannot reach'} ${this.name} (${code ?? messageOf(error)})`)
   }
 
   private openSocket(onConnect: () => void): Socket {
-    const frames = new Frames(this.reuseBuffers, frame => {
+    const { addresses, reuseBuffers } = this.options
+    const deliver = (frame: Buffer): void => {
       this.connection.requestQueue.fulfillRequest({
         correlationId: frame.readInt32BE(0),
         payload: frame.subarray(4),
         size: frame.length,
       })
-    })
+    }
+    const frames = new Frames(reuseBuffers, deliver, this.name)
     const callback = (count: number): boolean => {
+      this.silence?.refresh()
       try {
         frames.advance(count)
       } catch (error) {
@@ -131,7 +169,7 @@ export class Link {
       }
       return true
     }
-    const options = { ...this.address, onread: { buffer: () => frames.target(), callback } }
+    const options = { ...this.address, lookup: addresses.lookup, onread: { buffer: () => frames.target(), callback } }
     try {
       const tls = tlsOptions(this.settings)
       this.socket = tls
@@ -147,6 +185,10 @@ export class Link {
     return this.socket
       .setNoDelay(true)
       .setKeepAlive(true, 60_000)
+      .once('connect', () => {
+        this.remote = this.socket?.remoteAddress
+        if (this.remote && addresses.hasSpareFor(this.remote)) this.allowSilence(SPARE_TIMEOUT_MS)
+      })
       .on('error', error => this.fail(error))
       .on('end', hangUp)
       .on('close', hangUp)
@@ -156,6 +198,7 @@ export class Link {
     await this.connection.connect()
     const reply = await this.exchange(apiVersions, {})
     this.versions = new Map(reply.apiVersions.map(each => [each.apiKey, each]))
+    if (this.remote) this.options.addresses.worked(this.remote)
     this.connection.setVersions(Object.fromEntries(this.versions))
     this.connection.setSupportAuthenticationProtocol(true)
   }
@@ -175,7 +218,8 @@ export class Link {
       const cause = /does not support|not supported|valid given the current/i.test(messageOf(error))
         ? `does not offer SASL ${this.settings.sasl.mechanism}`
         : 'refused the credentials'
-      throw new Invalid(`authentication failed: ${this.name} ${cause}. Check kafka.sasl.`)
+      const objection = this.objection ? ` (${quotable(this.objection, this.settings.sasl)})` : ''
+      throw new Refusal(`authentication failed: ${this.name} ${cause}${objection}`, 'Check kafka.sasl.')
     }
   }
 
@@ -205,7 +249,12 @@ export class Link {
       })
     })
     const reply = await api.decode(payload, params)
-    this.connection.requestQueue.maybeThrottle((reply as { clientSideThrottleTime?: number }).clientSideThrottleTime)
+    // The broker reads nothing more from this socket for that long.
+    const throttleMs = (reply as { clientSideThrottleTime?: number }).clientSideThrottleTime ?? 0
+    if (throttleMs > 0) {
+      this.throttledUntil = performance.now() + throttleMs
+      this.options.onThrottle(api.name, throttleMs)
+    }
     return reply
   }
 }

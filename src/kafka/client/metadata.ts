@@ -14,6 +14,7 @@ export interface TopicMetadata {
 }
 
 export interface Metadata {
+  clientSideThrottleTime?: number
   brokers: Map<number, Address>
   topics: Map<string, TopicMetadata>
 }
@@ -35,7 +36,8 @@ const metadataAt = (version: 7 | 10, hasIds = version === 10): Api<string[], Met
     return (hasIds ? out.int(1, 0).int(1, 0) : out).finish()
   },
   decode(payload) {
-    const reply = new WireReader(payload, hasIds).skip(4)
+    const reply = new WireReader(payload, hasIds)
+    const clientSideThrottleTime = reply.int(4)
     const brokers = reply.array(() => {
       const broker = [reply.int(4), { host: reply.string(), port: reply.int(4) }] as const
       reply.string()
@@ -54,7 +56,7 @@ const metadataAt = (version: 7 | 10, hasIds = version === 10): Api<string[], Met
       if (hasIds) reply.skip(4)
       return [name, { errorCode, id, partitions }] as const
     })
-    return { brokers: new Map(brokers), topics: new Map(topics) }
+    return { clientSideThrottleTime, brokers: new Map(brokers), topics: new Map(topics) }
   },
 })
 
