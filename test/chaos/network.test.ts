@@ -6,6 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest'
 import { Cluster } from '../../src/kafka/client/cluster.js'
 import { TopicReplaced } from '../../src/kafka/client/errors.js'
+import { apiVersions } from '../../src/kafka/client/kafkajs.js'
 import { fetch } from '../../src/kafka/client/requests.js'
 import { rangesOf, scan } from '../../src/kafka/scan.js'
 import { hasJava } from '../support/java.js'
@@ -221,6 +222,16 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
     const started = performance.now()
     expect([(await ask()).partitions.length, performance.now() - started > 1400]).toEqual([1, true])
     expect(cluster.onThrottle.mock.calls).toEqual([[expect.stringMatching(/quota .* Fetch must wait 1500 ms/)]])
+  })
+
+  test('a write waits for a quota no longer than its transaction could last', async () => {
+    const cluster = new Cluster({ brokers, clientId: 'millrace', transactionTimeoutMs: 100 })
+    onTestFinished(() => cluster.close())
+    const [host, port] = brokers.split(':')
+    const throttled = { ...apiVersions, decode: () => ({ clientSideThrottleTime: 600_000 }) }
+    const ask = () => cluster.send({ host, port: Number(port) }, 'produce', throttled, {})
+    await ask()
+    await expect(ask()).rejects.toThrow('a quota on the broker')
   })
 
   test('a host name whose first address takes connections and says nothing is reached at the next', async () => {

@@ -99,7 +99,9 @@ export class Cluster {
           `a quota on the broker at ${broker} throttles the client "${this.settings.clientId}": ${request} must wait ${ms} ms`,
         )
     }
-    const options = { reuseBuffers: channel.startsWith('fetch'), addresses, onThrottle }
+    // The loop waits for a write, which is of no use once its transaction has timed out.
+    const maxThrottleMs = channel === 'produce' ? this.settings.transactionTimeoutMs : Number.POSITIVE_INFINITY
+    const options = { reuseBuffers: channel.startsWith('fetch'), addresses, maxThrottleMs, onThrottle }
     const link = new Link({ host: to.host, port: to.port }, this.settings, options)
     this.links.set(`${channel}@${broker}`, link)
     return link

@@ -23,6 +23,8 @@ interface LinkOptions {
   /** A reply's bytes are good only until the next request. */
   reuseBuffers: boolean
   addresses: HostAddresses
+  /** A request that a quota holds back for longer than this fails then. */
+  maxThrottleMs: number
   onThrottle(request: string, ms: number): void
 }
 
@@ -94,8 +96,7 @@ export class Link {
           `${this.name} does not speak ${api.name} version ${api.version}. Millrace needs Kafka 2.5 or later.`,
         )
       }
-      const throttleMs = this.throttledUntil - performance.now()
-      if (throttleMs > 0) await sleep(throttleMs, this.death.signal)
+      if (this.throttledUntil > performance.now()) await this.waitForQuota()
       return this.within(timeoutMs, () => this.authenticate().then(() => this.exchange(api, params)))
     })
     this.turn = sent.catch(() => {})
@@ -108,6 +109,13 @@ export class Link {
     this.connection.rejectRequests(reason)
     this.connection.requestQueue.destroy()
     this.socket?.destroy()
+  }
+
+  private async waitForQuota(): Promise<void> {
+    const { maxThrottleMs } = this.options
+    const leftMs = Math.ceil(this.throttledUntil - performance.now())
+    await sleep(Math.max(1, Math.min(leftMs, maxThrottleMs)), this.death.signal)
+    if (leftMs > maxThrottleMs) this.close(new Outage(`a quota on ${this.name} holds a request back for ${leftMs} ms`))
   }
 
   private speaks({ key, version }: { key: number; version: number }): boolean {
