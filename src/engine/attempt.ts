@@ -171,8 +171,8 @@ export class Attempt implements Pass {
       this.warn(rekeyWarning(this.rekeyedBy))
     if (this.raws.length === 1) return
     if (conflicts.found) throw new Cuts()
-    // A rejected input's writes are undone, so whatever was decided on them must be decided again.
-    if (readOwnWrites && this.rejections.length > 0) throw new Cuts([...this.failures.keys()])
+    // A rejected input's writes are undone, so any other rejection, which may rest on them, must be decided again.
+    if (readOwnWrites && this.rejections.length > 1) throw new Cuts([...this.failures.keys()])
   }
 
   /** The rows for the steps. Tombstones that go around them are added to `tombstones`. */

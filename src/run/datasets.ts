@@ -69,7 +69,7 @@ export class Datasets {
 
   private async loadTopic(dataset: TopicDataset, index: number): Promise<void> {
     const { topic, where, name, kafka } = dataset
-    const cluster = new Cluster(kafka)
+    const cluster = new Cluster(kafka, message => this.reporter.warn(message))
     this.signal.addEventListener('abort', () => cluster.close(), { once: true })
     const ranges = await this.patiently(`the dataset "${name}"`, () =>
       rangesOf(cluster, [topic], 'earliest', 'latest'),

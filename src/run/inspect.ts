@@ -13,8 +13,8 @@ import type { Reporter } from '../model/ports.js'
 import { checkpointOf, groupOf, hasCheckpoint, liveGroupOf, outputDirectories, transactionalIdOf } from './names.js'
 import { LIVE_CHANGELOG } from './range.js'
 
-export const clusterOf = (plan: Plan): Cluster | undefined =>
-  plan.topicUses.length > 0 ? new Cluster(plan.settings.kafka) : undefined
+export const clusterOf = (plan: Plan, reporter?: Pick<Reporter, 'warn'>): Cluster | undefined =>
+  plan.topicUses.length > 0 ? new Cluster(plan.settings.kafka, message => reporter?.warn(message)) : undefined
 
 export async function inspectCluster(
   cluster: Cluster,

@@ -27,7 +27,7 @@ export class Wiring {
     protected readonly monitor: Monitor,
     protected readonly shares: Shares,
   ) {
-    this.cluster = clusterOf(plan)
+    this.cluster = clusterOf(plan, monitor)
   }
 
   async inspect(signal: AbortSignal, purpose: Purpose = isBounded(this.plan) ? 'occasional' : 'steady'): Promise<void> {

@@ -215,13 +215,13 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
 
   test('a quota’s wait does not count against the deadline, and is told once', async () => {
     const { cluster, ask } = await fetching(await topicWith(1))
-    cluster.onThrottle = vi.fn()
+    cluster.warn = vi.fn()
     // The reply's throttle time follows its length and correlation id.
     proxy.faultFor = key => (key === API.Fetch ? reply => reply.writeInt32BE(1500, 8) : undefined)
     await ask()
     const started = performance.now()
     expect([(await ask()).partitions.length, performance.now() - started > 1400]).toEqual([1, true])
-    expect(cluster.onThrottle.mock.calls).toEqual([[expect.stringMatching(/quota .* Fetch must wait 1500 ms/)]])
+    expect(cluster.warn.mock.calls).toEqual([[expect.stringMatching(/quota .* Fetch must wait 1500 ms/)]])
   })
 
   test('a write waits for a quota no longer than its transaction could last', async () => {
@@ -255,11 +255,11 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
   test('after a good start, a TLS alert from a broker is an outage', async () => {
     const topic = await topicWith(1)
     const { cluster, seen } = await follow(topic)
-    cluster.onRefusal = vi.fn()
+    cluster.warn = vi.fn()
     await until(() => seen.offset === 1)
     proxy.faultFor = () => () => Buffer.of(0x15, 3, 3, 0, 2, 2, 40)
     await until(() => seen.troubles.size > 0)
-    expect([[...seen.troubles.values()], cluster.onRefusal.mock.calls]).toEqual([
+    expect([[...seen.troubles.values()], cluster.warn.mock.calls]).toEqual([
       [`the broker at ${brokers} speaks TLS on this port`],
       [[`the broker at ${brokers} speaks TLS on this port`]],
     ])

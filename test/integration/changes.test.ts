@@ -123,6 +123,21 @@ describe.skipIf(noBroker)('on topics', () => {
     expect(await counts(job)).toEqual([1, 1])
   })
 
+  test('a replica is not ready until its tables are restored, and says how far they are', async () => {
+    const job = await create(numbered(1), COUNTING)
+    await job.run()
+    const open = job.client.transaction(job.name)
+    await open.begin()
+    await open.send(job.changelog, [{ key: 'all', value: '7' }])
+    job.change({ source: SERVICE })
+    const run = job.start()
+    await run.until(async () =>
+      /restoring the table "counts" from \S+: at offset 2 of 3/.test((await run.get('/readyz')).text),
+    )
+    await open.abort()
+    await run.ready()
+  })
+
   test('a table that a rolling deploy adds is never split, though the leader has none', async () => {
     const two = { partitions: 2 }
     const job = await create([], {

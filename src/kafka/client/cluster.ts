@@ -42,10 +42,6 @@ function seedsOf({ brokers = process.env.KAFKA_BROKERS }: KafkaSettings): Addres
 
 /** Where a cluster's brokers, leaders and coordinators are, and the connections to them. */
 export class Cluster {
-  /** Told that a quota slows this client down: at once, and then once a minute for each broker. */
-  onThrottle?: (message: string) => void
-  /** Told, as often, that a broker refuses connections after a good start. It may be one that no work needs. */
-  onRefusal?: (message: string) => void
   private readonly seeds: Address[]
   private readonly brokers = new Map<number, Address>()
   private readonly topics = new Map<string, TopicMetadata | undefined>()
@@ -60,7 +56,11 @@ export class Cluster {
   private refreshing: Promise<void> | undefined
   private closed = false
 
-  constructor(readonly settings: KafkaSettings) {
+  /** `warn` is told, once a minute for each broker, of a quota or of refused connections, which need not stop any work. */
+  constructor(
+    readonly settings: KafkaSettings,
+    private readonly warn: (message: string) => void = () => {},
+  ) {
     this.seeds = seedsOf(settings)
   }
 
@@ -80,7 +80,7 @@ export class Cluster {
       } catch (error) {
         if (link.hasSpare && error instanceof Outage) continue
         if (!(error instanceof Refusal && this.hasWorked)) throw error
-        if (this.isDue(`refusal@${textOf(to)}`)) this.onRefusal?.(error.reason)
+        if (this.isDue(`refusal@${textOf(to)}`)) this.warn(error.reason)
         throw new Outage(error.reason)
       }
     }
@@ -95,7 +95,7 @@ export class Cluster {
     this.hosts.set(broker, addresses)
     const onThrottle = (request: string, ms: number): void => {
       if (this.isDue(`quota@${broker}`))
-        this.onThrottle?.(
+        this.warn(
           `a quota on the broker at ${broker} throttles the client "${this.settings.clientId}": ${request} must wait ${ms} ms`,
         )
     }
