@@ -5,7 +5,9 @@ export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
     setupFiles: ['test/support/seed.ts'],
-    maxWorkers: 2,
+    tags: [{ name: 'slow', description: 'Long, or in need of more tools than a broker.' }],
+    server: { deps: { external: [/\/dist\//] } },
+    maxWorkers: 3,
     testTimeout: 180_000,
     hookTimeout: 240_000,
   },

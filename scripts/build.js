@@ -11,7 +11,7 @@ try {
 } catch {
   process.exit(1)
 }
-cpSync('src/observability/page', 'dist/observability/page', { recursive: true })
+cpSync('src/service/observability/page', 'dist/service/observability/page', { recursive: true })
 chmodSync('dist/cli/main.js', 0o755)
 const { jsonSchema } = await import('../dist/config/json-schema.js')
 writeFileSync('dist/pipeline.schema.json', `${JSON.stringify(jsonSchema(), null, 2)}\n`)

@@ -84,7 +84,7 @@ try {
   if (broker) await throughKafka(broker)
   else {
     console.log(
-      'There is no KAFKA_BROKERS, no Docker engine, and no Java with Maven. Running the same steps from files.',
+      'There is no KAFKA_BROKERS, no Docker engine that can run Kafka, and no Java with Maven. Running the same steps from files.',
     )
     await report({}, 'files.yaml', await millrace({}, 'run', 'files.yaml'))
   }

@@ -5,8 +5,8 @@ import { fileURLToPath } from 'node:url'
 import { z } from 'zod'
 import { createProgram } from '../src/cli/program.js'
 import { pipelineSchema, workflowSchema } from '../src/config/schema.js'
-import { METRICS } from '../src/observability/metrics.js'
-import { casesSchema } from '../src/trial/cases-schema.js'
+import { METRICS } from '../src/service/observability/metrics.js'
+import { casesSchema } from '../src/tools/cases/schema.js'
 
 const table = (header, rows) =>
   [header, header.map(() => '---'), ...rows]

@@ -10,7 +10,8 @@ import { hasJava } from '../test/support/java.js'
 import { findBroker, findRegistry } from '../test/support/servers.js'
 
 const filters = process.argv.slice(2)
-const needsServers = filters.length === 0 || filters.some(filter => !/test\/(unit|chaos)/.test(filter))
+const paths = filters.filter(filter => filter.startsWith('test/'))
+const needsServers = paths.length === 0 || paths.some(path => !/^test\/(unit|cli|chaos)/.test(path))
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1))
 if (hasJava()) clientClasspath()
 const [broker, registry] = needsServers ? await Promise.all([findBroker(), findRegistry()]) : []
@@ -27,11 +28,13 @@ try {
     ...filters,
   ]
   const [status] = await once(spawn(process.execPath, args, { env, stdio: 'inherit' }), 'exit')
-  const { testResults, numPassedTests, numFailedTests, numPendingTests } = JSON.parse(readFileSync(report, 'utf8'))
+  const { testResults, numPassedTests, numFailedTests } = JSON.parse(readFileSync(report, 'utf8'))
+  const isAsked = ({ tags = [] }) =>
+    !filters.includes(tags.includes('slow') ? '--tagsFilter=!slow' : '--tagsFilter=slow')
   const skipped = testResults
-    .filter(file => file.assertionResults.some(test => test.status === 'skipped'))
+    .filter(file => file.assertionResults.some(test => test.status === 'skipped' && isAsked(test)))
     .map(file => relative('.', file.name))
-  console.log(`${numPassedTests} passed, ${numFailedTests} failed, ${numPendingTests} skipped`)
+  console.log(`${numPassedTests} passed, ${numFailedTests} failed`)
   if (skipped.length > 0)
     console.log(
       `NOT RUN, for want of ${broker ? 'a tool' : 'a broker'} (see CONTRIBUTING.md): tests in ${skipped.join(', ')}`,

@@ -1,8 +1,8 @@
 /** The driver behind `millrace test`, for any test runner. It needs no broker. */
 
-import { type CaseResult, eachCase } from './trial/cases.js'
-import type { Supplies } from './trial/cases-schema.js'
-import { drive, type Observed, type Subject } from './trial/driver.js'
+import { type CaseResult, eachCase } from './tools/cases/cases.js'
+import { drive, type Observed, type Subject } from './tools/cases/driver.js'
+import type { Supplies } from './tools/cases/schema.js'
 
 export type { CaseResult, Observed, Subject, Supplies }
 

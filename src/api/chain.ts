@@ -4,7 +4,7 @@ import type { Context, Outcome, StreamRecord } from './types.js'
 
 type AnyRecord = StreamRecord<unknown, unknown>
 type Errors = NonNullable<Outcome['errors']>
-type Stage = (records: AnyRecord[], context: Context, errors: Errors) => Promise<AnyRecord[]>
+type Operator = (records: AnyRecord[], context: Context, errors: Errors) => Promise<AnyRecord[]>
 
 /** What a chain calls for each record. */
 export type Each<Value, Result> = (value: Value, record: StreamRecord<Value>, context: Context) => Result
@@ -36,12 +36,24 @@ function groupsByKey(records: AnyRecord[]): number[][] {
   return [...groups.values()]
 }
 
+/** Calls that overlap take turns at the tables, so each says whose it is again at every use. */
+function actingFor(context: Context, announce: () => void): Context {
+  const table = (name: string): object =>
+    new Proxy(context.table(name), {
+      get(target, method) {
+        announce()
+        return Reflect.get(target, method)
+      },
+    })
+  return Object.create(context, { table: { value: table } })
+}
+
 /** Calls `each` on every record, and makes records of what it answers with `expand`, in input order. */
-function stage<Value, Answer>(
+function operator<Value, Answer>(
   each: Each<Value, Answer | Promise<Answer>>,
   expand: (answer: Answer, record: AnyRecord) => AnyRecord[],
   concurrency = 1,
-): Stage {
+): Operator {
   if (!(concurrency >= 1)) throw new RangeError('concurrency must be at least 1')
   return async (records, context, errors) => {
     const expanded: AnyRecord[][] = records.map(() => [])
@@ -49,15 +61,15 @@ function stage<Value, Answer>(
     const waiting = groups.values()
     const thrown: unknown[] = []
     const actFor = (context as { [ACT_FOR]?: ActFor } | undefined)?.[ACT_FOR]
-    if (concurrency > 1) actFor?.(records)
     const work = async (): Promise<void> => {
       for (const group of waiting) {
         for (const index of group) {
           if (thrown.length > 0) return
           const record = records[index]
-          if (concurrency === 1) actFor?.([record])
+          actFor?.([record])
+          const own = actFor && concurrency > 1 ? actingFor(context, () => actFor([record])) : context
           try {
-            const answer = each(record.value as Value, record as StreamRecord<Value>, context)
+            const answer = each(record.value as Value, record as StreamRecord<Value>, own)
             expanded[index] = expand((isThenable(answer) ? await answer : answer) as Answer, record)
           } catch (error) {
             if (error instanceof Rejection) errors.push({ record, reason: error.reason })
@@ -78,11 +90,11 @@ export class Chain<In, Out> {
   /** Never set: it makes the input type count when chains are compared. */
   declare protected readonly input: (value: In) => void
 
-  constructor(private readonly stages: Stage[]) {}
+  constructor(private readonly operators: Operator[]) {}
 
   /** Replaces each value. Up to `concurrency` calls run at once, but never two for the same key. */
   map<Next>(each: Each<Out, Next | Promise<Next>>, options: { concurrency?: number } = {}): Chain<In, Next> {
-    return this.with(stage(each, (value, record) => [{ ...record, value }], options.concurrency))
+    return this.with(operator(each, (value, record) => [{ ...record, value }], options.concurrency))
   }
 
   /** Drops the records for which the test fails. */
@@ -90,7 +102,7 @@ export class Chain<In, Out> {
   filter(test: Each<Out, unknown>): Chain<In, Out>
   filter(test: Each<Out, unknown>): Chain<In, Out> {
     let isSuspect = true
-    const keeping = stage(test, (keep, record) => {
+    const keeping = operator(test, (keep, record) => {
       isSuspect &&= keep === undefined
       return keep ? [record] : []
     })
@@ -107,12 +119,12 @@ export class Chain<In, Out> {
 
   /** Replaces each value with any number of values, which keep its key and headers. */
   flatMap<Next>(each: Each<Out, readonly Next[] | Promise<readonly Next[]>>): Chain<In, Next> {
-    return this.with(stage(each, (values, record) => values.map(value => ({ ...record, value }))))
+    return this.with(operator(each, (values, record) => values.map(value => ({ ...record, value }))))
   }
 
   /** Gives each record a new key. */
   keyBy(each: Each<Out, string | Buffer | null>): Chain<In, Out> {
-    return this.with(stage(each, (key, record) => [{ ...record, key }]))
+    return this.with(operator(each, (key, record) => [{ ...record, key }]))
   }
 
   /**
@@ -134,7 +146,7 @@ export class Chain<In, Out> {
         const folded = total ? reduce(total.value as Out, value) : value
         totals.set(identity, { key, value: folded, headers: [], timestamp: record.timestamp } as unknown as AnyRecord)
       }
-      await stage(fold, () => [])(records, context, errors)
+      await operator(fold, () => [])(records, context, errors)
       return [...totals.values()]
     })
   }
@@ -148,12 +160,12 @@ export class Chain<In, Out> {
   async run(records: StreamRecord<In>[], context: Context): Promise<Outcome<Out>> {
     const errors: Errors = []
     let results: AnyRecord[] = records
-    for (const next of this.stages) results = await next(results, context, errors)
+    for (const next of this.operators) results = await next(results, context, errors)
     return { results: results as StreamRecord<Out>[], errors }
   }
 
-  private with<Next>(next: Stage): Chain<In, Next> {
-    return new Chain([...this.stages, next])
+  private with<Next>(next: Operator): Chain<In, Next> {
+    return new Chain([...this.operators, next])
   }
 }
 

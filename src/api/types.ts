@@ -87,7 +87,7 @@ export interface Dataset<Value = unknown> {
   get(key: string | number | bigint): Value | undefined
 }
 
-/** This partition's share of a table. Writes commit with the batch, or leave no trace. Values are stored as JSON. */
+/** This task's partition of a table. Writes commit with the batch, or leave no trace. Values are stored as JSON. */
 export interface Table<Value = unknown> {
   get(key: string): Value | undefined
   put(key: string, value: Value): void

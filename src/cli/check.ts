@@ -1,23 +1,24 @@
 import { formatPath } from '../api/fields.js'
-import { compile } from '../compile/compile.js'
-import { tombstoneRefusal, warningsOf } from '../compile/consequences.js'
-import type { JsonPath, Plan } from '../compile/plan.js'
-import { checkTypes } from '../compile/type-check.js'
+import { checkAll, Invalid, Outage } from '../common/errors.js'
+import { shortPath } from '../common/paths.js'
+import { unlessAborted } from '../common/waiting.js'
+import { compile } from '../config/compile/compile.js'
+import { tombstoneRefusal, warningsOf } from '../config/compile/consequences.js'
+import type { JsonPath, Plan } from '../config/compile/plan.js'
+import { checkTypes } from '../config/compile/type-check.js'
 import { isWorkflow } from '../config/workflow.js'
-import { shortPath, YamlFile } from '../config/yaml-file.js'
-import { configuredHeaders } from '../engine/services.js'
-import { acceptsTimeouts } from '../kafka/probes.js'
-import { checkAll, Invalid, Outage } from '../model/errors.js'
-import { unlessAborted } from '../model/waiting.js'
-import { createLogger } from '../observability/log.js'
-import { Monitor } from '../observability/monitor.js'
-import { findUnknownPaths } from '../run/hidden-paths.js'
-import { clusterOf, inspectCluster, inspectFiles } from '../run/inspect.js'
-import { groupOf } from '../run/names.js'
-import { withRange } from '../run/range.js'
-import { checkRegistry } from '../run/registry-check.js'
-import { planWorkflow } from '../run/workflow.js'
-import { Trial } from '../trial/trial.js'
+import { YamlFile } from '../config/yaml-file.js'
+import { acceptsTimeouts } from '../connectors/kafka/probes.js'
+import { configuredHeaders } from '../core/engine/services.js'
+import { clusterOf, inspectCluster, inspectFiles } from '../service/inspect.js'
+import { groupOf } from '../service/names.js'
+import { createLogger } from '../service/observability/log.js'
+import { Monitor } from '../service/observability/monitor.js'
+import { withRange } from '../service/range.js'
+import { checkRegistry } from '../service/registry-check.js'
+import { planWorkflow } from '../service/workflow.js'
+import { findUnknownPaths } from '../tools/check/hidden-paths.js'
+import { DryRun } from '../tools/preview/dry-run.js'
 import { EXIT, print } from './exit.js'
 
 const NOTICE_MS = 5000
@@ -69,7 +70,7 @@ async function checkPipeline(
   const logger = createLogger(undefined, true, 'warn')
   const compiles = file.problems.length === 0
   const starting = compiles
-    ? Trial.with(plan, { logger, signal, offline: true }, async trial => trial.jsonPath)
+    ? DryRun.with(plan, { logger, signal, offline: true }, async dryRun => dryRun.jsonPath)
     : undefined
   await checkAll([
     Promise.resolve().then(() => file.throwProblems()),

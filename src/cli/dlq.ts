@@ -1,30 +1,31 @@
-import { loadPlan } from '../compile/compile.js'
-import type { Plan } from '../compile/plan.js'
+import { placeOf } from '../common/chunk.js'
+import { Invalid } from '../common/errors.js'
+import { tableStep } from '../common/piece.js'
+import { grouped, plural } from '../common/text/numbers.js'
+import { printable } from '../common/text/printable.js'
+import { suggest } from '../common/text/suggest.js'
+import { renderTable } from '../common/text/table.js'
+import { loadPlan } from '../config/compile/compile.js'
+import type { Plan } from '../config/compile/plan.js'
+import { hasState, tablesOf } from '../config/compile/plan.js'
 import { YamlFile } from '../config/yaml-file.js'
-import { toLine } from '../dead-letters/as-json.js'
-import type { Letter } from '../dead-letters/letter.js'
-import { stagesOf } from '../engine/job.js'
-import { eachRecord } from '../engine/unpack.js'
-import { placeOf } from '../model/chunk.js'
-import { Invalid } from '../model/errors.js'
-import { tableStage } from '../model/piece.js'
-import { createLogger } from '../observability/log.js'
-import { type LetterFilter, matches, ownLetter, waitingLetters } from '../replay/letters.js'
-import { Reviver } from '../replay/revive.js'
-import { ReplayWiring, replayPlan } from '../replay/wiring.js'
-import { clusterOf } from '../run/inspect.js'
-import { timeOfFlag } from '../run/range.js'
-import { grouped, plural } from '../text/numbers.js'
-import { printable } from '../text/printable.js'
-import { suggest } from '../text/suggest.js'
-import { renderTable } from '../text/table.js'
-import { ImpatientMonitor, Trial } from '../trial/trial.js'
+import { toLine } from '../core/dead-letters/as-json.js'
+import type { DeadLetter } from '../core/dead-letters/dead-letter.js'
+import { stepNamesOf } from '../core/engine/job.js'
+import { eachRecord } from '../formats/unpack.js'
+import { clusterOf } from '../service/inspect.js'
+import { createLogger } from '../service/observability/log.js'
+import { timeOfFlag } from '../service/range.js'
+import { DryRun, FailFastMonitor } from '../tools/preview/dry-run.js'
+import { type DeadLetterFilter, matches, ownDeadLetter, waitingDeadLetters } from '../tools/replay/dead-letters.js'
+import { Originals } from '../tools/replay/originals.js'
+import { ReplayWiring, replayPlan } from '../tools/replay/wiring.js'
 import { EXIT, print, printInTurn } from './exit.js'
 import { runPlan } from './run.js'
 
 const SHOWN_LETTERS = 50
 const SHOWN_REASONS = 20
-/** Reasons may quote records, so there may be as many as there are letters. */
+/** Reasons may quote records, so there may be as many as there are dead letters. */
 const COUNTED_REASONS = 10_000
 
 interface Flags {
@@ -37,25 +38,25 @@ interface Flags {
   dryRun?: boolean
 }
 
-function filterOf(plan: Plan, { code, step, since, until }: Flags): LetterFilter {
+function filterOf(plan: Plan, { code, step, since, until }: Flags): DeadLetterFilter {
   const [sinceMs, untilMs] = [timeOfFlag('--since', since), timeOfFlag('--until', until)]
   if (sinceMs !== undefined && untilMs !== undefined && sinceMs > untilMs)
     throw new Invalid('--until must be after --since')
-  // Old letters may name a step that has since been removed, so this is only a warning.
-  const stages = [...stagesOf(plan), ...plan.tables.map(({ name }) => tableStage(name))]
-  if (step !== undefined && !stages.includes(step))
-    createLogger(undefined, true).warn(`the pipeline has no step named "${step}". ${suggest(step, stages)}`)
+  // Old dead letters may name a step that has since been removed, so this is only a warning.
+  const stepNames = [...stepNamesOf(plan), ...tablesOf(plan).map(({ name }) => tableStep(name))]
+  if (step !== undefined && !stepNames.includes(step))
+    createLogger(undefined, true).warn(`the pipeline has no step named "${step}". ${suggest(step, stepNames)}`)
   return { code, step, sinceMs, untilMs }
 }
 
-async function* lettersOf(plan: Plan, filter: LetterFilter, stopping: AbortSignal): AsyncGenerator<Letter> {
-  const monitor = new ImpatientMonitor(plan, createLogger(undefined, true))
+async function* lettersOf(plan: Plan, filter: DeadLetterFilter, stopping: AbortSignal): AsyncGenerator<DeadLetter> {
+  const monitor = new FailFastMonitor(plan, createLogger(undefined, true))
   const cluster = plan.settings.deadLetter.topic ? clusterOf(plan) : undefined
   stopping.addEventListener('abort', () => monitor.abandoned.abort(stopping.reason))
   try {
-    for await (const chunk of waitingLetters(plan, cluster, monitor, monitor.abandoned.signal)) {
+    for await (const chunk of waitingDeadLetters(plan, cluster, monitor, monitor.abandoned.signal)) {
       for (const raw of eachRecord(chunk)) {
-        const letter = ownLetter(raw, plan, monitor)
+        const letter = ownDeadLetter(raw, plan, monitor)
         if (letter && matches(letter, filter)) yield letter
       }
     }
@@ -64,7 +65,7 @@ async function* lettersOf(plan: Plan, filter: LetterFilter, stopping: AbortSigna
   }
 }
 
-function rowOf({ time, source, place, step, code, value, omitted }: Letter): string[] {
+function rowOf({ time, source, place, step, code, value, omitted }: DeadLetter): string[] {
   return [
     new Date(time).toISOString().replace(/\.\d+/, ''),
     placeOf({ source, place }),
@@ -106,17 +107,17 @@ export async function list(path: string, flags: Flags, stopping: AbortSignal): P
   return EXIT.ok
 }
 
-async function rehearse(plan: Plan, filter: LetterFilter, stopping: AbortSignal): Promise<number> {
+async function rehearse(plan: Plan, filter: DeadLetterFilter, stopping: AbortSignal): Promise<number> {
   const cluster = clusterOf(plan)
   const options = { logger: createLogger(undefined, true), signal: stopping, offline: false }
-  await Trial.with(plan, options, async trial => {
-    const { monitor } = trial
-    const reviver = new Reviver(plan, filter, cluster, monitor)
-    if (plan.tables.length > 0) monitor.warn('a dry run starts with empty tables')
-    for await (const chunk of waitingLetters(plan, cluster, monitor, monitor.abandoned.signal)) {
-      for (const revived of await reviver.revive(chunk, monitor.abandoned.signal)) await trial.run(revived)
+  await DryRun.with(plan, options, async dryRun => {
+    const { monitor } = dryRun
+    const originals = new Originals(plan, filter, cluster, monitor)
+    if (hasState(plan)) monitor.warn('a dry run starts with empty tables')
+    for await (const chunk of waitingDeadLetters(plan, cluster, monitor, monitor.abandoned.signal)) {
+      for (const revived of await originals.revive(chunk, monitor.abandoned.signal)) await dryRun.run(revived)
     }
-    print(`${monitor.ledger.table()}\nThis was a dry run. Nothing was written.`)
+    print(`${monitor.runTotals.table()}\nThis was a dry run. Nothing was written.`)
   }).finally(() => cluster?.close())
   return EXIT.ok
 }
@@ -129,6 +130,6 @@ export async function replay(path: string, flags: Flags, stopping: AbortSignal):
   return runPlan(plan, stopping, {
     bounded: true,
     serves: false,
-    wire: (monitor, shares) => new ReplayWiring(plan, monitor, shares, filter),
+    wire: (monitor, state) => new ReplayWiring(plan, monitor, state, filter),
   })
 }

@@ -1,11 +1,11 @@
-import { Fatal, formatProblem, Invalid, Outage, pathFault } from '../model/errors.js'
-import { printable } from '../text/printable.js'
+import { Fatal, formatProblem, Invalid, Outage, pathFault } from '../common/errors.js'
+import { printable } from '../common/text/printable.js'
 
-export const EXIT = { ok: 0, failed: 1, invalid: 2, braked: 3 } as const
+export const EXIT = { ok: 0, failed: 1, invalid: 2, circuitBroken: 3 } as const
 
 export const print = (text: string): void => void process.stdout.write(`${text}\n`)
 
-/** Keeps pace with the reader. False if it has left. */
+/** Keeps up with the reader. False if it has left. */
 export const printInTurn = (text: string): Promise<boolean> =>
   new Promise(resolve => process.stdout.write(`${text}\n`, error => resolve(!error)))
 

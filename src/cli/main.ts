@@ -1,11 +1,14 @@
 #!/usr/bin/env node
 import { CommanderError } from 'commander'
-import { codeOf, Fatal } from '../model/errors.js'
+import { codeOf, Fatal } from '../common/errors.js'
+import { tuneHeaps } from '../core/workers/heap.js'
 import { EXIT, explain } from './exit.js'
 import { createProgram } from './program.js'
 
 /** A terminal signals the whole process group, and npm passes the same signal on, so two at once are one. */
 const SECOND_SIGNAL_MS = 500
+
+tuneHeaps()
 
 const stopping = new AbortController()
 let signalledAt: number | undefined

@@ -1,14 +1,14 @@
-import { loadPlan } from '../compile/compile.js'
-import { allSteps, type Plan } from '../compile/plan.js'
+import { loadPlan } from '../config/compile/compile.js'
+import { type Plan, stepsOf } from '../config/compile/plan.js'
 import { YamlFile } from '../config/yaml-file.js'
 import { stringifyJson } from '../formats/json/stringify.js'
-import { createLogger } from '../observability/log.js'
-import { Monitor } from '../observability/monitor.js'
-import { withRange } from '../run/range.js'
-import { differences, differencesText, storyJson, storyText } from '../trial/preview-text.js'
-import { sample, withInputFile } from '../trial/sample.js'
-import { type Story, tell } from '../trial/story.js'
-import { Trial } from '../trial/trial.js'
+import { createLogger } from '../service/observability/log.js'
+import { Monitor } from '../service/observability/monitor.js'
+import { withRange } from '../service/range.js'
+import { DryRun } from '../tools/preview/dry-run.js'
+import { type Preview, previewOf } from '../tools/preview/preview.js'
+import { sample, withInputFile } from '../tools/preview/sample.js'
+import { differences, differencesText, previewJson, previewTable } from '../tools/preview/text.js'
 import { EXIT, print } from './exit.js'
 
 interface Flags {
@@ -33,17 +33,17 @@ export async function preview(path: string, flags: Flags, stopping: AbortSignal)
   const chunks = await sample(plan, flags.records, flags.input, new Monitor(plan, logger), patience.signal).finally(
     () => clearTimeout(timer),
   )
-  const run = (version: Plan): Promise<Story> =>
-    Trial.with(version, { logger, signal: stopping, offline: false }, trial => tell(trial, chunks))
-  const story = await run(plan)
+  const run = (version: Plan): Promise<Preview> =>
+    DryRun.with(version, { logger, signal: stopping, offline: false }, dryRun => previewOf(dryRun, chunks))
+  const preview = await run(plan)
   if (old) {
-    const found = differences(await run(old), story)
-    print(flags.json ? stringifyJson({ differences: found }) : differencesText(found, story.inputs.length))
+    const found = differences(await run(old), preview)
+    print(flags.json ? stringifyJson({ differences: found }) : differencesText(found, preview.inputs.length))
   } else
     print(
-      (flags.json ? storyJson : storyText)(
-        story,
-        allSteps(plan.steps).map(step => step.name),
+      (flags.json ? previewJson : previewTable)(
+        preview,
+        stepsOf(plan).map(step => step.name),
       ),
     )
   return EXIT.ok

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { Command, InvalidArgumentError, Option } from 'commander'
-import { packagePath } from '../model/package-root.js'
-import { FAILURE_CODES } from '../model/piece.js'
+import { packagePath } from '../common/package-root.js'
+import { FAILURE_CODES } from '../common/piece.js'
 
 function positive(text: string): number {
   if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError('It must be a whole number above 0.')
@@ -17,10 +17,10 @@ function duration(text: string): number {
 
 const withFilters = (command: Command): Command =>
   command
-    .addOption(new Option('--code <code>', 'only letters with this code').choices(FAILURE_CODES))
-    .option('--step <name>', 'only letters from this step')
-    .option('--since <time>', 'only letters written at or after this ISO time')
-    .option('--until <time>', 'only letters written before this ISO time')
+    .addOption(new Option('--code <code>', 'only dead letters with this code').choices(FAILURE_CODES))
+    .option('--step <name>', 'only dead letters from this step')
+    .option('--since <time>', 'only dead letters written at or after this ISO time')
+    .option('--until <time>', 'only dead letters written before this ISO time')
 
 /** The commands and their flags. Each command's code is loaded only when it runs, and gives the exit code to `done`. */
 export function createProgram(stopping: AbortSignal, done: (exitCode: number) => void): Command {
@@ -74,7 +74,7 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
       'dlq list pipeline.yaml --code transform_threw',
     ),
   )
-    .option('--limit <count>', 'show at most this many letters (default: 50, or all with --json)', positive)
+    .option('--limit <count>', 'show at most this many dead letters (default: 50, or all with --json)', positive)
     .option('--json', 'print one JSON object a line')
     .action(async (file, flags) => done(await (await import('./dlq.js')).list(file, flags, stopping)))
   withFilters(

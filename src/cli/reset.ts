@@ -1,20 +1,21 @@
 import { createInterface } from 'node:readline/promises'
-import { loadPlan } from '../compile/compile.js'
-import type { Plan } from '../compile/plan.js'
+import { Fatal, Invalid, Outage } from '../common/errors.js'
+import { grouped } from '../common/text/numbers.js'
+import { renderTable } from '../common/text/table.js'
+import { unlessAborted } from '../common/waiting.js'
+import { loadPlan } from '../config/compile/compile.js'
+import type { Plan } from '../config/compile/plan.js'
+import { tablesOf } from '../config/compile/plan.js'
 import { isTime, TIME_EXAMPLE } from '../config/schema.js'
 import { YamlFile } from '../config/yaml-file.js'
-import { Cluster } from '../kafka/client/cluster.js'
-import { Fatal, Invalid, Outage } from '../model/errors.js'
-import { unlessAborted } from '../model/waiting.js'
-import { createLogger } from '../observability/log.js'
-import { Monitor } from '../observability/monitor.js'
-import { resetFiles } from '../reset/files.js'
-import type { Move, ResetRequest } from '../reset/request.js'
-import { TopicReset } from '../reset/topics.js'
-import { inspectCluster } from '../run/inspect.js'
-import { withRange } from '../run/range.js'
-import { grouped } from '../text/numbers.js'
-import { renderTable } from '../text/table.js'
+import { Cluster } from '../connectors/kafka/client/cluster.js'
+import { inspectCluster } from '../service/inspect.js'
+import { createLogger } from '../service/observability/log.js'
+import { Monitor } from '../service/observability/monitor.js'
+import { withRange } from '../service/range.js'
+import { resetFiles } from '../tools/reset/files.js'
+import type { Move, ResetRequest } from '../tools/reset/request.js'
+import { TopicReset } from '../tools/reset/topics.js'
 import { EXIT, print } from './exit.js'
 
 const SHOWN_MOVES = 50
@@ -26,12 +27,15 @@ interface Flags {
   yes?: boolean
 }
 
-function show({ settings, tables }: Plan, moves: Move[], keepsState: boolean): void {
+function show(plan: Plan, moves: Move[], keepsState: boolean): void {
+  const { settings } = plan
   print(
     renderTable([settings.source.topics ? 'partition' : 'file', 'now', 'after the reset'], moves.slice(0, SHOWN_MOVES)),
   )
   if (moves.length > SHOWN_MOVES) print(`and ${grouped(moves.length - SHOWN_MOVES)} more`)
-  const names = tables.map(table => table.name).join(', ')
+  const names = tablesOf(plan)
+    .map(table => table.name)
+    .join(', ')
   if (names)
     print(
       `\nThese tables will be ${keepsState ? 'kept, so input that is read again counts twice' : 'emptied'}: ${names}`,

@@ -1,26 +1,27 @@
-import { loadPlan } from '../compile/compile.js'
-import { isBounded, type Plan } from '../compile/plan.js'
+import { shortPath } from '../common/paths.js'
+import { grouped } from '../common/text/numbers.js'
+import { terminalWidth, truncate } from '../common/text/table.js'
+import { loadPlan } from '../config/compile/compile.js'
+import { isBounded, type Plan } from '../config/compile/plan.js'
 import { isWorkflow } from '../config/workflow.js'
-import { shortPath, YamlFile } from '../config/yaml-file.js'
-import { CLEAR_LINE, createLogger, logsAreReadable } from '../observability/log.js'
-import type { Monitor } from '../observability/monitor.js'
-import { type RangeFlags, withRange } from '../run/range.js'
-import { Run, type RunOptions } from '../run/run.js'
-import { planWorkflow, runWorkflow } from '../run/workflow.js'
-import { grouped } from '../text/numbers.js'
-import { terminalWidth, truncate } from '../text/table.js'
+import { YamlFile } from '../config/yaml-file.js'
+import { CLEAR_LINE, createLogger, logsAreReadable } from '../service/observability/log.js'
+import type { Monitor } from '../service/observability/monitor.js'
+import { type RangeFlags, withRange } from '../service/range.js'
+import { Run, type RunOptions } from '../service/run.js'
+import { planWorkflow, runWorkflow } from '../service/workflow.js'
 import { EXIT, explain, print } from './exit.js'
 
 const PROGRESS_MS = 250
 
 /** Keeps one line up to date on a terminal. Gives the function that removes it. */
-function showProgress({ ledger, lags, plan }: Monitor): () => void {
+function showProgress({ runTotals, lags, plan }: Monitor): () => void {
   if (!process.stderr.isTTY || !logsAreReadable()) return () => {}
   const started = performance.now()
   const timer = setInterval(() => {
     const left = [...lags.values()].reduce((sum, lag) => sum + lag, 0)
-    const rate = grouped(Math.round((1000 * ledger.totals.in) / (performance.now() - started)))
-    const line = `${ledger.line()} · ${rate}/s${plan.settings.source.topics ? ` · ${grouped(left)} to go` : ''}`
+    const rate = grouped(Math.round((1000 * runTotals.totals.in) / (performance.now() - started)))
+    const line = `${runTotals.line()} · ${rate}/s${plan.settings.source.topics ? ` · ${grouped(left)} to go` : ''}`
     process.stderr.write(CLEAR_LINE + truncate(line, (process.stderr.columns || terminalWidth()) - 1))
   }, PROGRESS_MS)
   return () => {
@@ -33,21 +34,21 @@ function showProgress({ ledger, lags, plan }: Monitor): () => void {
 export async function runPlan(plan: Plan, stopping: AbortSignal, options?: RunOptions): Promise<number> {
   const logger = createLogger(plan.settings.name)
   const run = new Run(plan, logger, stopping, options)
-  const { ledger } = run.monitor
+  const { runTotals } = run.monitor
   const bounded = options?.bounded ?? isBounded(plan)
   const hideProgress = bounded ? showProgress(run.monitor) : undefined
   try {
     const outcome = await run.execute().finally(hideProgress)
     logger[outcome === 'braked' ? 'error' : 'info'](
-      logsAreReadable() ? {} : ledger.totals,
+      logsAreReadable() ? {} : runTotals.totals,
       outcome === 'braked' ? 'stopped by deadLetter.stopAfter' : outcome,
     )
-    if (bounded && ledger.totals.deadLetters > 0)
+    if (bounded && runTotals.totals.deadLetters > 0)
       logger.info(`for the dead letters’ reasons: millrace dlq list ${shortPath(plan.file)}`)
-    if (bounded) print(ledger.table())
-    return outcome === 'braked' ? EXIT.braked : EXIT.ok
+    if (bounded) print(runTotals.table())
+    return outcome === 'braked' ? EXIT.circuitBroken : EXIT.ok
   } catch (error) {
-    if (bounded && ledger.totals.in > 0) print(ledger.table())
+    if (bounded && runTotals.totals.in > 0) print(runTotals.table())
     return explain(error, text => logger.error(text))
   }
 }

@@ -1,4 +1,4 @@
-import { eachCase } from '../trial/cases.js'
+import { eachCase } from '../tools/cases/cases.js'
 import { EXIT, print } from './exit.js'
 
 export async function test(path: string, stopping: AbortSignal): Promise<number> {

@@ -1,17 +1,17 @@
 import { getField, hasFields, setField } from '../api/fields.js'
-import { Invalid } from '../model/errors.js'
-import { substitute } from './environment.js'
+import { Invalid } from '../common/errors.js'
+import { shortPath } from '../common/paths.js'
+import type { SettingsSource } from '../common/settings-source.js'
 import { checkRules } from './rules.js'
 import { pipelineSchema, type Settings } from './schema.js'
 import { validate } from './validate.js'
 import { isWorkflow } from './workflow.js'
-import { shortPath, type YamlFile } from './yaml-file.js'
 
 /** Keys that hold a path, and keys that may hold `{ file: path }`. */
 const PATH_KEY =
   /^((source|sink|deadLetter|sinks\/[^/]+)\/directory|source\/checkpoint|resources\/stateDirectory|(kafka|schemaRegistry|services|datasets)\/(.+\/)?file)$/
 
-function resolvePaths(file: YamlFile, settings: Settings, path: string[] = []): void {
+function resolvePaths(file: SettingsSource, settings: Settings, path: string[] = []): void {
   const value = getField(settings, path)
   const isData = path[0] === 'steps' || (path.length > 2 && ['schema', 'csv'].includes(path[2]))
   if (isData) return
@@ -23,9 +23,9 @@ function resolvePaths(file: YamlFile, settings: Settings, path: string[] = []): 
 }
 
 /** A pipeline file's settings, with defaults and absolute paths. Problems that leave the rest usable stay in the file. */
-export function loadSettings(file: YamlFile): Settings {
+export function loadSettings(file: SettingsSource): Settings {
   if (isWorkflow(file)) throw new Invalid(`${shortPath(file.path)} is a workflow. Name one of its pipelines here.`)
-  const settings = validate(file, pipelineSchema, substitute(file), {
+  const settings = validate(file, pipelineSchema, file.read(), {
     name: 'pipeline',
     source: {},
     sink: {},

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
-import { MIB } from '../model/limits.js'
+import { MIB } from '../common/limits.js'
 import type { Settings } from './schema.js'
 
 interface Machine {

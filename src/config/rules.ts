@@ -2,59 +2,41 @@
 
 import { resolve } from 'node:path'
 import iconv from 'iconv-lite'
-import { DEFAULT_SINK } from '../model/piece.js'
-import type { KafkaSettings } from './connections.js'
-import type { ReadingSettings, Settings } from './schema.js'
-import type { KeyPath, YamlFile } from './yaml-file.js'
+import type { KafkaSettings } from '../common/connections.js'
+import { DEFAULT_SINK } from '../common/piece.js'
+import type { KeyPath, SettingsSource } from '../common/settings-source.js'
+import { FORMATS, formatNamed } from '../formats/kinds.js'
+import type { Settings } from './schema.js'
 
-export const isCsv = (format: string | undefined): boolean => format === 'csv' || format === 'tsv'
-export const NEEDS_COLUMNS = 'CSV on a topic has no header, so it needs csv.columns'
-
-/** Reports unless exactly one of the keys is set. A key that was written but found wrong is not reported again. */
-export function oneOf(file: YamlFile, path: KeyPath, settings: object, keys: readonly string[]): void {
-  const given = keys.filter(key => key in settings)
-  if (given.length > 1) file.report([...path, given[1]], `give only one of ${given.join(' and ')}`)
-  if (given.length === 0 && file.has(path) && !keys.some(key => file.has([...path, key])))
-    file.report(path, `needs one of: ${keys.join(', ')}`)
-}
-
-function onlyFor(file: YamlFile, path: KeyPath, keys: string[], kind: string): void {
+function onlyFor(file: SettingsSource, path: KeyPath, keys: string[], kind: string): void {
   for (const key of keys) if (file.has([...path, key])) file.report([...path, key], `applies only to ${kind}`)
 }
 
-function checkKafka(file: YamlFile, path: KeyPath, { sasl, ssl }: KafkaSettings): void {
+function checkKafka(file: SettingsSource, path: KeyPath, { sasl, ssl }: KafkaSettings): void {
   const needed = sasl?.tokenUrl
     ? (['clientId', 'clientSecret'] as const)
     : sasl?.mechanism === 'oauthbearer'
       ? []
       : (['username', 'password'] as const)
-  if (sasl?.mechanism === 'oauthbearer') oneOf(file, [...path, 'sasl'], sasl, ['token', 'tokenUrl'])
+  if (sasl?.mechanism === 'oauthbearer') file.requireOneOf([...path, 'sasl'], sasl, ['token', 'tokenUrl'])
   for (const key of needed)
     if (sasl && sasl[key] === undefined) file.report([...path, 'sasl', key], 'this key is required')
   if (typeof ssl === 'object' && !ssl.cert !== !ssl.key)
     file.report([...path, 'ssl'], 'mutual TLS needs both cert and key')
 }
 
-function checkReading(
-  file: YamlFile,
-  path: KeyPath,
-  { format, encoding, csv }: Partial<ReadingSettings>,
-  onTopic: boolean,
-): void {
+function checkEncoding(file: SettingsSource, path: KeyPath, encoding: string | undefined): void {
   if (encoding !== undefined && !iconv.encodingExists(encoding)) {
     file.report(
       [...path, 'encoding'],
       `unknown encoding "${encoding}". Common ones: windows-1252, iso-8859-1, shift_jis.`,
     )
   }
-  if (onTopic && isCsv(format) && !csv?.columns) {
-    file.report([...path, 'format'], NEEDS_COLUMNS)
-  }
 }
 
-function checkSource(file: YamlFile, { source, tables, batch }: Settings): void {
-  oneOf(file, ['source'], source, ['topics', 'directory'])
-  checkReading(file, ['source'], source, source.topics !== undefined)
+function checkSource(file: SettingsSource, { source, tables, batch }: Settings): void {
+  file.requireOneOf(['source'], source, ['topics', 'directory'])
+  checkEncoding(file, ['source'], source.encoding)
   if (source.topics) {
     onlyFor(file, ['source'], ['pattern', 'watch', 'settleMs', 'checkpoint', 'encoding', 'jsonLayout'], 'a directory')
     if (new Set(source.topics).size < source.topics.length) file.report(['source', 'topics'], 'a topic is listed twice')
@@ -69,7 +51,7 @@ function checkSource(file: YamlFile, { source, tables, batch }: Settings): void 
   }
 }
 
-function checkOutputs(file: YamlFile, settings: Settings): void {
+function checkOutputs(file: SettingsSource, settings: Settings): void {
   const { source, sink, sinks, deadLetter, tables } = settings
   if (DEFAULT_SINK in sinks) file.report(['sinks', DEFAULT_SINK], `"${DEFAULT_SINK}" is the name of the main sink`)
   const named = Object.entries(sinks).map(([name, each]) => ({ path: ['sinks', name], ...each }))
@@ -82,7 +64,7 @@ function checkOutputs(file: YamlFile, settings: Settings): void {
     ...results,
     { path: ['deadLetter'], ...deadLetter },
   ]
-  for (const output of outputs) oneOf(file, output.path, output, ['topic', 'directory'])
+  for (const output of outputs) file.requireOneOf(output.path, output, ['topic', 'directory'])
   const all: typeof outputs = [...outputs, ...changelogs]
   for (const [index, { path, topic, directory }] of all.entries()) {
     const at = [...path, topic ? 'topic' : 'directory']
@@ -95,20 +77,22 @@ function checkOutputs(file: YamlFile, settings: Settings): void {
     if (twin && (directory || index >= results.length)) file.report(at, `is already used by ${twin.path.join('.')}`)
   }
   for (const { path, directory, compression, format } of results) {
-    if (directory && compression !== 'none' && (format !== 'avro' || compression === 'lz4')) {
-      file.report([...path, 'compression'], 'in a directory only Avro files are compressed, with gzip, snappy or zstd')
-    }
+    if (!directory || compression === 'none' || formatNamed(format ?? '').fileCodecs?.includes(compression)) continue
+    const allowed = FORMATS.flatMap(({ name, fileCodecs }) =>
+      fileCodecs ? `${name} files, with ${fileCodecs.join(', ')}` : [],
+    )
+    file.report([...path, 'compression'], `in a directory only these are compressed: ${allowed.join('; ')}`)
   }
 }
 
-export function checkRules(file: YamlFile, settings: Settings): void {
+export function checkRules(file: SettingsSource, settings: Settings): void {
   checkKafka(file, ['kafka'], settings.kafka)
   checkSource(file, settings)
   checkOutputs(file, settings)
   for (const [name, dataset] of Object.entries(settings.datasets)) {
     const path = ['datasets', name]
-    oneOf(file, path, dataset, ['file', 'topic'])
-    checkReading(file, path, dataset, dataset.topic !== undefined)
+    file.requireOneOf(path, dataset, ['file', 'topic'])
+    checkEncoding(file, path, dataset.encoding)
     if (dataset.kafka) checkKafka(file, [...path, 'kafka'], dataset.kafka)
     if (dataset.file && !dataset.key && !file.has([...path, 'key']))
       file.report(path, 'needs a key, such as "key: /id"')
@@ -116,7 +100,7 @@ export function checkRules(file: YamlFile, settings: Settings): void {
     if (name.toLowerCase() === 'input') file.report(path, '"input" is the name of the batch in SQL')
   }
   for (const [name, service] of Object.entries(settings.services))
-    oneOf(file, ['services', name], service, ['url', 'urls', 'srv'])
+    file.requireOneOf(['services', name], service, ['url', 'urls', 'srv'])
   if (settings.commitIntervalMs * 2 > settings.kafka.transactionTimeoutMs) {
     file.report(['commitIntervalMs'], 'must be at most half of kafka.transactionTimeoutMs')
   }

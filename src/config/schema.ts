@@ -2,14 +2,14 @@
 
 import { z } from 'zod'
 import { fieldPath } from '../api/define.js'
-import { FIELD_TYPES } from '../formats/cast.js'
-import { kafka, schemaRegistry, service, whole } from './connections.js'
+import { kafka, schemaRegistry, service } from '../common/connections.js'
+import { schemaOrPath, whole } from '../common/settings-keys.js'
+import { FORMATS, READING_KEYS, WRITING_KEYS } from '../formats/kinds.js'
+import { stepSchema } from '../steps/kinds.js'
 
 const name = z.string().regex(/^[\w.-]{1,200}$/, 'use letters, digits, ".", "_" and "-" only')
 const path = z.string().min(1)
-const avroSchema = z.union([z.string(), z.array(z.unknown()), z.record(z.string(), z.unknown())])
-const keyFormat = z.enum(['bytes', 'text', 'json', 'avro'])
-const expression = z.string().min(1)
+const keyFormat = z.enum(FORMATS.filter(kind => kind.suitsKeys).map(kind => kind.name))
 
 const ISO_TIME = /^\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d))?$/
 export const isTime = (text: string): boolean =>
@@ -20,30 +20,10 @@ export const TIME_EXAMPLE = 'an ISO time with a zone, such as 2024-01-31T08:00:0
 const timeOr = (...words: string[]) =>
   z.string().refine(text => words.includes(text) || isTime(text), `expected ${words.join(', ')} or ${TIME_EXAMPLE}`)
 
-const delimiter = z.string().regex(/^[\t -!#-~]$/, 'expected one ASCII character, such as ";" or "\\t"')
-
 const reading = {
   encoding: z.string().optional().describe('The files’ code page, such as `windows-1252`. Unicode is detected.'),
-  schema: avroSchema.optional().describe('An Avro reader schema, or the types of CSV columns. In place, or a path.'),
-  csv: z
-    .strictObject({
-      delimiter: delimiter.optional().describe('Default: detected in files, and a comma on topics.'),
-      columns: z.array(z.string()).min(1).optional().describe('Column names, for topics and files with no header.'),
-      headerLine: whole(1).optional().describe('The header’s line. Default: detected. `columns` then renames it.'),
-      types: z.record(z.string(), z.enum(FIELD_TYPES)).default({}).describe('Types by column. Other cells stay text.'),
-      quote: z.enum(['"', 'none']).optional().describe('`none` makes quotes plain text, as in much TSV. Default: `"`.'),
-      emptyRows: z
-        .enum(['keep', 'skip'])
-        .optional()
-        .describe('For rows such as `,,,` between others. Default: kept, with a warning.'),
-      decimalMark: z.enum(['.', ',']).default('.').describe('In typed numbers.'),
-    })
-    .prefault({})
-    .describe('How to read CSV and TSV.'),
-  jsonLayout: z
-    .enum(['lines', 'array', 'documents'])
-    .optional()
-    .describe('How JSON files hold records. Default: detected.'),
+  schema: schemaOrPath.optional().describe('An Avro reader schema, or the types of CSV columns. In place, or a path.'),
+  ...READING_KEYS,
 }
 
 const source = z.strictObject({
@@ -55,7 +35,10 @@ const source = z.strictObject({
     .default(2000)
     .describe('Under `watch`, how long a file must be still for its end to count as one.'),
   checkpoint: path.optional().describe('The checkpoint file. Default: hidden in the sink’s directory.'),
-  format: z.string().default('json').describe('`json`, `avro`, `csv`, `tsv`, `text`, `bytes`, or a module’s path.'),
+  format: z
+    .string()
+    .default('json')
+    .describe(`${FORMATS.map(kind => `\`${kind.name}\`, `).join('')}or a module’s path.`),
   keyFormat: keyFormat.default('bytes').describe('How keys are decoded.'),
   start: timeOr('earliest', 'latest')
     .default('earliest')
@@ -86,20 +69,13 @@ const sink = z.strictObject({
   format: z.string().optional().describe('As `source.format`. Default: the source’s; JSON Lines in a directory.'),
   keyFormat: keyFormat.optional().describe('Default: the source’s.'),
   compression: z.enum(['none', 'gzip', 'snappy', 'lz4', 'zstd']).default('none').describe('For topics and Avro files.'),
-  schema: avroSchema
+  schema: schemaOrPath
     .optional()
     .describe('The Avro schema that results must fit. Default: the last `outputSchema`, or the input’s.'),
-  keySchema: avroSchema.optional().describe('For Avro keys. Default: the input key’s.'),
+  keySchema: schemaOrPath.optional().describe('For Avro keys. Default: the input key’s.'),
   subject: z.string().optional().describe('The registry subject for values. Default: `TOPIC-value`.'),
   register: z.boolean().default(true).describe('`false` uses only schemas that the subject already has.'),
-  csv: z
-    .strictObject({
-      delimiter: delimiter.optional().describe('Default: a comma, or a tab for `tsv`.'),
-      columns: z.array(z.string()).min(1).optional().describe('Default: the schema’s fields, or the results’ own.'),
-      escapeFormulas: z.boolean().default(true).describe('Put an apostrophe before text that a spreadsheet would run.'),
-    })
-    .prefault({})
-    .describe('How to write CSV and TSV.'),
+  ...WRITING_KEYS,
   ...rolling,
 })
 
@@ -111,46 +87,6 @@ const deadLetter = z.strictObject({
     .describe('Stop a partition after this many failures in a row in one step or encoder.'),
   countDecodeFailures: z.boolean().default(false).describe('Apply `stopAfter` to records that do not decode, too.'),
   ...rolling,
-})
-
-export const STEP_KINDS = ['transformer', 'code', 'sql', 'route', 'filter', 'set', 'compute', 'remove', 'to'] as const
-
-const plainStep = z.strictObject({
-  name: z
-    .string()
-    .regex(/^[^\p{Cc}]{1,100}$/u, 'use one line of up to 100 characters')
-    .optional()
-    .describe('For metrics and dead letters. Default: its module or kind.'),
-  transformer: path.optional().describe('Runs a module: a path, a package, or a built-in’s name.'),
-  code: z.string().optional().describe('Runs a module whose TypeScript is written in place.'),
-  params: z.unknown().optional().describe('Given to the module’s `init`.'),
-  outageWhen: expression
-    .optional()
-    .describe('An expression over `error`. If it holds for what the module throws, that is an outage and is retried.'),
-  sql: z.string().optional().describe('A DuckDB query over the table `input` and the datasets.'),
-  filter: expression.optional().describe('Keeps the records for which an expression holds.'),
-  set: z.record(fieldPath, z.unknown()).optional().describe('Sets fields to constants.'),
-  compute: z.record(fieldPath, expression).optional().describe('Sets fields to expressions, in order.'),
-  remove: z
-    .union([fieldPath, z.array(fieldPath)])
-    .optional()
-    .describe('Removes fields.'),
-  to: z.string().optional().describe('Names the sink for the records that reach it.'),
-  outputSchema: avroSchema.optional().describe('An Avro schema that the step’s results must fit. In place, or a path.'),
-})
-
-export interface StepSettings extends z.infer<typeof plainStep> {
-  route?: { when?: string; steps: StepSettings[] }[]
-}
-
-const step: z.ZodType<StepSettings> = plainStep.extend({
-  get route() {
-    const branch = z.strictObject({
-      when: expression.optional().describe('The branch’s condition. Without one it takes the rest.'),
-      steps: z.array(step).default([]).describe('The branch’s steps.'),
-    })
-    return z.array(branch).min(1).optional().describe('Sends each record down the first branch whose `when` holds.')
-  },
 })
 
 const dataset = z.strictObject({
@@ -168,7 +104,7 @@ export const pipelineSchema = z.strictObject({
   kafka: kafka.prefault({}).describe('The cluster.'),
   schemaRegistry: schemaRegistry.optional().describe('Needed for Avro on topics.'),
   source: source.describe('The input: `topics` or a `directory`.'),
-  steps: z.array(step).default([]).describe('Run in order. Each has exactly one kind.'),
+  steps: z.array(stepSchema).default([]).describe('Run in order. Each has exactly one kind.'),
   sink: sink.describe('The default output: a `topic` or a `directory`.'),
   sinks: z.record(name, sink).default({}).describe('More outputs, by name.'),
   deadLetter: deadLetter.describe('Where failed records go: a `topic` or a `directory`.'),

@@ -1,7 +1,7 @@
 import { z } from 'zod'
 import { type Fields, getField, hasFields, removeField, setField } from '../api/fields.js'
-import { suggest } from '../text/suggest.js'
-import type { KeyPath, YamlFile } from './yaml-file.js'
+import type { KeyPath, SettingsSource } from '../common/settings-source.js'
+import { suggest } from '../common/text/suggest.js'
 
 type Issue = z.core.$ZodIssue
 
@@ -20,6 +20,7 @@ const partsOf = (path: KeyPath): string[] => path.map(String)
 /** The keys that a schema allows at a path. */
 function keysAt(schema: z.core.$ZodType, path: KeyPath): string[] {
   if (schema instanceof z.ZodUnion) return schema.options.flatMap(option => keysAt(option, path))
+  if (schema instanceof z.ZodLazy) return keysAt(schema.unwrap(), path)
   if (schema instanceof z.ZodArray) return keysAt(schema.element, path.slice(1))
   if (schema instanceof z.ZodRecord) return keysAt(schema.valueType, path.slice(1))
   if (schema instanceof z.ZodObject) {
@@ -73,7 +74,7 @@ function issuesOf(schema: z.ZodType, data: unknown): Issue[] {
  * the environment, becomes a number or a boolean where one is needed.
  */
 export function validate<T>(
-  file: YamlFile,
+  file: SettingsSource,
   schema: z.ZodType<T>,
   data: unknown,
 

@@ -1,9 +1,8 @@
 import { hasFields } from '../api/fields.js'
-import { suggest } from '../text/suggest.js'
-import { substitute } from './environment.js'
+import type { SettingsSource } from '../common/settings-source.js'
+import { suggest } from '../common/text/suggest.js'
 import { workflowSchema } from './schema.js'
 import { validate } from './validate.js'
-import type { YamlFile } from './yaml-file.js'
 
 export interface WorkflowNode {
   name: string
@@ -13,11 +12,11 @@ export interface WorkflowNode {
   index: number
 }
 
-export const isWorkflow = (file: YamlFile): boolean => hasFields(file.data) && 'workflow' in file.data
+export const isWorkflow = (file: SettingsSource): boolean => hasFields(file.data) && 'workflow' in file.data
 
 /** A workflow's nodes, each after those it depends on. Problems stay in the file. */
-export function loadWorkflow(file: YamlFile): { name: string; nodes: WorkflowNode[] } {
-  const { name, workflow } = validate(file, workflowSchema, substitute(file))
+export function loadWorkflow(file: SettingsSource): { name: string; nodes: WorkflowNode[] } {
+  const { name, workflow } = validate(file, workflowSchema, file.read())
   const listed = workflow.map((node, index) => ({ ...node, pipeline: file.resolve(node.pipeline), index }))
   const nodes: WorkflowNode[] = []
   const place = (node: WorkflowNode, trail: string[]): void => {

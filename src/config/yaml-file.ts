@@ -1,5 +1,3 @@
-import { readFileSync } from 'node:fs'
-import { dirname, isAbsolute, relative, resolve } from 'node:path'
 import {
   type Document,
   isAlias,
@@ -12,38 +10,14 @@ import {
   parseDocument,
   visit,
 } from 'yaml'
+import { Invalid, messageOf } from '../common/errors.js'
+import { readText, shortPath } from '../common/paths.js'
+import { formatKeyPath, type KeyPath, SettingsSource } from '../common/settings-source.js'
 import { exactNumber } from '../formats/json/parse.js'
-import { Invalid, messageOf, type Problem, pathFault } from '../model/errors.js'
-import { decodeText } from '../text/encoding.js'
+import { substitute } from './environment.js'
 
-export type KeyPath = readonly PropertyKey[]
-
-export const formatKeyPath = (path: KeyPath): string =>
-  path.map((key, depth) => (typeof key === 'number' ? `[${key}]` : `${depth > 0 ? '.' : ''}${String(key)}`)).join('')
-
-/** A path as the user would type it. */
-export function shortPath(path: string): string {
-  const near = relative(process.cwd(), path)
-  return near === '' || near.startsWith('..') || isAbsolute(near) ? path : near
-}
-
-export function readText(path: string): string {
-  let bytes: Buffer
-  try {
-    bytes = readFileSync(path)
-  } catch (error) {
-    throw new Invalid(`cannot read ${shortPath(path)}: ${pathFault(error)}`)
-  }
-  const text = decodeText(bytes)
-  if (text === undefined) throw new Invalid(`${shortPath(path)} is not UTF-8 or UTF-16. Save it as UTF-8.`)
-  return text.replace(/\r\n?/g, '\n')
-}
-
-/** A parsed YAML file that can say where each of its keys stands, and gathers the problems found in it. */
-export class YamlFile {
-  readonly path: string
-  readonly problems: Problem[] = []
-  readonly data: unknown
+/** Settings from a YAML file, which can say where each of its keys stands, and takes values from the environment. */
+export class YamlFile extends SettingsSource {
   private readonly text: string
   private readonly document: Document
   private readonly lines = new LineCounter()
@@ -51,9 +25,9 @@ export class YamlFile {
   constructor(
     path: string,
     text = readText(path),
-    readonly env: NodeJS.ProcessEnv = process.env,
+    private readonly env: NodeJS.ProcessEnv = process.env,
   ) {
-    this.path = resolve(path)
+    super(undefined, path)
     this.text = text
     this.document = parseDocument(text, { lineCounter: this.lines, merge: true, prettyErrors: false })
     for (const { pos, message } of this.document.errors) this.problems.push({ where: this.placeOf(pos[0]), message })
@@ -92,29 +66,20 @@ export class YamlFile {
     }
   }
 
-  /** Paths in a file are relative to it. */
-  resolve(path: string): string {
-    return resolve(dirname(this.path), path)
+  override read(): unknown {
+    return substitute(this, this.env)
   }
 
-  has(path: KeyPath): boolean {
+  override has(path: KeyPath): boolean {
     return this.find(path).depth === path.length
   }
 
-  where(path: KeyPath): string {
+  override where(path: KeyPath): string {
     return `${this.placeOf(this.find(path).keyAt)}  ${formatKeyPath(path)}`.trimEnd()
   }
 
-  report(path: KeyPath, message: string): void {
-    this.problems.push({ where: this.where(path), message })
-  }
-
-  throwProblems(): void {
-    if (this.problems.length > 0) throw new Invalid(this.problems)
-  }
-
   /** Pads a text value with line breaks and spaces, so that a place in it is the same place in the file. */
-  inPlace(path: KeyPath, value: string): string {
+  override inPlace(path: KeyPath, value: string): string {
     const { node } = this.find(path)
     const start = (isNode(node) && node.range?.[0]) || 0
     const { line, col } = this.lines.linePos(start)

@@ -1,6 +1,6 @@
 import { Decimal } from '../api/decimal.js'
-import { BadData } from '../model/errors.js'
-import { MAX_DEPTH } from '../model/limits.js'
+import { BadData } from '../common/errors.js'
+import { MAX_DEPTH } from '../common/limits.js'
 import { exactNumber, parseJson } from './json/parse.js'
 import { findFault } from './json/scanner.js'
 import { stringifyJson } from './json/stringify.js'

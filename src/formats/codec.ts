@@ -1,7 +1,7 @@
-import type { ByteWriter } from '../model/byte-writer.js'
-import type { FileLayout } from '../model/chunk.js'
-import type { RowShape } from '../model/piece.js'
-import type { AvroSchema } from './avro/schema.js'
+import type { ByteWriter } from '../common/byte-writer.js'
+import type { FileLayout } from '../common/chunk.js'
+import type { RowShape } from '../common/piece.js'
+import type { Schema } from './schema.js'
 
 export interface Decoder {
   /** Looks up what `decode` will need, if anything is missing. It rejects only on an outage. */
@@ -9,7 +9,7 @@ export interface Decoder {
   /** Throws if the bytes do not decode. The value shares no memory with them. */
   decode(bytes: Buffer, start: number, end: number, layout: FileLayout | undefined): unknown
   /** The schema of the value that `decode` gives for these bytes. */
-  schemaOf?(bytes: Buffer, start: number, layout: FileLayout | undefined): AvroSchema | undefined
+  schemaOf?(bytes: Buffer, start: number, layout: FileLayout | undefined): Schema | undefined
 }
 
 /** A run of a file's rows that share one header. */
@@ -21,9 +21,10 @@ export interface Section {
   wrap?(rows: Buffer, count: number): Uint8Array
 }
 
-export interface Encoder {
+/** An encoder that needs a schema is given only those of its own language. */
+export interface Encoder<Own extends Schema = Schema> {
   /** Registers the schema, if it is new. It rejects on an outage, and if the schema is refused. */
-  prepare?(schema: AvroSchema | undefined): Promise<void> | undefined
+  prepare?(schema: Own | undefined): Promise<void> | undefined
   /** Throws if the value does not encode. A file's encoder writes a whole row, and may name its section. */
-  encode(value: unknown, schema: AvroSchema | undefined, out: ByteWriter): Section | undefined
+  encode(value: unknown, schema: Own | undefined, out: ByteWriter): Section | undefined
 }

@@ -1,9 +1,9 @@
 import { createRequire } from 'node:module'
 import { gunzipSync, gzipSync } from 'node:zlib'
-import { asBuffer } from '../model/buffer-pool.js'
-import { BadData, codeOf, Fatal, messageOf } from '../model/errors.js'
-import { MAX_DECOMPRESSED_BYTES, MIB } from '../model/limits.js'
-import type { Compression } from '../model/piece.js'
+import { asBuffer } from '../common/buffer-pool.js'
+import { BadData, codeOf, Fatal, messageOf } from '../common/errors.js'
+import { MAX_DECOMPRESSED_BYTES, MIB } from '../common/limits.js'
+import type { Compression } from '../common/piece.js'
 
 // Each codec is loaded on first use, since most pipelines need one at most.
 const require = createRequire(import.meta.url)

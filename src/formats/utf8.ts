@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer'
-import { BadData } from '../model/errors.js'
+import { BadData } from '../common/errors.js'
 
 const ADVICE = 'If it comes from a file in a legacy code page, set source.encoding, such as windows-1252.'
 

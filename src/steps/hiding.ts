@@ -37,7 +37,11 @@ export function hidingStep(step: Step, paths: (readonly string[])[]): Step {
             continue
           }
           const obstacle = obstacleIn(row.record.value, path)
-          if (!obstacle) continue
+          if (
+            !obstacle ||
+            paths.some(other => other.length <= obstacle.depth && other.every((name, at) => name === path[at]))
+          )
+            continue
           const place = formatPath(path.slice(0, obstacle.depth)) || 'the value'
           if (!row.input?.failure) counts.rejected++
           pass.reject(

@@ -1,11 +1,11 @@
 import { copyAlong } from '../api/fields.js'
 import type { Header, Outcome, OutputRecord } from '../api/types.js'
-import { asBuffer } from '../model/buffer-pool.js'
-import { BadData } from '../model/errors.js'
-import type { StepCounts } from '../model/piece.js'
-import { suggest } from '../text/suggest.js'
-import type { Guard } from './guard.js'
-import { LAST } from './route.js'
+import { asBuffer } from '../common/buffer-pool.js'
+import { BadData } from '../common/errors.js'
+import type { StepCounts } from '../common/piece.js'
+import { suggest } from '../common/text/suggest.js'
+import type { Guard } from './module/guard.js'
+import { LAST } from './route/route.js'
 import { type AnyRecord, originOf, type Pass, Row, rowOf } from './row.js'
 
 export interface Rules {
@@ -158,7 +158,7 @@ export class Call {
       row.partial = kept && from.partial
       row.schema = from.schema
       row.schemaIsDeclared = from.schemaIsDeclared
-      row.traced = from.traced
+      row.previewed = from.previewed
     } else this.pass.madeAggregate = this.aggregated = true
     const before = (from ?? this.rows[0]).givenKey
     if (this.rules.hasState && !sameKey(key, before)) this.pass.rekeyed(step)

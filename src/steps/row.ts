@@ -1,14 +1,14 @@
 import type { Origin, StreamRecord } from '../api/types.js'
-import type { AvroSchema } from '../formats/avro/schema.js'
+import type { RawRecord } from '../common/chunk.js'
+import type { Failure, FailureCode, PreviewEvent, StepCounts } from '../common/piece.js'
 import type { Spans } from '../formats/json/projection.js'
 import type { Original } from '../formats/json/whole-records.js'
-import type { RawRecord } from '../model/chunk.js'
-import type { Failure, FailureCode, StepCounts, TraceEvent } from '../model/piece.js'
+import type { Schema } from '../formats/schema.js'
 
 export type AnyRecord = StreamRecord<unknown, unknown>
 
 /** One input record, for the length of one attempt. */
-export interface Input {
+export interface InputRecord {
   raw: RawRecord
   /** Its place in the batch. */
   index: number
@@ -20,7 +20,7 @@ export interface Input {
   original: Original | undefined
   /** Its value was the JSON text `null`, which is not a tombstone. */
   wasNull: boolean
-  keySchema: AvroSchema | undefined
+  keySchema: Schema | undefined
 }
 
 /** An origin knows its row, out of sight, so that any copy of a record leads back to it. */
@@ -68,7 +68,7 @@ export const originOf = (row: Row, { source, place }: RawRecord): Origin =>
 export class Row {
   readonly record: AnyRecord
   sink: string | undefined = undefined
-  schema: AvroSchema | undefined = undefined
+  schema: Schema | undefined = undefined
   /** The schema is a step’s `outputSchema`, not the input’s. */
   schemaIsDeclared = false
   /** Its place among the rows that entered the innermost route. */
@@ -77,8 +77,8 @@ export class Row {
   partial = false
   /** A module has had the value, and may have put parts of it in other records too. */
   shared = false
-  /** The value as JSON before the current step, when tracing. */
-  traced: string | undefined = undefined
+  /** The value as JSON before the current step, when previewing. */
+  previewed: string | undefined = undefined
   /** For the step that is running: which call it was given to, and what it was given as. */
   call = 0
   answered = false
@@ -89,7 +89,7 @@ export class Row {
 
   /** An aggregate has no input, and an origin that says nothing. */
   constructor(
-    readonly input: Input | undefined,
+    readonly input: InputRecord | undefined,
     key: unknown,
     value: unknown,
     headers: AnyRecord['headers'],
@@ -108,12 +108,12 @@ export class Row {
 /** One run of the steps over one batch. */
 export interface Pass {
   counts: Map<string, StepCounts>
-  trace: TraceEvent[] | undefined
+  preview: PreviewEvent[] | undefined
   madeAggregate: boolean
   /** Makes the row's input a dead letter; or, for an aggregate, the row itself. */
   reject(row: Row, step: string, reason: string): void
   /** Notes what is running, in case it never returns. */
-  enter(stage: string): void
+  enter(step: string): void
   /** Notes whose records the code that runs next has, for the order in which it uses tables. */
   actFor(rows: Pick<Row, 'input'>[]): void
   /** Notes that a step has given a record another key. */
@@ -125,7 +125,7 @@ export interface Pass {
 
 export interface Step {
   name: string
-  schema?: AvroSchema
+  schema?: Schema
   /** The fields that it uses, or why they cannot be told. */
   uses: { path: readonly string[]; read: boolean }[] | string
   /** Called before each job, outside the batch’s time limit. */
@@ -135,11 +135,11 @@ export interface Step {
 }
 
 /** Fails a whole attempt. `culprit` is the input at fault, where that is known. */
-export class StageFailure {
+export class StepFailure {
   constructor(
-    readonly stage: string,
+    readonly step: string,
     readonly code: FailureCode,
     readonly cause: unknown,
-    readonly culprit?: Input,
+    readonly culprit?: InputRecord,
   ) {}
 }

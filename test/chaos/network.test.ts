@@ -4,14 +4,14 @@ import { readFileSync } from 'node:fs'
 import { createServer } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest'
-import { Cluster } from '../../src/kafka/client/cluster.js'
-import { TopicReplaced } from '../../src/kafka/client/errors.js'
-import { apiVersions } from '../../src/kafka/client/kafkajs.js'
-import { fetch } from '../../src/kafka/client/requests.js'
-import { rangesOf, scan } from '../../src/kafka/scan.js'
+import { Cluster } from '../../src/connectors/kafka/client/cluster.js'
+import { TopicReplaced } from '../../src/connectors/kafka/client/errors.js'
+import { apiVersions } from '../../src/connectors/kafka/client/kafkajs.js'
+import { fetch } from '../../src/connectors/kafka/client/requests.js'
+import { rangesOf, scan } from '../../src/connectors/kafka/scan.js'
 import { hasJava } from '../support/java.js'
 import { LocalKafka } from '../support/local-kafka.js'
-import { each, numbered, range, uniqueName } from '../support/millrace.js'
+import { each, numbered, range, SLOW, uniqueName } from '../support/millrace.js'
 import { API, KafkaProxy, offeringOnly } from '../support/proxy.js'
 import { asRecords, SERVICE, TopicJob } from '../support/topic-job.js'
 import { freePort, until } from '../support/wait.js'
@@ -80,7 +80,7 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
     await flow.audit()
   })
 
-  test.each(['JoinGroup', 'SyncGroup'])('a lost %s does not keep a replica out', async name => {
+  test.each(['JoinGroup', 'SyncGroup'])('a lost %s does not keep a replica out', SLOW, async name => {
     for (const fault of ['before', 'after']) {
       const job = await TopicJob.create(kafka.client, asRecords(numbered(3)), {
         kafka: { brokers, sessionTimeoutMs: 3000 },
@@ -311,7 +311,7 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
   test.each([
     ['a slow link', () => (proxy.faultFor = key => (key === API.Produce ? 'slow' : undefined))],
     ['a quota', client => kafka.client.call('quota', { client, number: 1_000_000 })],
-  ])('transactions shrink until %s lets them through within their timeout', async (_, slowDown) => {
+  ])('transactions shrink until %s lets them through within their timeout', SLOW, async (_, slowDown) => {
     const clientId = uniqueName()
     // Small inputs with large results are all ready at once, so that no transaction is small by chance.
     const job = await TopicJob.create(kafka.client, asRecords(numbered(160)), {
@@ -328,7 +328,7 @@ describe.skipIf(!hasJava())('behind a faulty network', { timeout: 300_000 * ROUN
 
 test.skipIf(!hasJava())(
   'an idle spell that outlives the transactional id, and a lost cluster, are both outlasted',
-  { timeout: 180_000 * ROUNDS },
+  { ...SLOW, timeout: 180_000 * ROUNDS },
   async () => {
     const settings = {
       'transactional.id.expiration.ms': 3000,

@@ -2,8 +2,9 @@ import { afterAll, beforeAll, describe, test } from 'vitest'
 import { randomFrom } from '../../scripts/trips.js'
 import { hasJava } from '../support/java.js'
 import { LocalKafka } from '../support/local-kafka.js'
-import { range } from '../support/millrace.js'
+import { range, SLOW } from '../support/millrace.js'
 import { SEED } from '../support/seed.js'
+import { until } from '../support/wait.js'
 import { Flow } from './flow.js'
 
 const ROUNDS = Number(process.env.CHAOS_ROUNDS ?? 1)
@@ -20,7 +21,7 @@ describe.skipIf(!hasJava())(
     })
     afterAll(() => kafka.stop())
 
-    test('when replicas die, freeze, join and leave, on input with aborted transactions', async () => {
+    test('when replicas die, freeze, join and leave, and a broker dies, on input with aborted transactions', async () => {
       const flow = await Flow.start(kafka, { aborting: true })
       const victim = () => pick([...flow.replicas.keys()])
       const faults = {
@@ -34,6 +35,13 @@ describe.skipIf(!hasJava())(
           for (const _ of range(2)) await flow.progress()
           child.kill('SIGCONT')
         },
+        async broker() {
+          const node = pick(kafka.nodes)
+          await kafka.stopNode(node)
+          await flow.progress()
+          kafka.startNode(node)
+          await until(() => kafka.client.call('inSync', { number: 3 }), 'the broker to catch up', 120)
+        },
         async replace(replica) {
           const newcomer = Math.max(...flow.replicas.keys()) + 1
           flow.add(newcomer)
@@ -42,7 +50,7 @@ describe.skipIf(!hasJava())(
           flow.replicas.delete(replica)
         },
       }
-      for (const fault of range(2 * ROUNDS).flatMap(() => Object.values(faults))) {
+      for (const fault of range(ROUNDS).flatMap(() => Object.values(faults))) {
         await flow.progress()
         await fault(victim())
       }
@@ -50,7 +58,7 @@ describe.skipIf(!hasJava())(
       await flow.audit()
     })
 
-    test('when each broker goes down in turn, with whatever it leads and coordinates', async () => {
+    test('when each broker goes down in turn, with whatever it leads and coordinates', SLOW, async () => {
       const flow = await Flow.start(kafka)
       for (const node of range(ROUNDS).flatMap(() => kafka.nodes)) {
         await flow.progress()

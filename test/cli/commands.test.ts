@@ -4,7 +4,7 @@ import { createServer } from 'node:http'
 import { createServer as createTcpServer } from 'node:net'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { runCases, tryRecords } from '../../src/testing.js'
-import { each, Folder, fileJob, filePipeline, jsonLines, numbered, ROOT } from '../support/millrace.js'
+import { each, Folder, fileJob, filePipeline, jsonLines, numbered, ROOT, SLOW } from '../support/millrace.js'
 import { freePort } from '../support/wait.js'
 
 const INPUT = { 'in/a.jsonl': `${jsonLines(numbered(4))}{\n` }
@@ -126,7 +126,7 @@ describe('test', () => {
     expect(results).toEqual([null, { sum: 6 }, null, { sum: 9 }, null])
   })
 
-  test.each(['transformers', 'examples'])('the cases in %s hold', async path => {
+  test.each(['transformers', 'examples'])('the cases in %s hold', SLOW, async path => {
     expect((await runCases(ROOT + path)).filter(result => result.failure)).toEqual([])
   })
 })
@@ -136,7 +136,7 @@ test.each([
   ['flights/pipeline.yaml', '3 in, 2 out, 1 dead letter'],
   ['word-count/chain.yaml', '3 in, 16 out'],
   ['word-count/sql.yaml', '3 in, 16 out'],
-])('the example %s checks and runs as it is', async (file, totals) => {
+])('the example %s checks and runs as it is', SLOW, async (file, totals) => {
   const folder = new Folder()
   cpSync(`${ROOT}examples`, folder.root, { recursive: true, filter: path => !/\/(out|dead)$/.test(path) })
   await folder.run('check', file)
@@ -242,7 +242,7 @@ describe('the usual mistakes get a message, and no stack trace', () => {
   })
 })
 
-test('a batch deadline that passes during a service call is an outage', async () => {
+test('a batch deadline that passes during a service call is an outage', SLOW, async () => {
   let calls = 0
   const server = createServer((_, response) => ++calls > 2 && response.end('late'))
   await once(server.listen(0), 'listening')

@@ -8,24 +8,25 @@ import picomatch from 'picomatch'
 import { expect, test } from 'vitest'
 import { parse, parseAllDocuments } from 'yaml'
 import { hasCommand } from '../support/java.js'
-import { Folder, filePipeline, Process, ROOT } from '../support/millrace.js'
+import { Folder, filePipeline, Process, ROOT, SLOW } from '../support/millrace.js'
 
 const read = path => readFileSync(ROOT + path, 'utf8')
 const run = (command, ...args) => execFileSync(command, args, { cwd: ROOT, encoding: 'utf8' })
 
 test.skipIf(!hasCommand('promtool'))(
   'the Prometheus configuration is valid, and the alerts fire when they should',
+  SLOW,
   () => {
     expect(run('promtool', 'check', 'config', 'deploy/prometheus/prometheus.yml')).toContain('SUCCESS')
     expect(run('promtool', 'test', 'rules', 'deploy/prometheus/alerts.test.yml')).toContain('SUCCESS')
   },
 )
 
-test.skipIf(!hasCommand('docker-compose'))('the Compose file is valid, and Millrace can be scaled', () => {
+test.skipIf(!hasCommand('docker-compose'))('the Compose file is valid, and Millrace can be scaled', SLOW, () => {
   expect(parse(run('docker-compose', 'config')).services.millrace).not.toHaveProperty('ports')
 })
 
-test.skipIf(!hasCommand('kustomize'))('the Kubernetes manifests render, and fit the API’s schemas', () => {
+test.skipIf(!hasCommand('kustomize'))('the Kubernetes manifests render, and fit the API’s schemas', SLOW, () => {
   const objects = parseAllDocuments(run('kustomize', 'build', 'deploy/kubernetes')).map(document => document.toJS())
   const only = kind => objects.find(object => object.kind === kind)
   for (const [kind, Model] of Object.entries({ StatefulSet, Service, ConfigMap, PodDisruptionBudget }))
@@ -42,11 +43,12 @@ test.each([
   'examples/taxi/pipeline.yaml',
   'examples/taxi/feed.yaml',
   'examples/running-count/workflow.yaml',
-])('%s passes check --offline', async file => {
+])('%s passes check --offline', SLOW, async file => {
   expect((await new Folder().run('check', ROOT + file, '--offline')).stdout).toContain('is fine')
 })
 
 test('the image’s steps work in clean folders, and its command runs, is healthy and stops', {
+  ...SLOW,
   timeout: 600_000,
 }, async () => {
   const [build, image] = [

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto'
 import { appendFileSync, readdirSync, rmSync } from 'node:fs'
 import { describe, expect, test } from 'vitest'
 import { randomFrom } from '../../scripts/trips.js'
-import { each, fileJob, jsonLines, MAIN, numbered, Process, range } from '../support/millrace.js'
+import { each, fileJob, jsonLines, MAIN, numbered, Process, range, SLOW } from '../support/millrace.js'
 import { SEED } from '../support/seed.js'
 
 const WATCH = { source: { watch: true, settleMs: 300 }, sink: { rollMs: 0 }, deadLetter: { rollMs: 0 } }
@@ -14,21 +14,21 @@ test('a second run reads only what was appended, replaced or added', async () =>
     'in/c.jsonl': jsonLines(numbered(1, 4)),
     'in/.hidden': 'x',
   })
-  await job.run()
+  await job.execute()
   appendFileSync(job.path('in/a.jsonl'), jsonLines(numbered(1, 5)))
   job.write({
     'in/b.jsonl': jsonLines(numbered(3, 6)),
     'in/c.jsonl': jsonLines(numbered(1, 4)),
     'in/d.jsonl': jsonLines(numbered(1, 9)),
   })
-  for (const _ of range(2)) await job.run()
+  for (const _ of range(2)) await job.execute()
   expect(job.lines()).toEqual(numbered(10))
 })
 
 test.each([
   ['spread over workers', {}],
   ['with a table', { tables: { t: null } }],
-])('a run killed at random moments loses and doubles nothing, %s', async (_, settings) => {
+])('a run killed at random moments loses and doubles nothing, %s', SLOW, async (_, settings) => {
   const count = 60_000
   const body = `${settings.tables ? 'v.count = context.table("t").increment("k"); context.table("t").put("pad" + v.n, "x".repeat(200));' : ''} if (v.n % 500 === 0) await new Promise(done => setTimeout(done, 30)); if (v.n % 5000 === 7) throw new Error("bad")`
   const rows = from =>
@@ -53,7 +53,7 @@ test.each([
     await run.until(async () => !run.running || (await run.metric('millrace_records_in_total')) > share)
     await run.kill()
   }
-  await job.run()
+  await job.execute()
   const good = range(count).filter(n => n % 5000 !== 7)
   expect(job.text('out')).toBe(jsonLines(good.map((n, index) => (settings.tables ? { n, count: index + 1 } : { n }))))
   expect(job.lines('dead').map(letter => Number.parseInt(letter.raw, 10))).toEqual(
@@ -70,7 +70,7 @@ test('a write that the disk refuses ends the run with its cause, and the next ru
     { cwd: job.root },
   ).done
   expect(limited).toMatchObject({ status: 1, stderr: expect.stringContaining('the disk is full') })
-  await job.run()
+  await job.execute()
   expect(job.text('out')).toBe(jsonLines(numbered(200_000)))
 })
 
@@ -116,9 +116,9 @@ describe('under watch', () => {
 
 test('a row that grows after it was read is a dead letter, and never silently cut', async () => {
   const job = fileJob({ 'in/a.txt': 'one\ntw' }, { source: { format: 'text' } })
-  await job.run()
+  await job.execute()
   appendFileSync(job.path('in/a.txt'), 'o\nthree\n')
-  await job.run()
+  await job.execute()
   expect([job.lines(), job.lines('dead')]).toMatchObject([
     ['one', 'tw', 'three'],
     [{ raw: 'two', reason: expect.stringContaining('grew') }],
@@ -138,9 +138,9 @@ test('a version 1 checkpoint is carried on from', async () => {
     tables: { generation: 0, bytes: 0, snapshotBytes: 0 },
   }
   const job = fileJob({ 'in/a.jsonl': jsonLines(numbered(4)), 'out/.test.checkpoint': JSON.stringify(checkpoint) })
-  await job.run()
+  await job.execute()
   appendFileSync(job.path('in/a.jsonl'), jsonLines(numbered(1, 4)))
-  await job.run()
+  await job.execute()
   expect(job.lines()).toEqual(numbered(3, 2))
 })
 
@@ -155,7 +155,7 @@ test('an empty cell is null wherever the schema allows no empty text', async () 
     { 'in/a.csv': 'day,size,note\n,,x\n2024-01-31,S,\n' },
     { source: { format: 'csv', schema: { type: 'record', name: 'R', fields } } },
   )
-  await job.run()
+  await job.execute()
   expect(job.lines()).toEqual([
     { day: null, size: null, note: 'x' },
     { day: '2024-01-31', size: 'S', note: '' },
@@ -173,7 +173,7 @@ test('written CSV keeps a cell from becoming a formula, unless that is turned of
   const [safe, raw] = [true, false].map(escapeFormulas =>
     fileJob(files, { sink: { format: 'csv', csv: { escapeFormulas } } }),
   )
-  await Promise.all([safe.run(), raw.run()])
+  await Promise.all([safe.execute(), raw.execute()])
   expect(safe.text('out')).toBe('a,b,c\n\'=1+1,-1.5,"{""d"":""x""}"\n,"two\nlines",\n')
   expect(raw.text('out')).toContain('\n=1+1,')
 })
@@ -185,13 +185,13 @@ test('a format of one’s own reads and writes', async () => {
     { 'in/a': '255\nx\n', 'hex.ts': format },
     { source: { format: './hex.ts' }, sink: { format: './hex.ts' } },
   )
-  await job.run()
+  await job.execute()
   expect([job.text('out'), job.lines('dead')]).toMatchObject(['ff\n', [{ code: 'decode_failed', raw: 'x' }]])
 })
 
 test('the JSON text null stays a value', async () => {
   const job = fileJob({ 'in/a.jsonl': 'null\n"a"\n' }, { steps: [each('')] })
-  await job.run()
+  await job.execute()
   expect(job.text('out')).toBe('null\n"a"\n')
 })
 
@@ -202,9 +202,9 @@ test('a table can be scanned by prefix, over stored and newer writes', async () 
     { 'in/1.jsonl': jsonLines([{ put: ['a/2', 'a/4', 'b/1'], drop: 'none' }]) },
     { steps: [each(body)], tables: { t: null } },
   )
-  await job.run()
+  await job.execute()
   job.write({ 'in/2.jsonl': jsonLines([{ put: ['a/é', 'a/3', 'a/1'], drop: 'a/4' }]) })
-  await job.run()
+  await job.execute()
   expect(job.lines()).toEqual([
     ['a/2', 'a/4'],
     ['a/1', 'a/2', 'a/3', 'a/é'],
@@ -227,9 +227,9 @@ describe('dead letters in a directory', () => {
   test.each([
     ['', {}],
     [', with a table', { tables: { t: null } }],
-  ])('are listed safely and replayed once%s', async (_, settings) => {
+  ])('are listed safely and replayed once%s', SLOW, async (_, settings) => {
     const job = fileJob({ 'in/a.jsonl': `${jsonLines(numbered(4))}{\n` }, { steps, ...settings })
-    await job.run()
+    await job.execute()
     const { stdout } = await job.run('dlq', 'list', 'pipeline.yaml')
     expect(stdout).toMatch(/2 +step +transform_threw +odd \\u001b\[2J/)
     expect((await replay(job, '--dry-run')).stdout).toContain('3 in, 1 out, 2 dead letters')
@@ -245,7 +245,7 @@ describe('dead letters in a directory', () => {
 
   test('in a legacy code page are replayed once the encoding is set', async () => {
     const job = fileJob({ 'in/a.csv': Buffer.from('a;b\n1;caf\xe9\n', 'latin1') }, { source: { format: 'csv' } })
-    expect((await job.run()).stderr).toContain('source.encoding')
+    expect((await job.execute()).stderr).toContain('source.encoding')
     job.write({
       'pipeline.yaml': {
         name: 'test',
@@ -329,7 +329,7 @@ describe('a workflow', () => {
 test('nested numbers keep their spelling through a module, whatever the record’s shape', async () => {
   const lines = ['{"id":"a long enough name","at":{"x":5.0}', '{"at":[{"x":2.50,"y":1e3},[0.0]]']
   const job = fileJob({ 'in/a.jsonl': lines.map(line => `${line}}\n`).join('') }, { steps: [each('v.n = 1')] })
-  await job.run()
+  await job.execute()
   expect(job.text('out')).toBe(lines.map(line => `${line},"n":1}\n`).join(''))
 })
 
@@ -339,6 +339,6 @@ test('SQL keeps a leading U+FEFF, and CSV takes no column from a result that fai
     { 'in/a.jsonl': jsonLines(rows) },
     { steps: [{ sql: 'select * from input' }, each('if (v.lost) v.lost = NaN')], sink: { format: 'csv' } },
   )
-  await job.run()
+  await job.execute()
   expect(job.text('out')).toBe('a\n\ufeffone\na,b\n\ufeffa longer string,2\nlast,\n')
 })

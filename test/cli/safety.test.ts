@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, utimesSync } from 'node:fs'
 import { describe, expect, test } from 'vitest'
-import { each, fileJob, filePipeline, jsonLines, numbered, range } from '../support/millrace.js'
+import { each, fileJob, filePipeline, jsonLines, numbered, range, SLOW } from '../support/millrace.js'
 
 const jobOf = (values, settings) => fileJob({ 'in/a.jsonl': jsonLines(values) }, settings)
 const failures = job => job.lines('dead').map(letter => [letter.source.line, letter.code])
@@ -19,7 +19,7 @@ describe.each([
     ]
     const clear = [{ a: { pin: '1234' } }, { a: [] }, { a: [1, { id: 2 }] }, { a: '' }, { a: 5 }, { a: null }, {}]
     const job = jobOf([...hidden, ...clear], { steps: [step(['/a/pin'])] })
-    const { stderr } = await job.run()
+    const { stderr } = await job.execute()
     expect(failures(job)).toEqual(range(hidden.length).map(n => [n + 1, 'rejected']))
     expect(job.lines('dead')[2].reason).toContain('/a is a list, which may hide /a/pin')
     expect(job.lines()).toHaveLength(clear.length)
@@ -36,7 +36,7 @@ describe.each([
 
   test('warns of a path that no worker has matched', async () => {
     const job = jobOf([{ rare: 1 }, ...numbered(5)], { steps: [step(['/rare', '/emial'])], workers: 2 })
-    expect((await job.run()).stderr.match(/the path \S+/g)).toEqual(['the path /emial'])
+    expect((await job.execute()).stderr.match(/the path \S+/g)).toEqual(['the path /emial'])
   })
 })
 
@@ -45,7 +45,7 @@ test('outageWhen makes an error, or its cause, an outage', async () => {
     'if (v.n === 1) throw new Error("own"); if (v.n === 2 && (globalThis.tries = (globalThis.tries ?? 0) + 1) < 4) throw new Error("x", { cause: { reply: { status: 503 } } })',
   )
   const job = jobOf(numbered(4), { steps: [{ ...step, outageWhen: 'error.reply.status === 503' }] })
-  expect((await job.run()).stderr).toContain('its outageWhen matches')
+  expect((await job.execute()).stderr).toContain('its outageWhen matches')
   expect([job.lines().map(({ n }) => n), failures(job)]).toEqual([[0, 2, 3], [[2, 'transform_threw']]])
 })
 
@@ -93,10 +93,10 @@ describe('a record that would end the process', () => {
     ])
   })
 
-  test.each(['SIGSEGV', 'SIGKILL'])('by %s is set aside after a few starts', async signal => {
+  test.each(['SIGSEGV', 'SIGKILL'])('by %s is set aside after a few starts', SLOW, async signal => {
     const job = jobOf(numbered(6), {
       steps: [
-        each(`v.count = context.table('t').increment('all'); if (v.n === 3) process.kill(process.pid, '${signal}')`),
+        each(`v.count = context.table('t').increment('all'); while (v.n === 3) process.kill(process.pid, '${signal}')`),
       ],
       tables: { t: null },
     })
@@ -110,7 +110,7 @@ describe('a record that would end the process', () => {
     ])
   })
 
-  test('is not one that was only running whenever the process was killed', async () => {
+  test('is not one that was only running whenever the process was killed', SLOW, async () => {
     const job = jobOf(numbered(1), {
       steps: [each('console.error("running in " + process.pid + "."); while (!process.env.FREE);')],
     })

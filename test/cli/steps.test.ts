@@ -1,9 +1,14 @@
+import { utimesSync } from 'node:fs'
 import { describe, expect, test } from 'vitest'
-import { each, fileJob, jsonLines, numbered, range } from '../support/millrace.js'
+import { fastClock } from '../support/clock.js'
+import { jsonPathOf } from '../support/in-memory.js'
+import { planAt } from '../support/in-process.js'
+import { each, fileJob, jsonLines, numbered, range, SLOW } from '../support/millrace.js'
 
-async function run(values, settings, files = {}) {
+/** `how` is the options of a run in this process, or `command` for a process of its own. */
+async function run(values, settings, files = {}, how = {}) {
   const job = fileJob({ 'in/a.jsonl': typeof values === 'string' ? values : jsonLines(values), ...files }, settings)
-  const { stdout, stderr } = await job.run()
+  const { stdout, stderr } = await (how === 'command' ? job.run() : job.execute(how))
   const dead = job.lines('dead')
   return {
     job,
@@ -36,13 +41,14 @@ describe('declared steps', () => {
   ]
 
   test.each([
-    ['the field path', []],
-    ['the general path', [each('')]],
-  ])('give the same results, in input order, on %s', async (_, more) => {
-    const { out, failures, stdout } = await run(
+    ['fields', []],
+    ['general', [each('')]],
+  ])('give the same results, in input order, on the %s path', async (kind, more) => {
+    const { job, out, failures, stdout } = await run(
       range(6).map(n => ({ n, secret: { pin: 1, id: 2 } })),
       { steps: [...steps, ...more] },
     )
+    expect(await jsonPathOf(await planAt(job.path('pipeline.yaml')))).toMatchObject({ kind })
     const base = n => ({ n, secret: { id: 2 }, text: `${2 * n}!` })
     expect(out).toEqual([
       { ...base(0), tags: { even: true } },
@@ -124,7 +130,7 @@ describe('a transformer', () => {
   test('has init and destroy called in each worker, and finish once', async () => {
     const hooks =
       'export default { init() { console.log("init") }, transform: results => ({ results }), destroy() { console.log("destroy") }, finish(s) { console.log(JSON.stringify(s)) } }'
-    const { stderr } = await run(numbered(3), { steps: [code(hooks)], workers: 2 })
+    const { stderr } = await run(numbered(3), { steps: [code(hooks)], workers: 2 }, {}, 'command')
     expect(
       stderr
         .split('\n')
@@ -238,37 +244,56 @@ describe('the failure policy', () => {
     expect(out.map(value => value.count)).toEqual([1, 2, 3, 4])
   })
 
-  test('a record that hangs, exits or exhausts memory is isolated, and the table is as if it had never been', async () => {
-    const body =
-      'v.count = context.table("t").increment("k"); while (v.n === 2); if (v.n === 4) await new Promise(() => {}); if (v.n === 6) process.exit(7); for (const all = []; v.n === 8; ) all.push({ all })'
-    const { out, failures } = await run(numbered(10), {
-      steps: [each(body)],
-      tables: { t: null },
-      batch: { timeoutMs: 4000 },
-      resources: { workerMemoryMb: 48 },
-    })
-    expect(failures).toEqual([
-      [3, 'transform_timeout'],
-      [5, 'transform_timeout'],
-      [7, 'worker_crashed'],
-      [9, 'worker_crashed'],
-    ])
-    expect(out).toEqual([0, 1, 3, 5, 7, 9].map((n, index) => ({ n, count: index + 1 })))
-  })
+  test(
+    'a record that hangs, exits or exhausts memory is isolated, and the table is as if it had never been',
+    SLOW,
+    async () => {
+      const body =
+        'v.count = context.table("t").increment("k"); while (v.n === 2); if (v.n === 4) await new Promise(() => {}); if (v.n === 6) process.exit(7); for (const all = []; v.n === 8; ) all.push({ all })'
+      const { out, failures } = await run(
+        numbered(10),
+        {
+          steps: [each(body)],
+          tables: { t: null },
+          batch: { timeoutMs: 4000 },
+          resources: { workerMemoryMb: 48 },
+        },
+        {},
+        { threads: true },
+      )
+      expect(failures).toEqual([
+        [3, 'transform_timeout'],
+        [5, 'transform_timeout'],
+        [7, 'worker_crashed'],
+        [9, 'worker_crashed'],
+      ])
+      expect(out).toEqual([0, 1, 3, 5, 7, 9].map((n, index) => ({ n, count: index + 1 })))
+    },
+  )
 
   test('a batch that fails only by its size shrinks, and gives no dead letter', async () => {
     const step = code(
       'export default async rs => { if (rs.length > 30) await new Promise(() => {}); for (const r of rs) r.value.size = rs.length; return { results: rs } }',
     )
-    const { out, dead } = await run(numbered(120), { steps: [step], batch: { maxRecords: 50, timeoutMs: 2000 } })
+    const { out, dead } = await run(
+      numbered(120),
+      { steps: [step], batch: { maxRecords: 50, timeoutMs: 2000 } },
+      {},
+      { threads: true },
+    )
     expect([out.map(value => value.n), dead]).toEqual([range(120), []])
     expect(out[60].size).toBeGreaterThan(1)
   })
 
   test('a stray promise that ends the worker later is not blamed on another record', async () => {
-    const { out, failures } = await run(numbered(6), {
-      steps: [each('await new Promise(setImmediate); if (v.n === 1) Promise.reject(new Error("stray"))')],
-    })
+    const { out, failures } = await run(
+      numbered(6),
+      {
+        steps: [each('await new Promise(setImmediate); if (v.n === 1) Promise.reject(new Error("stray"))')],
+      },
+      {},
+      { threads: true },
+    )
     expect([out, failures]).toEqual([numbered(6), []])
   })
 
@@ -285,13 +310,21 @@ describe('the failure policy', () => {
     expect(stderr).not.toContain('4111"')
   })
 
+  test('a step that asks for a long pause gets it', async () => {
+    const clock = fastClock(1000)
+    const body =
+      'if (!globalThis.hasAsked) { globalThis.hasAsked = true; throw Object.assign(new Error(), { retryable: true, retryAfterMs: 90_000 }) }'
+    expect((await run(numbered(1), { steps: [each(body)] }, {}, { clock })).out).toEqual(numbered(1))
+    expect(clock.waits).toContain(90_000)
+  })
+
   test.each(['Object.assign(new Error(), { retryable: true })', 'new DOMException("late", "TimeoutError")'])(
     'an outage that is not yet awaited when it comes is waited out too: %s',
     async error => {
       const body = `const fs = process.getBuiltinModule('fs'); fs.appendFileSync('tries', 'x')
       const call = fs.statSync('tries').size < 5 && Promise.reject(${error})
       await new Promise(setImmediate); await call`
-      const { out, dead, stderr } = await run(numbered(1), { steps: [each(body)] })
+      const { out, dead, stderr } = await run(numbered(1), { steps: [each(body)] }, {}, 'command')
       expect([out, dead, stderr]).toEqual([numbered(1), [], expect.stringContaining('did not catch it')])
     },
   )
@@ -331,8 +364,25 @@ describe('the failure policy', () => {
   })
 })
 
+test('state is kept under stateDirectory, where the next run removes what a killed one has left', async () => {
+  const job = fileJob(
+    { 'in/a.jsonl': '{}\n' },
+    { source: { watch: true }, tables: { t: null }, resources: { stateDirectory: 'state' } },
+  )
+  const killed = job.start()
+  await killed.ready()
+  await killed.kill()
+  const [orphan] = job.files('state')
+  utimesSync(`${orphan}/owner.lock`, 0, 0)
+  const next = await job.embed()
+  await next.ready()
+  expect(job.files('state')).toEqual([expect.not.stringContaining(orphan)])
+  await next.stop()
+  expect(job.files('state')).toEqual([])
+})
+
 describe('SQL', () => {
-  const sql = (query, values, settings, files) => run(values, { steps: [{ sql: query }], ...settings }, files)
+  const sql = (query, values, settings, ...more) => run(values, { steps: [{ sql: query }], ...settings }, ...more)
 
   test('passes values through exactly, whatever shares their batch', async () => {
     const input =
@@ -415,9 +465,15 @@ describe('SQL', () => {
   test('isolates a row that makes the query fail or run too long', async () => {
     const query =
       'SELECT _record, (SELECT count(*) FROM range(n::BIGINT) AS t(i) WHERE hash(i) > 0) >= 0 AS ok FROM input'
-    const { out, failures } = await sql(query, [{ n: '1' }, { n: 'x' }, { n: '9000000000000' }, { n: '2' }], {
-      batch: { timeoutMs: 2500 },
-    })
+    const { out, failures } = await sql(
+      query,
+      [{ n: '1' }, { n: 'x' }, { n: '9000000000000' }, { n: '2' }],
+      {
+        batch: { timeoutMs: 2500 },
+      },
+      {},
+      { threads: true },
+    )
     expect([out.length, failures]).toEqual([
       2,
       [
@@ -433,6 +489,7 @@ describe('SQL', () => {
     ['SELECT * FROM inptu', 'inptu'],
     ["SELECT * FROM read_text('pipeline.yaml')", 'disabled'],
   ])('refuses %s at the start', async (query, cause) => {
-    expect((await fileJob({ 'in/a': '' }, { steps: [{ sql: query }] }).expectExit(2)).stderr).toContain(cause)
+    const run = fileJob({ 'in/a': '' }, { steps: [{ sql: query }] }).execute()
+    await expect(run).rejects.toMatchObject({ problems: [{ message: expect.stringContaining(cause) }] })
   })
 })

@@ -5,7 +5,7 @@ import { createServer } from 'node:https'
 import { text } from 'node:stream/consumers'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { makeCertificates } from '../support/certificates.js'
-import { each, fileJob, range, uniqueName } from '../support/millrace.js'
+import { each, fileJob, range, SLOW, uniqueName } from '../support/millrace.js'
 import { asRecords, noRegistry, SERVICE, sharedBroker, TopicJob } from '../support/topic-job.js'
 
 const url = process.env.SCHEMA_REGISTRY_URL
@@ -67,7 +67,7 @@ describe.skipIf(noRegistry)('Avro', () => {
       source: { keyFormat: 'avro' },
       steps,
     })
-    await job.run()
+    await job.execute()
     expect([await results(job), await unframed((await job.client.read(job.out))[0].key)]).toEqual([[json], '{"n":7}'])
     expect(await ask('/subjects')).toEqual(expect.arrayContaining([`${job.out}-key`, `${job.out}-value`]))
   })
@@ -79,7 +79,7 @@ describe.skipIf(noRegistry)('Avro', () => {
       await create(records),
       await create(records, { source: { schema: later }, sink: { format: 'json' } }),
     ]
-    await Promise.all([asCame.run(), resolved.run()])
+    await Promise.all([asCame.execute(), resolved.execute()])
     expect(await results(asCame)).toEqual(['{"n":1}', '{"n":2,"note":"new"}'])
     expect(await resolved.results()).toEqual([
       { n: 1, note: 'none' },
@@ -97,7 +97,7 @@ describe.skipIf(noRegistry)('Avro', () => {
     const job = await create([{ value: await framed(whole, '{"inner":{"n":1}}', id) }], {
       steps: [each('v.inner.n++')],
     })
-    await job.run()
+    await job.execute()
     expect(await unframed((await job.client.read(job.out))[0].value, whole)).toBe('{"inner":{"n":2}}')
   })
 
@@ -107,7 +107,7 @@ describe.skipIf(noRegistry)('Avro', () => {
       steps: [{ ...each(''), outputSchema: COUNT }],
       sink: { format: 'avro', subject: uniqueName() },
     })
-    await job.run()
+    await job.execute()
     expect([
       await results(job),
       (await job.client.read(job.dead)).map(letter => letter.header('error.reason')),
@@ -126,7 +126,7 @@ describe.skipIf(noRegistry)('Avro', () => {
         good,
       ]),
     )
-    await job.run()
+    await job.execute()
     expect([await job.failures(), await results(job)]).toEqual([
       range(4).map(offset => [offset, 'decode_failed']),
       ['{"items":[1]}'],
@@ -161,7 +161,7 @@ describe.skipIf(noRegistry)('Avro', () => {
       const job = await create(asRecords([bad, good, bad, good]), { sink: { register: may } })
       await register(`${job.out}-value`, COUNT)
       await ask(`/config/${job.out}-value`, { compatibility: 'BACKWARD' }, 'PUT')
-      await job.run()
+      await job.execute()
       expect([await results(job), await job.failures()]).toEqual([
         ['{"n":1}', '{"n":1}'],
         [0, 2].map(offset => [offset, 'encode_failed']),
@@ -179,7 +179,7 @@ describe.skipIf(noRegistry)('Avro', () => {
     const records = [{ key: 'key', value: Buffer.concat([prefix, Buffer.from('\x02ab')]), headers }]
     const steps = [each('record.value = Buffer.concat([v, v])')]
     const jobs = [await create(records, { steps }), await create(records, { steps, source: { format: 'bytes' } })]
-    await Promise.all(jobs.map(job => job.run()))
+    await Promise.all(jobs.map(job => job.execute()))
     const [[avro], [bytes]] = [await shared.client.read(jobs[0].out), await shared.client.read(jobs[1].out)]
     expect(avro.value.toString('latin1', 5)).toBe('\x02ab\x02ab')
     for (const result of [avro, bytes]) expect(result.headers.map(([key]) => key)).toEqual(['__key_schema_id', 'trace'])
@@ -190,7 +190,7 @@ describe.skipIf(noRegistry)('Avro', () => {
     const records = asRecords([-86_400_000, 5, -7])
     const plain = await create(records, { ...settings, sink: { compression: 'gzip' } })
     const packed = await create(records, { ...settings, topics: { out: { 'compression.type': 'lz4' } } })
-    await Promise.all([plain.run(), packed.run()])
+    await Promise.all([plain.execute(), packed.execute()])
     expect((await shared.client.read(plain.out)).map(result => result.timestamp)).toEqual([-86_400_000, 5, -7])
     expect(await packed.failures()).toEqual([0, 2].map(offset => [offset, 'encode_failed']))
   })
@@ -214,50 +214,54 @@ describe.skipIf(noRegistry)('Avro', () => {
     })
     expect((await job.expectExit(2)).stderr).toContain(`write the subject "${job.out}-value"`)
     gate.mayWrite = true
-    await job.run()
+    await job.execute()
     expect([await results(job), await job.failures()]).toEqual([['{"n":1}'], []])
   })
 
   test.each([
     [{ username: 'ann', password: 'pa:ss' }, `Basic ${btoa('ann:pa:ss')}`],
     [{ token: 'secret-token' }, 'Bearer secret-token'],
-  ])('behind TLS and %j, a registry that fails is waited for, and asked once', async (credentials, authorization) => {
-    const certificates = makeCertificates()
-    const gate = { faults: [], lookups: 0 }
-    const server = createServer(
-      { key: readFileSync(certificates.key), cert: readFileSync(certificates.cert) },
-      async (request, response) => {
-        const fault = request.headers.authorization === authorization ? gate.faults.shift() : 401
-        if (fault === 'cut')
-          return response.writeHead(200, { 'content-length': 9 }).write('{', () => request.socket.end())
-        if (fault) return fault === 'hang' || response.writeHead(fault).end('<html>')
-        gate.lookups++
-        const reply = await fetch(url + request.url.replace('/prefix', ''))
-        response.writeHead(reply.status, { 'content-type': 'application/json' }).end(await reply.text())
-      },
-    )
-    await once(server.listen(0), 'listening')
-    onTestFinished(() => server.close().closeAllConnections())
-    const schemaRegistry = {
-      url: `https://localhost:${server.address().port}/prefix`,
-      ca: { file: certificates.ca },
-      timeoutMs: 3000,
-      ...credentials,
-    }
-    const job = await create([], {
-      source: SERVICE,
-      sink: { format: 'json' },
-      schemaRegistry,
-      batch: { timeoutMs: 2000 },
-    })
-    const run = job.start()
-    await run.ready()
-    Object.assign(gate, { faults: [404, 403, 503, 'hang', 'cut'], lookups: 0 })
-    await job.client.send(job.in, [{ value: await framed(COUNT, '{"n":1}') }], {}, 50)
-    await job.caughtUp(run, 50)
-    expect([await job.failures(), gate]).toEqual([[], { faults: [], lookups: 1 }])
-    expect(run.stderr).not.toMatch(/pa:ss|secret-token/)
-  })
+  ])(
+    'behind TLS and %j, a registry that fails is waited for, and asked once',
+    SLOW,
+    async (credentials, authorization) => {
+      const certificates = makeCertificates()
+      const gate = { faults: [], lookups: 0 }
+      const server = createServer(
+        { key: readFileSync(certificates.key), cert: readFileSync(certificates.cert) },
+        async (request, response) => {
+          const fault = request.headers.authorization === authorization ? gate.faults.shift() : 401
+          if (fault === 'cut')
+            return response.writeHead(200, { 'content-length': 9 }).write('{', () => request.socket.end())
+          if (fault) return fault === 'hang' || response.writeHead(fault).end('<html>')
+          gate.lookups++
+          const reply = await fetch(url + request.url.replace('/prefix', ''))
+          response.writeHead(reply.status, { 'content-type': 'application/json' }).end(await reply.text())
+        },
+      )
+      await once(server.listen(0), 'listening')
+      onTestFinished(() => server.close().closeAllConnections())
+      const schemaRegistry = {
+        url: `https://localhost:${server.address().port}/prefix`,
+        ca: { file: certificates.ca },
+        timeoutMs: 3000,
+        ...credentials,
+      }
+      const job = await create([], {
+        source: SERVICE,
+        sink: { format: 'json' },
+        schemaRegistry,
+        batch: { timeoutMs: 2000 },
+      })
+      const run = job.start()
+      await run.ready()
+      Object.assign(gate, { faults: [404, 403, 503, 'hang', 'cut'], lookups: 0 })
+      await job.client.send(job.in, [{ value: await framed(COUNT, '{"n":1}') }], {}, 50)
+      await job.caughtUp(run, 50)
+      expect([await job.failures(), gate]).toEqual([[], { faults: [], lookups: 1 }])
+      expect(run.stderr).not.toMatch(/pa:ss|secret-token/)
+    },
+  )
 
   test.each([
     ['null', 'none'],
@@ -279,7 +283,7 @@ describe.skipIf(noRegistry)('Avro', () => {
       codec,
       values: range(500).map(n => `{"n":${n}}`),
     })
-    await job.run()
+    await job.execute()
     const expected = range(500)
       .filter(n => n !== 7)
       .map(n => `{"n":${n + 1}}`)

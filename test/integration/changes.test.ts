@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest'
-import { each, numbered, range, uniqueName } from '../support/millrace.js'
+import { each, numbered, range, SLOW, uniqueName } from '../support/millrace.js'
 import { asRecords, noBroker, SERVICE, sharedBroker, TopicJob } from '../support/topic-job.js'
 import { until } from '../support/wait.js'
 
@@ -51,14 +51,14 @@ describe.skipIf(noBroker)('on topics', () => {
       },
       [1, 2],
     ],
-  ])('%s under a table is refused, until a reset', async (_, change, again) => {
+  ])('%s under a table is refused, until a reset', SLOW, async (_, change, again) => {
     const job = await create(numbered(2), COUNTING)
-    await job.run()
+    await job.execute()
     await change(job)
     await until(async () => (await job.millrace('check', 'pipeline.yaml', '--no-types')).status === 2)
     expect((await job.expectExit(2)).stderr).toContain('millrace reset')
     await reset(job, 'earliest')
-    await job.run()
+    await job.execute()
     expect(await counts(job)).toEqual([1, 2, ...again])
   })
 
@@ -66,10 +66,10 @@ describe.skipIf(noBroker)('on topics', () => {
     const job = await create(numbered(4), COUNTING)
     const move = (number, metadata) => job.client.call('move', { group: job.name, topic: job.in, number, metadata })
     await move(2, '')
-    await job.run()
+    await job.execute()
     await job.send(numbered(1, 4))
     await move(4, '{"millrace":1,"partitions":1,"streaks":[["step",2]]}')
-    await job.run()
+    await job.execute()
     expect(await job.results()).toEqual([2, 3, 4].map(n => ({ n, count: n - 1 })))
   })
 
@@ -80,16 +80,16 @@ describe.skipIf(noBroker)('on topics', () => {
       range(3).map(n => ({ value: { n }, timestamp: now - 3000 + 1000 * n })),
       COUNTING,
     )
-    await job.run()
+    await job.execute()
     await reset(job, new Date(now - 1500).toISOString(), '--keep-state')
-    await job.run()
+    await job.execute()
     await job.send(numbered(1, 3))
     await reset(job, 'current')
-    await job.run()
+    await job.execute()
     await job.send(numbered(1, 4))
     await reset(job, 'latest', '--keep-state')
     await job.send(numbered(1, 5))
-    await job.run()
+    await job.execute()
     expect((await job.results()).slice(3)).toEqual([
       { n: 2, count: 4 },
       { n: 3, count: 1 },
@@ -97,35 +97,39 @@ describe.skipIf(noBroker)('on topics', () => {
     ])
   })
 
-  test('reset is refused beside a replica, and one that is interrupted keeps replicas out until it is run again', async () => {
-    const steps = [
-      each(
-        "v.count = context.table('counts').increment('all'); for (let n = 0; n < 60000; n++) context.table('counts').put('x'.repeat(100) + n, n)",
-      ),
-    ]
-    const job = await create(numbered(1), { ...COUNTING, steps, source: SERVICE })
-    const run = job.start()
-    await job.caughtUp(run, 1)
-    const command = ['reset', 'pipeline.yaml', '--to', 'earliest', '--yes']
-    expect((await job.expectExit(2, ...command)).stderr).toContain('Stop the pipeline')
-    await run.kill('SIGTERM')
-    const first = job.start(command)
-    await first.until(async () =>
-      (await job.client.call('metadata', { group: job.name, topic: job.in })).includes('resetting'),
-    )
-    await first.kill()
-    job.change({ source: { end: 'latest' }, kafka: { transactionTimeoutMs: 3000 } })
-    expect((await job.expectExit(2, ...command, '--keep-state')).stderr).toContain('cannot be kept')
-    expect((await job.expectExit(2)).stderr).toContain('was interrupted')
-    await job.run(...command)
-    const restoring = job.start()
-    expect(await restoring.done).toMatchObject({ status: 0 })
-    expect(await counts(job)).toEqual([1, 1])
-  })
+  test(
+    'reset is refused beside a replica, and one that is interrupted keeps replicas out until it is run again',
+    SLOW,
+    async () => {
+      const steps = [
+        each(
+          "v.count = context.table('counts').increment('all'); for (let n = 0; n < 60000; n++) context.table('counts').put('x'.repeat(100) + n, n)",
+        ),
+      ]
+      const job = await create(numbered(1), { ...COUNTING, steps, source: SERVICE })
+      const run = job.start()
+      await job.caughtUp(run, 1)
+      const command = ['reset', 'pipeline.yaml', '--to', 'earliest', '--yes']
+      expect((await job.expectExit(2, ...command)).stderr).toContain('Stop the pipeline')
+      await run.kill('SIGTERM')
+      const first = job.start(command)
+      await first.until(async () =>
+        (await job.client.call('metadata', { group: job.name, topic: job.in })).includes('resetting'),
+      )
+      await first.kill()
+      job.change({ source: { end: 'latest' }, kafka: { transactionTimeoutMs: 3000 } })
+      expect((await job.expectExit(2, ...command, '--keep-state')).stderr).toContain('cannot be kept')
+      expect((await job.expectExit(2)).stderr).toContain('was interrupted')
+      await job.run(...command)
+      const restoring = job.start()
+      expect(await restoring.done).toMatchObject({ status: 0 })
+      expect(await counts(job)).toEqual([1, 1])
+    },
+  )
 
   test('a replica is not ready until its tables are restored, and says how far they are', async () => {
     const job = await create(numbered(1), COUNTING)
-    await job.run()
+    await job.execute()
     const open = job.client.transaction(job.name)
     await open.begin()
     await open.send(job.changelog, [{ key: 'all', value: '7' }])
@@ -138,7 +142,7 @@ describe.skipIf(noBroker)('on topics', () => {
     await run.ready()
   })
 
-  test('a table that a rolling deploy adds is never split, though the leader has none', async () => {
+  test('a table that a rolling deploy adds is never split, though the leader has none', SLOW, async () => {
     const two = { partitions: 2 }
     const job = await create([], {
       source: SERVICE,
@@ -187,7 +191,7 @@ describe.skipIf(noBroker)('on topics', () => {
           sink: { compression: 'gzip' },
         },
       )
-      await job.run()
+      await job.execute()
       const kept = range(2000).filter(n => !isLarge(n))
       expect((await job.results()).map(({ n, count }) => [n, count])).toEqual(kept.map((n, index) => [n, index + 1]))
       expect((await job.failures()).map(([offset]) => offset)).toEqual([3, 703, 1403])
@@ -197,7 +201,7 @@ describe.skipIf(noBroker)('on topics', () => {
   test('results older than their topic’s retention get a warning', async () => {
     const records = [{ value: {}, timestamp: Date.now() - 7_200_000 }]
     const warnings = async out =>
-      (await (await TopicJob.create(shared.client, records, { topics: { out } })).run()).stderr.includes(
+      (await (await TopicJob.create(shared.client, records, { topics: { out } })).execute()).stderr.includes(
         'older than the retention',
       )
     expect([await warnings({ 'retention.ms': 3_600_000 }), await warnings({ 'retention.ms': -1 })]).toEqual([
@@ -206,8 +210,8 @@ describe.skipIf(noBroker)('on topics', () => {
     ])
   })
 
-  test('a record that crashes the process is set aside after a few starts', async () => {
-    const job = await create(numbered(3), { steps: [each("if (v.n === 1) process.kill(process.pid, 'SIGSEGV')")] })
+  test('a record that crashes the process is set aside after a few starts', SLOW, async () => {
+    const job = await create(numbered(3), { steps: [each("while (v.n === 1) process.kill(process.pid, 'SIGSEGV')")] })
     const statuses = []
     for (const _ of range(3)) statuses.push((await job.start(undefined, { MILLRACE_INSTANCE_ID: 'a' }).done).status)
     expect([statuses, await job.results(), await job.failures()]).toEqual([

@@ -3,11 +3,11 @@ import { dirname, join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { withTables } from '../../scripts/reference.js'
 import { EXIT } from '../../src/cli/exit.js'
-import { API_VALUES } from '../../src/compile/modules.js'
-import { headersOf } from '../../src/dead-letters/as-headers.js'
+import { FAILURE_CODES } from '../../src/common/piece.js'
+import { API_VALUES } from '../../src/config/compile/modules.js'
+import { headersOf } from '../../src/core/dead-letters/as-headers.js'
 import * as api from '../../src/index.js'
-import { FAILURE_CODES } from '../../src/model/piece.js'
-import { Folder, fileJob, MAIN, Process, ROOT, uniqueName } from '../support/millrace.js'
+import { Folder, fileJob, MAIN, Process, ROOT, SLOW, uniqueName } from '../support/millrace.js'
 import { asRecords, noBroker, sharedBroker } from '../support/topic-job.js'
 
 const read = path => readFileSync(join(ROOT, path), 'utf8')
@@ -54,6 +54,12 @@ test.each(PAGES)('%s has true links, and tables that are up to date', page => {
   expect(withTables(text), 'run: npm run docs').toBe(text)
 })
 
+/** A bare name must stand as a whole word in code, so that prose cannot document it by chance. */
+const isNamed = (name, text) =>
+  /^\w+$/.test(name)
+    ? text.match(/```.*?```|`[^`]+`|^#+ \w+$/gms).some(code => new RegExp(`\\b${name}\\b`).test(code))
+    : text.includes(name)
+
 test('every header, code, variable, export, built-in and alert is documented', () => {
   const letter = {
     code: '',
@@ -95,13 +101,13 @@ test('every header, code, variable, export, built-in and alert is documented', (
   }
   for (const [page, names] of Object.entries(wanted))
     expect(
-      names.filter(name => !read(`docs/${page}`).includes(name)),
+      names.filter(name => !isNamed(name, read(`docs/${page}`))),
       page,
     ).toEqual([])
   expect(API_VALUES.toSorted()).toEqual(Object.keys(api).sort())
 })
 
-test('the modules in the docs type-check and run', async () => {
+test('the modules in the docs type-check and run', SLOW, async () => {
   for (const code of blocksOf('docs/transformers.md', 'ts')) {
     const job = fileJob(
       { 'in/a.jsonl': '{"email":"a@example.com","body":"mill"}\n', 'step.ts': code },
@@ -113,7 +119,7 @@ test('the modules in the docs type-check and run', async () => {
   await shell(project({ 'own.mjs': blocksOf('docs/transformers.md', 'js')[0] }), 'node own.mjs')
 })
 
-test('the README’s commands for a new pipeline work', async () => {
+test('the README’s commands for a new pipeline work', SLOW, async () => {
   const folder = project()
   const commands = read('README.md').match(/^npx millrace .*/gm)
   expect(await shell(folder, commands.join(' && '))).toContain('3 in, 2 out')
@@ -122,7 +128,7 @@ test('the README’s commands for a new pipeline work', async () => {
 describe.skipIf(noBroker)('with a broker', () => {
   const shared = sharedBroker()
 
-  test('the tutorial’s files and commands give the lines that it shows', async () => {
+  test('the tutorial’s files and commands give the lines that it shows', SLOW, async () => {
     const prefix = `${uniqueName()}-`
     for (const name of ['trips', 'typed', 'dead']) await shared.client.create(prefix + name)
     const folder = project()
@@ -164,7 +170,7 @@ describe.skipIf(noBroker)('with a broker', () => {
   test.each([
     ['on Kafka', {}],
     ['from files', { KAFKA_BROKERS: '', DOCKER_HOST: 'unix:///absent', PATH: '/absent' }],
-  ])('the demo behind npm start runs %s', async (where, env) => {
+  ])('the demo behind npm start runs %s', SLOW, async (where, env) => {
     const { status, stdout } = await new Process(process.execPath, ['--import', 'tsx', 'scripts/demo.ts'], { env }).done
     expect([status, stdout]).toEqual([
       0,

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process'
 import { cpSync, existsSync, readFileSync } from 'node:fs'
 import { describe, expect, test } from 'vitest'
 import { parse } from 'yaml'
-import { Folder, Process, ROOT } from '../support/millrace.js'
+import { Folder, Process, ROOT, SLOW } from '../support/millrace.js'
 import { asRecords, noBroker, sharedBroker, TopicJob } from '../support/topic-job.js'
 
 async function shell(folder, line) {
@@ -26,7 +26,7 @@ async function cleanCopy() {
   return copy
 }
 
-describe.skipIf(noBroker)('installed in an empty folder', { timeout: 600_000 }, () => {
+describe.skipIf(noBroker)('installed in an empty folder', { ...SLOW, timeout: 600_000 }, () => {
   const shared = sharedBroker()
   const sources = {
     async 'a tarball'(copy) {

@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process'
 import { describe, expect, test } from 'vitest'
-import { each, numbered, range, uniqueName } from '../support/millrace.js'
+import { each, numbered, range, SLOW, uniqueName } from '../support/millrace.js'
 import { asRecords, noBroker, SERVICE, sharedBroker, TopicJob } from '../support/topic-job.js'
 import { until } from '../support/wait.js'
 
@@ -21,7 +21,7 @@ describe.skipIf(noBroker)('offsets and transactions', () => {
       await first.abort()
     }
     await until(async () => (await job.client.call('ends', { topic: job.in })) === 18)
-    await job.run()
+    await job.execute()
     expect([await job.results(), await job.client.lag(job.name, job.in)]).toEqual([numbered(3), 0])
   })
 
@@ -64,7 +64,7 @@ describe.skipIf(noBroker)('offsets and transactions', () => {
     })
     const zombie = job.start(undefined, { ZOMBIE: 'yes' })
     await zombie.until(() => execFileSync('ps', ['-o', 'stat=', String(zombie.child.pid)]).includes('T'))
-    await job.run()
+    await job.execute()
     zombie.child.kill('SIGCONT')
     expect([(await zombie.done).status, await job.results()]).toEqual([0, numbered(20)])
   })
@@ -84,11 +84,11 @@ describe.skipIf(noBroker)('offsets and transactions', () => {
       'compaction',
       90,
     )
-    await job.run()
+    await job.execute()
     expect([(await job.results())[0], await job.client.lag(job.name, job.in)]).toEqual([{ n: 0 }, 0])
   })
 
-  test('start: latest skips what is there, but nothing in a partition that is added later', async () => {
+  test('start: latest skips what is there, but nothing in a partition that is added later', SLOW, async () => {
     const job = await create([{ n: 'old' }], { source: { ...SERVICE, start: 'latest' } })
     const run = job.start()
     await job.caughtUp(run, 0)
@@ -104,12 +104,12 @@ describe.skipIf(noBroker)('offsets and transactions', () => {
 
   test('an offset that retention has removed stops the run, unless it may be skipped', async () => {
     const job = await create(numbered(2))
-    await job.run()
+    await job.execute()
     await job.send(numbered(4, 2))
     await job.client.call('trim', { topic: job.in, number: 4 })
     expect((await job.expectExit(1)).stderr).toMatch(/offsets 2 to 3 .* source.onMissingOffset/)
     job.change({ source: { onMissingOffset: 'earliest' } })
-    await job.run()
+    await job.execute()
     expect((await job.results()).map(value => value.n)).toEqual([0, 1, 4, 5])
   })
 
@@ -151,7 +151,7 @@ describe.skipIf(noBroker)('offsets and transactions', () => {
     const code =
       'import { threadId } from "node:worker_threads"\nexport default async rs => { await new Promise(done => setTimeout(done, 50)); return { results: rs.map(r => ({ ...r, value: [r.value.n, threadId] })) } }'
     const job = await create(values, { steps: [{ code }], workers: 2, batch: { spread: true } })
-    await job.run()
+    await job.execute({ threads: true })
     const results = await job.results()
     expect([results.map(([n]) => n), new Set(results.map(([, thread]) => thread)).size]).toEqual([range(6000), 2])
   })

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs'
 import { chromium } from 'playwright-core'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { hasCommand } from '../support/java.js'
-import { each, numbered, Process, ROOT, range } from '../support/millrace.js'
+import { each, numbered, Process, ROOT, range, SLOW } from '../support/millrace.js'
 import { asRecords, noBroker, SERVICE, sharedBroker, TopicJob } from '../support/topic-job.js'
 import { freePort } from '../support/wait.js'
 
@@ -73,7 +73,7 @@ describe.skipIf(noBroker)('a running service', () => {
     await first.until(() => owned(2))
   })
 
-  test('holds no more input than its budget, however slow the steps', async () => {
+  test('holds no more input than its budget, however slow the steps', SLOW, async () => {
     const job = await create([], {
       steps: [each('await new Promise(() => console.log("stuck"))')],
       resources: { fetchBudgetMb: 4 },
@@ -101,6 +101,7 @@ describe.skipIf(noBroker)('a running service', () => {
 
   test.skipIf(!hasCommand('chromium'))(
     'has a status page that draws the pipeline, and shows no record or secret',
+    SLOW,
     async () => {
       const steps = [
         {
@@ -140,6 +141,7 @@ describe.skipIf(noBroker)('a running service', () => {
 
   test.skipIf(!hasCommand('prometheus'))(
     'gives data for every dashboard query, through a real Prometheus',
+    SLOW,
     async () => {
       const job = await create([], { steps: [each('if (v.n === 0) throw new Error()')] })
       const run = job.start()

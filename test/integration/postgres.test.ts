@@ -1,7 +1,7 @@
 import { symlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
-import { fileJob, jsonLines, numbered, ROOT } from '../support/millrace.js'
+import { fileJob, jsonLines, numbered, ROOT, SLOW } from '../support/millrace.js'
 import { hasPostgres, LocalPostgres } from '../support/postgres.js'
 
 /** Neither listens for `error`. The pool takes a new connection for each query, as a busy one does now and then. */
@@ -27,7 +27,7 @@ export default {
   },
 }`
 
-describe.skipIf(!hasPostgres)('a step that uses PostgreSQL', () => {
+describe.skipIf(!hasPostgres)('a step that uses PostgreSQL', SLOW, () => {
   let postgres
   beforeAll(async () => {
     postgres = await LocalPostgres.create()

@@ -1,16 +1,17 @@
 import { randomBytes } from 'node:crypto'
-import { existsSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { describe, expect, test } from 'vitest'
+import { systemClock } from '../../src/common/clock.js'
+import { fastClock } from '../support/clock.js'
 import { each, fileJob, jsonLines, numbered, range } from '../support/millrace.js'
 import { asRecords, noBroker, SERVICE, sharedBroker, TopicJob } from '../support/topic-job.js'
 
 describe.skipIf(noBroker)('records on topics', () => {
   const shared = sharedBroker()
   const create = (records, settings) => TopicJob.create(shared.client, records, settings)
-  async function run(records, settings) {
+  async function run(records, settings, options = {}) {
     const job = await create(records, settings)
-    await job.run()
+    await job.execute(options)
     return job
   }
 
@@ -84,13 +85,19 @@ describe.skipIf(noBroker)('records on topics', () => {
 
   test('that cost a worker harm no other partition that went to it at the same time', async () => {
     const records = numbered(36).map(value => ({ value, partition: value.n % 12 }))
-    const job = await run(records, {
-      topics: { in: { partitions: 12 } },
-      steps: [each('if (v.n === 14) process.exit(7); while (v.n === 29); if (v.n === 10) throw new Error("ten")')],
-      batch: { timeoutMs: 2000 },
-    })
-    const inLanes = values => values.toSorted((a, b) => (a.n % 12) - (b.n % 12))
-    expect(inLanes(await job.results())).toEqual(inLanes(numbered(36).filter(({ n }) => ![10, 14, 29].includes(n))))
+    const job = await run(
+      records,
+      {
+        topics: { in: { partitions: 12 } },
+        steps: [each('if (v.n === 14) process.exit(7); while (v.n === 29); if (v.n === 10) throw new Error("ten")')],
+        batch: { timeoutMs: 2000 },
+      },
+      { threads: true },
+    )
+    const byPartition = values => values.toSorted((a, b) => (a.n % 12) - (b.n % 12))
+    expect(byPartition(await job.results())).toEqual(
+      byPartition(numbered(36).filter(({ n }) => ![10, 14, 29].includes(n))),
+    )
     const letters = await job.client.read(job.dead)
     expect(letters.map(letter => [JSON.parse(letter.value).n, letter.header('error.code')]).sort()).toEqual([
       [10, 'transform_threw'],
@@ -106,14 +113,16 @@ describe.skipIf(noBroker)('records on topics', () => {
   })
 
   test('go on after a step’s timer has blocked its worker between batches', async () => {
-    const block = `process.getBuiltinModule('fs').writeFileSync('blocked', '')
+    const block = `context.logger.info('blocking')
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0)`
     const job = await create(asRecords(numbered(1)), {
       source: SERVICE,
       steps: [each(`if (v.n === 0) setTimeout(() => { ${block} }, 50)`)],
     })
-    const service = job.start()
-    await service.until(() => existsSync(job.path('blocked')))
+    // The watchdog counts ticks, and this makes a minute of them pass in a few seconds.
+    const clock = { ...systemClock, every: fastClock(25).every }
+    const service = await job.embed({ threads: true, clock })
+    await service.logs('blocking')
     await job.send(numbered(2, 1))
     await job.caughtUp(service, 3)
     expect([await job.results(), await job.failures()]).toEqual([numbered(3), []])
@@ -130,7 +139,7 @@ describe.skipIf(noBroker)('records on topics', () => {
     })
     // A few records make a small batch, which another thread compresses.
     await job.send(numbered(3))
-    await job.run()
+    await job.execute()
     expect(await job.results()).toEqual([...values, ...numbered(3)])
   })
 
@@ -155,7 +164,7 @@ describe.skipIf(noBroker)('records on topics', () => {
     })
     const broken = await job.start(undefined, { NODE_OPTIONS: `--require ${job.path('no-lz4.cjs')}` }).done
     expect(broken).toMatchObject({ status: 1, stderr: expect.stringContaining('lz4-napi cannot be loaded') })
-    await job.run()
+    await job.execute()
     expect([await job.results(), await job.failures()]).toEqual([values, []])
   })
 
@@ -190,7 +199,7 @@ describe.skipIf(noBroker)('records on topics', () => {
       { steps: [each('')] },
     )
     job.change(tombstones?.includes(' ') ? { sinks: { other: { topic: job.out } } } : { source: { tombstones } })
-    await job.run()
+    await job.execute()
     expect([
       (await job.client.read(job.out)).map(record => record.value?.toString() ?? null),
       await job.failures(),
@@ -272,7 +281,7 @@ describe.skipIf(noBroker)('records on topics', () => {
     }
     await job.client.send(job.in, [{ value: 'x'.repeat(1 << 20) }], producer, 130)
     await job.send([{ n: 1 }])
-    await job.run()
+    await job.execute()
     const letters = await job.client.read(job.dead)
     expect([await job.results(), letters.length, letters[0].header('error.reason')]).toEqual([
       [{ n: 1 }],
@@ -290,7 +299,7 @@ describe.skipIf(noBroker)('records on topics', () => {
       range(5).map(value => ({ key: 'k', value })),
       { steps, batch: { maxRecords: 1 } },
     )
-    expect((await job.run()).stderr.match(/changes keys|results with no key/g)).toEqual([
+    expect((await job.execute()).stderr.match(/changes keys|results with no key/g)).toEqual([
       'changes keys',
       'results with no key',
     ])
@@ -309,9 +318,9 @@ describe.skipIf(noBroker)('records on topics', () => {
         deadLetter: { directory: undefined, topic: job.dead },
       },
     )
-    for (const _ of range(2)) await feed.run()
+    for (const _ of range(2)) await feed.execute()
     await job.client.send(job.in, [{ key: 'k', value: Buffer.of(255), headers: [['h', 'v']] }])
-    await job.run()
+    await job.execute()
     expect(
       (await job.client.read(job.dead)).map(letter => [letter.header('source.file'), letter.header('source.line')]),
     ).toEqual([['a.jsonl', '4']])

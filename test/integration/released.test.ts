@@ -21,7 +21,7 @@ test('a version 2 checkpoint, with its table log and a dead letter', async () =>
     },
     { steps, tables: { counts: null } },
   )
-  await job.run()
+  await job.execute()
   await job.run('dlq', 'replay', 'pipeline.yaml')
   expect(job.lines()).toEqual([
     { n: 2, count: 2 },
@@ -56,7 +56,7 @@ describe.skipIf(noBroker)('on topics', () => {
       number: 2,
       metadata: '{"millrace":1,"partitions":1,"streaks":[["step",1]]}',
     })
-    await job.run()
+    await job.execute()
     await job.run('dlq', 'replay', 'pipeline.yaml')
     expect(await job.results()).toEqual([
       { n: 2, count: 2 },

@@ -1,15 +1,16 @@
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { connect, createServer as createTcpServer } from 'node:net'
-import { expect, onTestFinished, test } from 'vitest'
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
 import { makeCertificates } from '../support/certificates.js'
 import { hasJava } from '../support/java.js'
 import { LocalKafka } from '../support/local-kafka.js'
-import { each, numbered } from '../support/millrace.js'
+import { each, numbered, SLOW } from '../support/millrace.js'
 import { asRecords, SERVICE, TopicJob } from '../support/topic-job.js'
 import { freePort, until } from '../support/wait.js'
 
 const PASSWORD = 'correct-horse'
+const cleanups = []
 
 /** Passes bytes on to a broker. `garble` spoils the next that it is sent on each connection that is open by then. */
 async function relayTo(port) {
@@ -24,7 +25,7 @@ async function relayTo(port) {
     })
   })
   await once(server.listen(0, '127.0.0.1'), 'listening')
-  onTestFinished(() => void server.close())
+  cleanups.push(() => server.close())
   return { port: server.address().port, garble: () => garblings++ }
 }
 
@@ -60,7 +61,7 @@ async function securedKafka() {
       ),
     },
   })
-  onTestFinished(() => kafka.stop())
+  cleanups.push(() => kafka.stop())
   const ssl = { ca: { file: files.ca } }
   return {
     client: kafka.client,
@@ -87,109 +88,123 @@ async function tokenEndpoint() {
   return Object.assign(endpoint, { url: `http://127.0.0.1:${server.address().port}/token` })
 }
 
-test.skipIf(!hasJava())('TLS, SASL and ACLs against a real broker', { timeout: 400_000 }, async () => {
-  const { client, relay, saslRelay, viaSasl, viaMutual, identity } = await securedKafka()
-  const scram = (username, password = { file: 'password' }) =>
-    viaSasl({ mechanism: 'scram-sha-512', username, password })
-  const endpoint = await tokenEndpoint()
-  const oauth = { mechanism: 'oauthbearer', tokenUrl: endpoint.url, clientId: 'app' }
-  const job = await TopicJob.create(client, [], {
-    steps: [each('context.table("counts").increment("k")')],
-    topics: { changelog: {} },
+describe.skipIf(!hasJava())('against a real broker with TLS, SASL and ACLs', SLOW, () => {
+  let kafka
+  beforeAll(async () => {
+    kafka = await securedKafka()
   })
-  job.write({ password: `${PASSWORD}\n` })
-  const sent = []
-  const send = async () => {
-    const values = numbered(200, sent.length).map(value => ({ ...value, pad: 'x'.repeat(2000) }))
-    sent.push(...values)
-    await client.send(job.in, asRecords(values))
+  afterAll(() => Promise.all(cleanups.map(cleanup => cleanup())))
+
+  const scram = (username, password = { file: 'password' }) =>
+    kafka.viaSasl({ mechanism: 'scram-sha-512', username, password })
+  const admin = (mechanism, password) => kafka.viaSasl({ mechanism, username: 'admin', password })
+  const token = seconds => kafka.viaSasl({ mechanism: 'oauthbearer', token: tokenFor(seconds) })
+  const oauth = ({ url }, clientSecret) =>
+    kafka.viaSasl({ mechanism: 'oauthbearer', tokenUrl: url, clientId: 'app', clientSecret })
+  const records = from => numbered(200, from).map(value => ({ ...value, pad: 'x'.repeat(2000) }))
+
+  async function jobWith(settings, more = {}) {
+    const job = await TopicJob.create(kafka.client, asRecords(records(0)), {
+      steps: [each('context.table("counts").increment("k")')],
+      topics: { changelog: {} },
+      kafka: settings,
+      ...more,
+    })
+    job.write({ password: `${PASSWORD}\n` })
+    return job
   }
 
-  const accepted = [
-    scram('admin'),
-    viaSasl({ mechanism: 'scram-sha-256', username: 'admin', password: PASSWORD }),
-    viaSasl({ mechanism: 'plain', username: 'admin', password: PASSWORD }),
-    viaSasl({ mechanism: 'oauthbearer', token: tokenFor(3600) }),
-    viaSasl({ ...oauth, clientSecret: PASSWORD }),
-    viaMutual(identity),
-  ]
-  for (const kafka of accepted) {
-    await send()
-    job.change({ kafka })
+  test.each([
+    ['SCRAM-SHA-512', () => scram('admin')],
+    ['SCRAM-SHA-256', () => admin('scram-sha-256', PASSWORD)],
+    ['PLAIN', () => admin('plain', PASSWORD)],
+    ['a token', () => token(3600)],
+    ['a token endpoint', endpoint => oauth(endpoint, PASSWORD)],
+    ['a client certificate', () => kafka.viaMutual(kafka.identity)],
+  ])('%s is accepted', async (_, settings) => {
+    const job = await jobWith(settings(await tokenEndpoint()))
     expect((await job.run()).stderr).not.toContain(PASSWORD)
-  }
+    expect(await job.results()).toEqual(records(0))
+  })
 
-  const refused = [
-    [scram('admin', 'wrong-horse'), 'refused the credentials'],
-    [viaSasl({ mechanism: 'plain', username: 'admin', password: 'wrong-horse' }), 'refused the credentials'],
-    [viaSasl({ mechanism: 'oauthbearer', token: tokenFor(-3600) }), 'refused the credentials'],
-    [viaSasl({ ...oauth, clientSecret: 'wrong-horse' }), 'token endpoint'],
-    [{ ...scram('admin'), ssl: true }, 'Check kafka.ssl'],
-    [{ ...scram('admin'), ssl: false }, 'kafka.ssl'],
-    [viaSasl(undefined), 'kafka.sasl'],
-    [scram('limited'), 'is denied'],
-  ]
-  for (const [kafka, cause] of refused) {
-    job.change({ kafka })
-    const { stderr } = await job.expectExit(2)
+  test.each([
+    ['a wrong SCRAM password', () => scram('admin', 'wrong-horse'), 'refused the credentials'],
+    ['a wrong PLAIN password', () => admin('plain', 'wrong-horse'), 'refused the credentials'],
+    ['an expired token', () => token(-3600), 'refused the credentials'],
+    ['a wrong client secret', endpoint => oauth(endpoint, 'wrong-horse'), 'token endpoint'],
+    ['an unknown authority', () => ({ ...scram('admin'), ssl: true }), 'Check kafka.ssl'],
+    ['no TLS', () => ({ ...scram('admin'), ssl: false }), 'kafka.ssl'],
+    ['no SASL', () => kafka.viaSasl(undefined), 'kafka.sasl'],
+    ['a user with no rights', () => scram('limited'), 'is denied'],
+  ])('%s is exit 2', async (_, settings, cause) => {
+    const { stderr } = await (await jobWith(settings(await tokenEndpoint()))).expectExit(2)
     expect(stderr).toContain(cause)
     expect(stderr).not.toContain('-horse')
-  }
+  })
 
-  // A broker just hangs up on a client with no certificate, as a load balancer does in an outage.
-  job.change({ kafka: viaMutual() })
-  const anonymous = job.start()
-  await anonymous.logs('kafka.ssl')
-  await anonymous.kill()
-  job.change({ kafka: scram('limited') })
+  test('a broker that hangs up on a client with no certificate is waited for, with a hint', async () => {
+    const run = (await jobWith(kafka.viaMutual())).start()
+    await run.logs('kafka.ssl')
+    expect(run.running).toBe(true)
+  })
 
-  // These are the least ACLs, as docs/operations.md lists them. The last few are added one at a time, and each is missed.
-  const allow = (type, name, operation, pattern = 'LITERAL') =>
-    client.call('allow', { user: 'limited', type, name, operation, pattern })
-  for (const topic of [job.out, job.dead, job.changelog]) await allow('topic', topic, 'describe_configs')
-  for (const topic of [job.dead, job.changelog]) await allow('topic', topic, 'write')
-  await allow('topic', job.in, 'read')
-  const missing = [
-    [['transactional_id', `${job.name}.`, 'write', 'PREFIXED'], 'the transactional id'],
-    [['group', job.name, 'read'], 'the group'],
-    [['topic', job.changelog, 'read'], `"${job.changelog}" (Read)`],
-    [['topic', job.out, 'write'], `"${job.out}"`],
-  ]
-  for (const [acl, cause] of missing) {
-    expect((await job.expectExit(2)).stderr).toContain(cause)
-    await allow(...acl)
-  }
-  await until(async () => (await job.millrace('check', 'pipeline.yaml')).status === 0)
+  test('the ACLs that the docs list are enough, and each that is missing is named', async () => {
+    const job = await jobWith(scram('limited'))
+    const allow = (type, name, operation, pattern = 'LITERAL') =>
+      kafka.client.call('allow', { user: 'limited', type, name, operation, pattern })
+    for (const topic of [job.out, job.dead, job.changelog]) await allow('topic', topic, 'describe_configs')
+    for (const topic of [job.dead, job.changelog]) await allow('topic', topic, 'write')
+    await allow('topic', job.in, 'read')
+    const missing = [
+      [['transactional_id', `${job.name}.`, 'write', 'PREFIXED'], 'the transactional id'],
+      [['group', job.name, 'read'], 'the group'],
+      [['topic', job.changelog, 'read'], `"${job.changelog}" (Read)`],
+      [['topic', job.out, 'write'], `"${job.out}"`],
+    ]
+    for (const [acl, cause] of missing) {
+      expect((await job.expectExit(2)).stderr).toContain(cause)
+      await allow(...acl)
+    }
+    await until(async () => (await job.millrace('check', 'pipeline.yaml')).status === 0)
+    await job.run()
+    expect(await job.results()).toEqual(records(0))
+  })
 
-  // Sessions last two seconds here, so a service must authenticate again as it goes.
-  job.change({ source: SERVICE })
-  const run = job.start()
-  await run.ready()
-  await run.until(async () => Date.now() / 1000 - (await run.metric('process_start_time_seconds')) > 6)
-  await send()
-  await job.caughtUp(run, sent.length)
-  expect([await job.results(), await run.metric('millrace_retries_total')]).toEqual([sent, 0])
-  await run.kill('SIGTERM')
+  test('a service authenticates again as its sessions end', async () => {
+    const job = await jobWith(scram('admin'), { source: SERVICE })
+    const run = job.start()
+    await run.ready()
+    await run.until(async () => Date.now() / 1000 - (await run.metric('process_start_time_seconds')) > 6)
+    await job.send(records(200))
+    await job.caughtUp(run, 400)
+    expect([await job.results(), await run.metric('millrace_retries_total')]).toEqual([
+      [...records(0), ...records(200)],
+      0,
+    ])
+  })
 
-  // What would be a mistake in the settings at the start is an outage once they have worked.
-  const outages = [
-    [viaMutual(identity), 'ERR_SSL', on => on && relay.garble()],
-    [viaSasl({ ...oauth, clientSecret: PASSWORD }), 'HTTP 404', on => (endpoint.isGone = on)],
-    [scram('admin'), 'invalid credentials', on => job.write({ password: on ? 'wrong-horse' : PASSWORD })],
-  ]
-  for (const [kafka, message, setFault] of outages) {
-    job.change({ kafka })
+  test.each([
+    ['ERR_SSL', () => kafka.viaMutual(kafka.identity), on => on && kafka.relay.garble()],
+    ['HTTP 404', endpoint => oauth(endpoint, PASSWORD), (on, endpoint) => (endpoint.isGone = on)],
+    [
+      'invalid credentials',
+      () => scram('admin'),
+      (on, _, job) => {
+        job.write({ password: on ? 'wrong-horse' : PASSWORD })
+        // A connection keeps the password that it began with.
+        if (on) kafka.saslRelay.garble()
+      },
+    ],
+  ])('once the settings have worked, %s is an outage', async (message, settings, setFault) => {
+    const endpoint = await tokenEndpoint()
+    const job = await jobWith(settings(endpoint), { source: SERVICE })
     const service = job.start()
-    await service.ready()
-    await send()
-    await job.caughtUp(service, sent.length)
-    setFault(true)
-    // A connection keeps the password that it began with.
-    if (kafka.sasl?.password) saslRelay.garble()
-    await send()
+    await job.caughtUp(service, 200)
+    setFault(true, endpoint, job)
+    await job.send(records(200))
     await service.logs(message)
-    setFault(false)
-    await job.caughtUp(service, sent.length)
-    expect([(await service.kill('SIGTERM')).status, await job.results()]).toEqual([0, sent])
-  }
+    setFault(false, endpoint, job)
+    await job.caughtUp(service, 400)
+    expect([(await service.kill('SIGTERM')).status, await job.results()]).toEqual([0, [...records(0), ...records(200)]])
+  })
 })

@@ -1,6 +1,6 @@
 import { cpSync } from 'node:fs'
 import { describe, expect, test } from 'vitest'
-import { each, Folder, jsonLines, numbered, ROOT, range, uniqueName } from '../support/millrace.js'
+import { each, Folder, jsonLines, numbered, ROOT, range, SLOW, uniqueName } from '../support/millrace.js'
 import { asRecords, noBroker, SERVICE, sharedBroker, TopicJob } from '../support/topic-job.js'
 
 const counting = (more = '') => [each(`v.count = context.table('counts').increment('all'); ${more}`)]
@@ -21,12 +21,12 @@ describe.skipIf(noBroker)('on topics', () => {
       topics: { changelog: {} },
       workers: 2,
     })
-    await job.run()
+    await job.execute()
     const other = await job.client.create(`${job.name}-other`)
     await job.client.send(other, asRecords(numbered(2, 2)))
     await job.send(numbered(1, 4))
     job.change({ source: { topics: [job.in, other] } })
-    await job.run()
+    await job.execute()
     expect((await job.results()).map(value => value.count)).toEqual([1, 2, 3, 4, 5])
     expect(
       Object.fromEntries(
@@ -35,7 +35,7 @@ describe.skipIf(noBroker)('on topics', () => {
     ).toEqual({ all: '5', gone: null })
   })
 
-  test('a new partition waits for its changelog, while the others go on', async () => {
+  test('a new partition waits for its changelog, while the others go on', SLOW, async () => {
     const job = await create(numbered(1), { steps: counting(), topics: { changelog: {} }, source: SERVICE })
     const run = job.start()
     await job.caughtUp(run, 1)
@@ -53,16 +53,16 @@ describe.skipIf(noBroker)('on topics', () => {
     expect(writes.sort()).toEqual(['0: 1', '0: 2', '1: 1'])
   })
 
-  test('many shares are restored, with no warning', async () => {
+  test('many state partitions are restored, with no warning', async () => {
     const many = { partitions: 20 }
     const records = range(20).map(partition => ({ partition, value: {} }))
     const job = await TopicJob.create(shared.client, records, {
       steps: counting(),
       topics: { in: many, changelog: many },
     })
-    await job.run()
+    await job.execute()
     await job.client.send(job.in, records)
-    expect((await job.run()).stderr).not.toMatch(/warn/i)
+    expect((await job.execute()).stderr).not.toMatch(/warn/i)
     expect((await job.results()).map(value => value.count)).toEqual([...Array(20).fill(1), ...Array(20).fill(2)])
   })
 
@@ -71,7 +71,7 @@ describe.skipIf(noBroker)('on topics', () => {
       steps: counting('context.table("counts").put("k" + v.n, "x".repeat(v.n === 1 ? 5000 : 1))'),
       topics: { changelog: { 'max.message.bytes': 2000 } },
     })
-    await job.run()
+    await job.execute()
     expect([(await job.results()).map(value => value.count), await job.failures()]).toEqual([
       [1, 2],
       [[1, 'too_large']],
@@ -80,7 +80,7 @@ describe.skipIf(noBroker)('on topics', () => {
 
   test('a changelog that another group or a backfill would count into twice is refused', async () => {
     const job = await create(numbered(1), { steps: counting(), topics: { changelog: {} } })
-    await job.run()
+    await job.execute()
     expect((await job.expectExit(2, 'run', 'pipeline.yaml', '--from', '2024-01-01')).stderr).toContain(
       'changelogs of a live pipeline',
     )
@@ -125,7 +125,7 @@ describe.skipIf(noBroker)('on topics', () => {
     )
   })
 
-  test('the running count example works as a workflow', async () => {
+  test('the running count example works as a workflow', SLOW, async () => {
     const prefix = `${uniqueName()}-`
     for (const name of ['lines', 'words', 'words-dead', 'word-counts', 'frequent-words'])
       await shared.client.create(prefix + name, 2)
@@ -142,7 +142,7 @@ describe.skipIf(noBroker)('on topics', () => {
     expect(await shared.client.values(`${prefix}word-counts`)).toHaveLength(14)
   })
 
-  test('replay delivers once beside a running service, and keeps what a filter leaves out', async () => {
+  test('replay delivers once beside a running service, and keeps what a filter leaves out', SLOW, async () => {
     const records = [
       { value: { n: 0 } },
       { key: 'k', value: { n: 1 }, headers: [['h', 'v']] },
@@ -190,9 +190,9 @@ describe.skipIf(noBroker)('on topics', () => {
       topics: { dead: { 'max.message.bytes': 2500 } },
     })
     job.write({ 'in/appended.jsonl': large(0), 'in/replaced.jsonl': large(1) })
-    await job.run()
+    await job.execute()
     job.write({ 'in/appended.jsonl': large(0) + large(2), 'in/replaced.jsonl': large(3) })
-    await job.run()
+    await job.execute()
     expect((await replay(job)).stderr).toContain('those letters stay')
     expect((await job.results()).map(({ n }) => n)).toEqual([2, 3, 0])
     expect(await waiting(job)).toMatchObject([{ source: { file: 'replaced.jsonl' }, payloadOmitted: true }])
@@ -209,19 +209,23 @@ describe.skipIf(noBroker)('on topics', () => {
     expect(await job.results()).toEqual([0, 2, 1].map((n, index) => ({ n, count: index + 1 })))
   })
 
-  test('replay with tables is refused while the service runs, and uses the right shares once it has stopped', async () => {
-    const records = range(6).map(n => ({ partition: n % 2, value: { n } }))
-    const two = { partitions: 2 }
-    const job = await TopicJob.create(shared.client, records, {
-      source: SERVICE,
-      steps: counting('if (v.n > 2 && !process.env.FIXED) throw new Error("no")'),
-      topics: { in: two, changelog: two },
-    })
-    const run = job.start()
-    await job.caughtUp(run, 3)
-    expect(await replay(job)).toMatchObject({ status: 2, stderr: expect.stringContaining('the pipeline is running') })
-    await run.kill('SIGTERM')
-    expect((await replay(job)).status).toBe(0)
-    expect((await job.results()).sort((a, b) => a.n - b.n).map(value => value.count)).toEqual([1, 1, 2, 2, 3, 3])
-  })
+  test(
+    'replay with tables is refused while the service runs, and uses the right state partitions once it has stopped',
+    SLOW,
+    async () => {
+      const records = range(6).map(n => ({ partition: n % 2, value: { n } }))
+      const two = { partitions: 2 }
+      const job = await TopicJob.create(shared.client, records, {
+        source: SERVICE,
+        steps: counting('if (v.n > 2 && !process.env.FIXED) throw new Error("no")'),
+        topics: { in: two, changelog: two },
+      })
+      const run = job.start()
+      await job.caughtUp(run, 3)
+      expect(await replay(job)).toMatchObject({ status: 2, stderr: expect.stringContaining('the pipeline is running') })
+      await run.kill('SIGTERM')
+      expect((await replay(job)).status).toBe(0)
+      expect((await job.results()).sort((a, b) => a.n - b.n).map(value => value.count)).toEqual([1, 1, 2, 2, 3, 3])
+    },
+  )
 })

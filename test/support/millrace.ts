@@ -5,11 +5,15 @@ import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { onTestFinished } from 'vitest'
 import { stringify } from 'yaml'
+import { InProcess, planAt } from './in-process.js'
 import { end, launch } from './java.js'
 import { until } from './wait.js'
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url))
 export const MAIN = join(ROOT, 'dist/cli/main.js')
+
+/** The options of a test that `npm test` leaves to `npm run test:all`, since it is long or needs more tools. */
+export const SLOW = { tags: ['slow'] }
 
 export const uniqueName = () => `t${randomBytes(5).toString('hex')}`
 export const range = count => Array.from({ length: count }, (_, n) => n)
@@ -99,6 +103,18 @@ export class Folder {
 
   start(args = ['run', 'pipeline.yaml'], env = {}) {
     return new Process(process.execPath, [MAIN, ...args], { cwd: this.root, env })
+  }
+
+  /** Starts the pipeline in this process. */
+  async embed(options = {}) {
+    return new InProcess(await planAt(this.path('pipeline.yaml')), options)
+  }
+
+  /** Runs it there to its end. */
+  async execute(options = {}) {
+    const result = await (await this.embed(options)).done
+    if (result.outcome !== 'finished') throw new Error(`the run has ${result.outcome}\n${result.stderr.slice(-3000)}`)
+    return result
   }
 
   async millrace(...args) {

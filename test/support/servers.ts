@@ -9,12 +9,13 @@ import { freePort, until } from './wait.js'
 const APICURIO = '2.3.1.Final'
 const CONFLUENT_API = '/apis/ccompat/v6'
 
-async function docker() {
+/** What `start` gives, or undefined if there is no Docker engine, or it cannot pull or run the image. */
+async function inDocker(what, start) {
   const containers = await import('testcontainers')
-  return containers.getContainerRuntimeClient().then(
-    () => containers,
-    () => undefined,
-  )
+  if (!(await containers.getContainerRuntimeClient().catch(() => undefined))) return undefined
+  return start(containers).catch(error => {
+    console.error(`Docker could not start ${what} (${error.message.trim().split('\n')[0]}). Trying the next way.`)
+  })
 }
 
 async function kafkaInDocker({ GenericContainer, Wait }) {
@@ -45,9 +46,8 @@ async function kafkaInDocker({ GenericContainer, Wait }) {
 
 export async function findBroker(env = process.env) {
   if (env.KAFKA_BROKERS) return { brokers: env.KAFKA_BROKERS, from: 'KAFKA_BROKERS', async stop() {} }
-  const containers = await docker()
-  if (containers) return kafkaInDocker(containers)
-  if (!hasJava()) return undefined
+  const contained = await inDocker('a broker', kafkaInDocker)
+  if (contained || !hasJava()) return contained
   const kafka = await LocalKafka.start()
   return { brokers: kafka.brokers, from: 'Maven, on local Java', stop: () => kafka.stop() }
 }
@@ -70,10 +70,7 @@ async function localRegistry() {
   return { url, stop: () => end(child) }
 }
 
-export async function findRegistry(env = process.env) {
-  if (env.SCHEMA_REGISTRY_URL) return { url: env.SCHEMA_REGISTRY_URL, async stop() {} }
-  const containers = await docker()
-  if (!containers) return hasJava() ? localRegistry() : undefined
+async function registryInDocker(containers) {
   const container = await new containers.GenericContainer(`apicurio/apicurio-registry-mem:${APICURIO}`)
     .withExposedPorts(8080)
     .withWaitStrategy(containers.Wait.forHttp(`${CONFLUENT_API}/subjects`, 8080))
@@ -82,4 +79,9 @@ export async function findRegistry(env = process.env) {
     url: `http://${container.getHost()}:${container.getMappedPort(8080)}${CONFLUENT_API}`,
     stop: () => container.stop(),
   }
+}
+
+export async function findRegistry(env = process.env) {
+  if (env.SCHEMA_REGISTRY_URL) return { url: env.SCHEMA_REGISTRY_URL, async stop() {} }
+  return (await inDocker('a registry', registryInDocker)) ?? (hasJava() ? localRegistry() : undefined)
 }

@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { describe, expect, test, vi } from 'vitest'
+import { renderTable } from '../../src/common/text/table.js'
 import { chain, Decimal, defineTransformer, getField, reject, removeField, setField, show, z } from '../../src/index.js'
-import { renderTable } from '../../src/text/table.js'
 import { range } from '../support/millrace.js'
 
 const recordsOf = (values, keyOf = () => null) =>

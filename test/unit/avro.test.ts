@@ -1,9 +1,9 @@
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { Decimal } from '../../src/api/decimal.js'
+import { ByteWriter } from '../../src/common/byte-writer.js'
 import { inlineReferences } from '../../src/formats/avro/references.js'
 import { AvroSchema } from '../../src/formats/avro/schema.js'
-import { ByteWriter } from '../../src/model/byte-writer.js'
 
 const schemaOf = definition => new AvroSchema(JSON.stringify(definition))
 const record = (name, fields) => ({
@@ -234,7 +234,10 @@ describe('a default', () => {
 
   test('that does not fit is named, and leaves its schema usable', () => {
     const schema = withDefault('string', 'null')
-    expect([decode(schema, encode(schema, { f: 'a' })), schema.unfitDefault]).toEqual([{ f: 'a' }, 'f'])
+    expect([decode(schema, encode(schema, { f: 'a' })), schema.flaw]).toEqual([
+      { f: 'a' },
+      expect.stringContaining('"f"'),
+    ])
   })
 })
 

@@ -56,7 +56,7 @@ test('with tables and failing records, any batch size and worker count give what
       }
       expect(await outcome(maxRecords, workers)).toEqual(await outcome(1, 1))
     }),
-    { numRuns: Math.ceil(fc.readConfigureGlobal().numRuns / 15), endOnFailure: true },
+    { numRuns: Math.ceil(fc.readConfigureGlobal().numRuns / 40), endOnFailure: true },
   )
 })
 

@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
-import { bisect } from '../../src/engine/bisect.js'
+import { bisect } from '../../src/core/engine/bisect.js'
 import { range } from '../support/millrace.js'
 
 async function sort(count, isBad, namesCulprit = false) {

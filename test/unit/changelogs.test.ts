@@ -1,14 +1,17 @@
 import { expect, test, vi } from 'vitest'
-import { Changelogs } from '../../src/kafka/changelogs.js'
+import { Changelogs } from '../../src/connectors/kafka/changelogs.js'
 
 test('local state is kept for as long as the group confirms that it is ours, with or without commits', () => {
   const cluster = { topicIdOf: () => 'first' }
   const state = { drop: vi.fn() }
-  const changelogs = new Changelogs(cluster, [{ name: 't', topic: 'log' }], state)
+  const changelogs = new Changelogs(cluster, [[{ name: 't', topic: 'log' }]], state)
   const dropped = (partitions, silentMs) => {
     state.drop.mockClear()
-    changelogs.keepOnly(partitions, Date.now() - silentMs)
-    return state.drop.mock.calls.flat()
+    changelogs.keepOnly(
+      partitions.map(partition => ({ stage: 0, partition })),
+      Date.now() - silentMs,
+    )
+    return state.drop.mock.calls.map(([task]) => task.partition)
   }
   expect(dropped([0, 1], 0)).toEqual([])
   expect(dropped([0], 0)).toEqual([1])

@@ -1,12 +1,12 @@
 import { Ajv } from 'ajv'
 import { describe, expect, test } from 'vitest'
 import { parse } from 'yaml'
-import { loadPlan } from '../../src/compile/compile.js'
-import { compileExpression } from '../../src/compile/expressions.js'
+import { loadPlan } from '../../src/config/compile/compile.js'
 import { jsonSchema } from '../../src/config/json-schema.js'
 import { loadSettings } from '../../src/config/load.js'
 import { measureMachine, sizeResources } from '../../src/config/machine.js'
 import { YamlFile } from '../../src/config/yaml-file.js'
+import { compileExpression } from '../../src/steps/expression.js'
 import { Folder, filePipeline } from '../support/millrace.js'
 
 const BASE = 'name: p\nsource: { topics: [in] }\nsink: { topic: out }\ndeadLetter: { topic: dead }\n'
@@ -71,12 +71,12 @@ describe('a wrong pipeline file', () => {
 test('environment variables are replaced in values, but not in code', async () => {
   const text = `${BASE}workers: \${N}\ndescription: \${A:-x} $\${B}\nkafka: { clientId: "\${N}" }\nsteps: [{ filter: "\`\${key}\`" }]`
   const plan = await load(text, { N: '3' })
-  expect([plan.workers, plan.settings.description, plan.settings.kafka.clientId, plan.steps[0].test.code]).toEqual([
-    3,
-    'x ${B}',
-    '3',
-    '`${key}`',
-  ])
+  expect([
+    plan.workers,
+    plan.settings.description,
+    plan.settings.kafka.clientId,
+    plan.stages[0].steps[0].test.code,
+  ]).toEqual([3, 'x ${B}', '3', '`${key}`'])
   expect(await problemsOf(`${BASE}workers: \${N}`)).toEqual([
     expect.stringContaining(':5:1  workers: the environment variable N is not set'),
   ])

@@ -1,10 +1,10 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
-import { Outbox } from '../../src/engine/outbox.js'
+import { ByteWriter } from '../../src/common/byte-writer.js'
+import { OutputBuffer } from '../../src/core/engine/output-buffer.js'
 import { joinCells } from '../../src/formats/csv/cells.js'
 import { csvEncoder } from '../../src/formats/csv/codec.js'
 import { LearnedColumns } from '../../src/formats/csv/learned-columns.js'
-import { ByteWriter } from '../../src/model/byte-writer.js'
 
 const TARGET = { directory: 'out', extension: 'csv' }
 const encoderFor = delimiter => csvEncoder('csv', { directory: 'out', csv: { delimiter, escapeFormulas: true } })
@@ -33,12 +33,12 @@ test('CSV files do not depend on how rows are shared among workers, or on attemp
       const files = []
       let columns = new LearnedColumns()
       for (const { worker, rows } of pieces) {
-        const outbox = new Outbox()
-        const add = value => outbox.add(TARGET, 0, encoders[worker].encode(value, undefined, outbox.arena))
+        const buffer = new OutputBuffer()
+        const add = value => buffer.add(TARGET, 0, encoders[worker].encode(value, undefined, buffer.arena))
         add({ undone: 1 })
-        outbox.rollBack(0)
+        buffer.rollBack(0)
         for (const value of rows) add(value)
-        for (const block of outbox.finish().blocks) {
+        for (const block of buffer.finish().blocks) {
           const { blocks, learned } = columns.layOut(structuredClone(block))
           columns = learned
           for (const { header, bytes } of blocks) {

@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test } from 'vitest'
-import { Fetcher, laneOf } from '../../src/kafka/fetcher.js'
-import { AT, HEADER_BYTES, MAGIC, writeInt64 } from '../../src/kafka/records/layout.js'
-import { stamp } from '../../src/kafka/records/write.js'
+import { Fetcher, inputOf } from '../../src/connectors/kafka/fetcher.js'
+import { AT, HEADER_BYTES, MAGIC, writeInt64 } from '../../src/formats/record-batch/layout.js'
+import { stamp } from '../../src/formats/record-batch/write.js'
 import { range } from '../support/millrace.js'
 import { until } from '../support/wait.js'
 
@@ -54,7 +54,7 @@ function reading(count, answer) {
     wants: () => true,
     roomBytes: () => 1,
     changed: () => new Promise(() => {}),
-    push: ({ lane, to }) => (seen.offsets[lane.partition] = to),
+    push: ({ input, to }) => (seen.offsets[input.partition] = to),
     outOfRange: () => Promise.reject(new Error('out of range')),
     fail: error => seen.failures.push(error),
   }
@@ -63,7 +63,7 @@ function reading(count, answer) {
     recovered: subject => seen.troubles.delete(subject),
   }
   const fetcher = new Fetcher(cluster, listener, reporter, over.signal)
-  for (const partition of range(count)) fetcher.read(laneOf({ topic: 't', partition }), 0, END)
+  for (const partition of range(count)) fetcher.read(inputOf({ topic: 't', partition }), 0, END)
   return Object.assign(seen, { done: () => until(() => seen.offsets.every(offset => offset === END), 'the end', 20) })
 }
 

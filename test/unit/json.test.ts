@@ -2,13 +2,13 @@ import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { Decimal } from '../../src/api/decimal.js'
 import { getField, removeField, setField } from '../../src/api/fields.js'
+import { ByteWriter } from '../../src/common/byte-writer.js'
 import { decodeJson, parseJson } from '../../src/formats/json/parse.js'
 import { Projection } from '../../src/formats/json/projection.js'
 import { findFault } from '../../src/formats/json/scanner.js'
 import { respell } from '../../src/formats/json/spelling.js'
 import { stringifyJson } from '../../src/formats/json/stringify.js'
 import { WholeRecords } from '../../src/formats/json/whole-records.js'
-import { ByteWriter } from '../../src/model/byte-writer.js'
 
 const NAMES = ['a', 'b', 'long_enough_name', 'é😀', '__proto__', 'constructor', 'toJSON', '0', 'q"\\', '']
 const name = fc.constantFrom(...NAMES)

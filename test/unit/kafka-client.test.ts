@@ -1,9 +1,14 @@
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { expect, onTestFinished, test, vi } from 'vitest'
-import { addOffsetsToTxn, addPartitionsToTxn, endTxn, initProducerId } from '../../src/kafka/client/kafkajs.js'
-import { txnOffsetCommit } from '../../src/kafka/client/requests.js'
-import { quotable, saslOptions } from '../../src/kafka/client/security.js'
+import {
+  addOffsetsToTxn,
+  addPartitionsToTxn,
+  endTxn,
+  initProducerId,
+} from '../../src/connectors/kafka/client/kafkajs.js'
+import { txnOffsetCommit } from '../../src/connectors/kafka/client/requests.js'
+import { quotable, saslOptions } from '../../src/connectors/kafka/client/security.js'
 
 test.each([2n ** 53n + 1n, 2n ** 63n - 1n, 2n ** 60n + 2n ** 31n + 1n])(
   'the producer id %s goes back as it came',

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
-import { Cluster } from '../../src/kafka/client/cluster.js'
-import { newest } from '../../src/kafka/client/metadata.js'
+import { Cluster } from '../../src/connectors/kafka/client/cluster.js'
+import { newest } from '../../src/connectors/kafka/client/metadata.js'
 
 const topic = (...leaders) => ({
   errorCode: 0,

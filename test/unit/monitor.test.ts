@@ -1,35 +1,53 @@
 import { pino } from 'pino'
-import { expect, test } from 'vitest'
-import { Outage } from '../../src/model/errors.js'
-import { emptyPiece } from '../../src/model/piece.js'
-import { Backoff } from '../../src/model/waiting.js'
-import { Monitor } from '../../src/observability/monitor.js'
+import { expect, onTestFinished, test } from 'vitest'
+import { Outage } from '../../src/common/errors.js'
+import { emptyPiece } from '../../src/common/piece.js'
+import { Backoff } from '../../src/common/waiting.js'
+import { serve } from '../../src/service/observability/http.js'
+import { Monitor } from '../../src/service/observability/monitor.js'
+import { ManualClock } from '../support/clock.js'
 import { planOf } from '../support/in-memory.js'
 
 async function watch(settings = {}) {
   const lines = []
   const logger = pino({}, { write: line => lines.push(JSON.parse(line)) })
-  const monitor = new Monitor(await planOf({ source: { watch: true }, ...settings }), logger)
+  const monitor = new Monitor(await planOf({ source: { watch: true }, ...settings }), logger, new ManualClock())
   monitor.inSession(true)
   return { monitor, lines }
 }
 
 const pieceWith = tally => ({ ...emptyPiece(1), tally: { ...emptyPiece(1).tally, ...tally } })
-const lane = partition => ({ id: `in-${partition}`, topic: 'in', partition })
+const input = partition => ({ id: `in-${partition}`, topic: 'in', partition })
 
 test('a partition with lag and no progress fails readiness and is logged, unless it is held on purpose', async () => {
   const { monitor, lines } = await watch()
-  monitor.lag(lane(0), 5)
-  monitor.lag(lane(1), 5, true)
-  monitor.lag(lane(2), 0)
-  monitor.review(performance.now() + 30_000)
+  monitor.lag(input(0), 5)
+  monitor.lag(input(1), 5, true)
+  monitor.lag(input(2), 0)
+  monitor.clock.advance(30_000)
+  monitor.review()
   expect(monitor.unreadiness).toEqual([])
-  monitor.review(performance.now() + 41_000)
+  monitor.clock.advance(11_000)
+  monitor.review()
   expect(monitor.unreadiness).toEqual(['no progress: input is waiting on in-0, but none has committed for 40 s'])
   expect(lines).toMatchObject([{ subject: 'no progress' }])
   monitor.progressed(['in-0'])
   monitor.review()
   expect(monitor.unreadiness).toEqual([])
+})
+
+test('/healthz fails once the loop has been stuck for minutes, and not while it joins', async () => {
+  const { monitor, lines } = await watch()
+  onTestFinished(await serve(monitor))
+  const { port } = lines.find(line => line.port)
+  const status = async () => (await fetch(`http://127.0.0.1:${port}/healthz`)).status
+  monitor.clock.advance(60_000)
+  expect(await status()).toBe(200)
+  monitor.clock.advance(600_000)
+  expect(await status()).toBe(503)
+  monitor.inSession(false)
+  monitor.clock.advance(600_000)
+  expect(await status()).toBe(200)
 })
 
 test('a service logs the first dead letter of a kind at once, and then a count', async () => {
@@ -41,7 +59,8 @@ test('a service logs the first dead letter of a kind at once, and then a count',
   letters('transform_threw', 1, 'in-0@7')
   letters('rejected', 3, 'in-0@9')
   expect(lines).toHaveLength(2)
-  monitor.review(performance.now() + 61_000)
+  monitor.clock.advance(61_000)
+  monitor.review()
   expect(lines.map(({ code, count, first }) => [code, count, first])).toEqual([
     ['rejected', 1, 'in-0@1'],
     ['transform_threw', 1, 'in-0@7'],

@@ -1,15 +1,15 @@
 import { gzipSync } from 'node:zlib'
 import fc from 'fast-check'
 import { beforeAll, describe, expect, test } from 'vitest'
-import { eachRecord } from '../../src/engine/unpack.js'
+import { ByteWriter } from '../../src/common/byte-writer.js'
+import { keyOf, payloadOf } from '../../src/common/chunk.js'
+import { Frames } from '../../src/connectors/kafka/client/frames.js'
 import { compress, decompress, prepareCompression } from '../../src/formats/compression.js'
-import { Frames } from '../../src/kafka/client/frames.js'
-import { selectCommitted } from '../../src/kafka/records/committed.js'
-import { readHeaders, writeHeaders, writeSized } from '../../src/kafka/records/headers.js'
-import { AT, CODECS, CONTROL, HEADER_BYTES, writeInt64 } from '../../src/kafka/records/layout.js'
-import { BatchWriter, loneBatchBytes, stamp, takeBatch } from '../../src/kafka/records/write.js'
-import { ByteWriter } from '../../src/model/byte-writer.js'
-import { keyOf, payloadOf } from '../../src/model/chunk.js'
+import { selectCommitted } from '../../src/formats/record-batch/committed.js'
+import { readHeaders, writeHeaders, writeSized } from '../../src/formats/record-batch/headers.js'
+import { AT, CODECS, CONTROL, HEADER_BYTES, writeInt64 } from '../../src/formats/record-batch/layout.js'
+import { BatchWriter, loneBatchBytes, stamp, takeBatch } from '../../src/formats/record-batch/write.js'
+import { eachRecord } from '../../src/formats/unpack.js'
 
 const bytes = fc.uint8Array({ maxLength: 300, size: 'max' }).map(each => Buffer.from(each))
 const records = fc.array(

@@ -6,13 +6,13 @@
 import { createHash } from 'node:crypto'
 import { deflateRawSync, inflateRawSync } from 'node:zlib'
 import { crc32 } from '@node-rs/crc32'
-import { ByteWriter } from '../../model/byte-writer.js'
-import type { FileLayout } from '../../model/chunk.js'
-import { BadData } from '../../model/errors.js'
-import type { Compression } from '../../model/piece.js'
+import { ByteWriter } from '../../common/byte-writer.js'
+import type { FileLayout } from '../../common/chunk.js'
+import { BadData } from '../../common/errors.js'
+import type { Compression } from '../../common/piece.js'
 import type { Decoder, Encoder, Section } from '../codec.js'
 import { compress, decompress, inflateWith } from '../compression.js'
-import { NO_SCHEMA } from './framed.js'
+import { noSchema } from '../schema.js'
 import { AvroSchema } from './schema.js'
 import { WriteTap } from './taps.js'
 
@@ -78,11 +78,11 @@ function sectionFor(schema: AvroSchema, codec: string): Section {
   }
 }
 
-export function containerEncoder(compression: Compression): Encoder {
+export function containerEncoder(compression: Compression): Encoder<AvroSchema> {
   const sections = new WeakMap<AvroSchema, Section>()
   return {
     encode(value, schema, out) {
-      if (!schema) throw new BadData(NO_SCHEMA, NO_SCHEMA)
+      if (!schema) throw noSchema('Avro')
       schema.encode(value, out)
       if (!sections.has(schema)) sections.set(schema, sectionFor(schema, CODEC_NAMES[compression] ?? 'null'))
       return sections.get(schema)

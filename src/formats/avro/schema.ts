@@ -1,22 +1,20 @@
-import { ByteWriter } from '../../model/byte-writer.js'
-import { BadData } from '../../model/errors.js'
+import { ByteWriter } from '../../common/byte-writer.js'
+import { BadData } from '../../common/errors.js'
 import type { CellType } from '../cast.js'
 import { parseJson } from '../json/parse.js'
+import { stringifyJson } from '../json/stringify.js'
+import type { FramedSchema } from '../registry/framing.js'
+import type { Registration } from '../schema.js'
 import { findUnfitDefault } from './defaults.js'
 import { differences } from './differences.js'
 import { logicalOf } from './logical.js'
+import { inlineReferences } from './references.js'
 import { type Read, resolverFor } from './resolution.js'
 import { skipValue } from './skip.js'
 import { ReadTap, WriteTap } from './taps.js'
-import { type AvroType, parseType, withoutComments } from './types.js'
+import { type AvroType, parseDefinition, parseType, withoutComments } from './types.js'
 import { type Converter, converterFor, Mismatch } from './values.js'
 import { type Wire, wireFor } from './wire.js'
-
-/** A schema as a registry holds it. */
-export interface Registration {
-  schema: string
-  references?: { name: string; subject: string; version: number }[]
-}
 
 const CELL_TYPES: Record<string, CellType> = {
   int: 'integer',
@@ -47,7 +45,7 @@ function mayHave(type: AvroType, path: readonly string[]): boolean {
 }
 
 /** Reads, writes and checks plain values. */
-export class AvroSchema {
+export class AvroSchema implements FramedSchema {
   /** Its JSON, with no comments. */
   readonly text: string
   readonly registration: Registration
@@ -71,13 +69,18 @@ export class AvroSchema {
     this.fieldNames = this.type.kind === 'record' ? this.type.fields.map(field => field.name) : undefined
   }
 
-  /** A field whose default does not fit it. Registries hold such schemas, so they can still be used. */
-  get unfitDefault(): string | undefined {
-    return findUnfitDefault(this.type)?.name
+  static fromRegistry(registration: Registration, referenced: string[]): AvroSchema {
+    const { schema } = registration
+    const text =
+      referenced.length > 0
+        ? stringifyJson(inlineReferences(parseDefinition(schema), referenced.map(parseDefinition)))
+        : schema
+    return new AvroSchema(text, 'input', registration)
   }
 
-  changesSince(earlier: AvroSchema): string[] {
-    return differences(earlier.type, this.type)
+  get flaw(): string | undefined {
+    const field = findUnfitDefault(this.type)
+    return field && `the default of the field "${field.name}" does not fit its type`
   }
 
   /** Reads a value that was written with `writer`, resolving it to this schema. */
@@ -124,6 +127,10 @@ export class AvroSchema {
   /** False only if no value of this schema can have the field. */
   mayHave(path: readonly string[]): boolean {
     return mayHave(this.type, path)
+  }
+
+  changesSince(earlier: AvroSchema): string[] {
+    return differences(earlier.type, this.type)
   }
 
   /** How CSV cells become this record's fields. */

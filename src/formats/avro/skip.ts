@@ -1,5 +1,5 @@
-import { BadData } from '../../model/errors.js'
-import { MAX_DEPTH, TOO_DEEP } from '../../model/limits.js'
+import { BadData } from '../../common/errors.js'
+import { MAX_DEPTH, TOO_DEEP } from '../../common/limits.js'
 import type { ReadTap } from './taps.js'
 import type { AvroType } from './types.js'
 import { readIndex } from './wire.js'

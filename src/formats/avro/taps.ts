@@ -1,6 +1,6 @@
-import type { ByteWriter } from '../../model/byte-writer.js'
-import { BadData } from '../../model/errors.js'
-import { MAX_CONTAINERS, MAX_DEPTH, TOO_DEEP, TOO_MANY_CONTAINERS } from '../../model/limits.js'
+import type { ByteWriter } from '../../common/byte-writer.js'
+import { BadData } from '../../common/errors.js'
+import { MAX_CONTAINERS, MAX_DEPTH, TOO_DEEP, TOO_MANY_CONTAINERS } from '../../common/limits.js'
 import { readUtf8 } from '../utf8.js'
 import { narrow } from './numbers.js'
 

@@ -2,9 +2,9 @@
 
 import { Decimal } from '../../api/decimal.js'
 import { type Fields, formatPath, hasFields } from '../../api/fields.js'
-import { asBuffer } from '../../model/buffer-pool.js'
-import { BadData } from '../../model/errors.js'
-import { MAX_DEPTH, TOO_DEEP } from '../../model/limits.js'
+import { asBuffer } from '../../common/buffer-pool.js'
+import { BadData } from '../../common/errors.js'
+import { MAX_DEPTH, TOO_DEEP } from '../../common/limits.js'
 import { recordMaker } from '../record-maker.js'
 import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'

@@ -5,7 +5,7 @@
 
 import avsc from 'avsc'
 import { type Fields, setOwn } from '../../api/fields.js'
-import { BadData } from '../../model/errors.js'
+import { BadData } from '../../common/errors.js'
 import { recordMaker } from '../record-maker.js'
 import type { ReadTap, WriteTap } from './taps.js'
 import type { AvroType } from './types.js'

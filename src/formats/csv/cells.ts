@@ -1,4 +1,4 @@
-import { BadData } from '../../model/errors.js'
+import { BadData } from '../../common/errors.js'
 
 const QUOTE_HINT = 'some rows have a stray quote. If quotes are plain text in this input, set csv.quote to none.'
 

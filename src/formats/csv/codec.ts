@@ -1,18 +1,18 @@
 import { Decimal } from '../../api/decimal.js'
 import { formatPath, getField, hasFields } from '../../api/fields.js'
-import type { ReadingSettings, SinkSettings } from '../../config/schema.js'
-import { BadData } from '../../model/errors.js'
-import type { AvroSchema } from '../avro/schema.js'
+import { BadData } from '../../common/errors.js'
 import { type CellType, readCell } from '../cast.js'
 import type { Decoder, Encoder, Section } from '../codec.js'
 import { stringifyField } from '../json/stringify.js'
 import { recordMaker } from '../record-maker.js'
+import type { Schema } from '../schema.js'
 import { readUtf8, skipByteOrderMark } from '../utf8.js'
 import { joinCells, splitCells } from './cells.js'
+import type { CsvReading, CsvWriting } from './settings.js'
 
 export const defaultDelimiter = (format: string): string => (format === 'tsv' ? '\t' : ',')
 
-export function csvDecoder({ format, csv }: ReadingSettings, schema: AvroSchema | undefined): Decoder {
+export function csvDecoder({ format, csv }: CsvReading, schema: Schema | undefined): Decoder {
   const types = new Map<string, CellType>([...(schema?.cellTypes() ?? []), ...Object.entries(csv.types)])
   let shape: { columns: string[]; make: ReturnType<typeof recordMaker> } | undefined
   return {
@@ -57,7 +57,7 @@ const MAX_KEPT_SHAPES = 1000
  * With no columns from the settings or a schema, a row holds just its own fields, and `LearnedColumns` lays it out. An
  * encoder sees only some of the results, and some that are never written, so it learns nothing itself.
  */
-export function csvEncoder(format: string, { csv, directory }: SinkSettings): Encoder {
+export function csvEncoder(format: string, { csv, directory }: CsvWriting): Encoder {
   const { delimiter = defaultDelimiter(format), escapeFormulas } = csv
   const line = (cells: string[]): string => joinCells(cells, delimiter, escapeFormulas) + (directory ? '\n' : '')
   let fixed: (Section & { columns: string[]; known: Set<string> }) | undefined

@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer'
-import { viewOf } from '../../model/byte-writer.js'
+import { viewOf } from '../../common/byte-writer.js'
 import { skipByteOrderMark } from '../utf8.js'
 import {
   COMMA,

@@ -1,7 +1,7 @@
 import { Decimal } from '../../api/decimal.js'
 import { type Fields, setOwn } from '../../api/fields.js'
-import { BadData } from '../../model/errors.js'
-import { MAX_DEPTH, TOO_MANY_CONTAINERS } from '../../model/limits.js'
+import { BadData } from '../../common/errors.js'
+import { MAX_DEPTH, TOO_MANY_CONTAINERS } from '../../common/limits.js'
 import { readUtf8, skipByteOrderMark } from '../utf8.js'
 import { findFault } from './scanner.js'
 

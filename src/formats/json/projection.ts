@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer'
 import { type Fields, setOwn } from '../../api/fields.js'
-import type { ByteWriter } from '../../model/byte-writer.js'
-import { MAX_CONTAINERS } from '../../model/limits.js'
+import type { ByteWriter } from '../../common/byte-writer.js'
+import { MAX_CONTAINERS } from '../../common/limits.js'
 import { readAscii, skipByteOrderMark } from '../utf8.js'
 import { ends, type Outline, Outlines, plain, starts } from './outline.js'
 import { parseJson } from './parse.js'
@@ -36,7 +36,7 @@ interface Node {
   label: Buffer
   /** Empty if the whole field is in use. */
   children: Node[]
-  /** A bit for each child's name length, modulo 32, to pass over most keys without comparing them. */
+  /** A bit for each child's name length, modulo 32, to skip most keys without comparing them. */
   lengths: number
   read: boolean
   /** Every object seems to have a field of this name. */

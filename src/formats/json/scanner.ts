@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer'
-import { MAX_CONTAINERS, MAX_DEPTH, TOO_MANY_CONTAINERS } from '../../model/limits.js'
+import { MAX_CONTAINERS, MAX_DEPTH, TOO_MANY_CONTAINERS } from '../../common/limits.js'
 
 /**
  * Checks JSON as bytes, building nothing. It accepts what `JSON.parse` accepts, up to the nesting limit. Each `skip`

@@ -1,9 +1,9 @@
 import { Decimal } from '../../api/decimal.js'
 import { type Fields, formatPath } from '../../api/fields.js'
-import { asBuffer } from '../../model/buffer-pool.js'
-import type { ByteWriter } from '../../model/byte-writer.js'
-import { BadData } from '../../model/errors.js'
-import { MAX_DEPTH } from '../../model/limits.js'
+import { asBuffer } from '../../common/buffer-pool.js'
+import type { ByteWriter } from '../../common/byte-writer.js'
+import { BadData } from '../../common/errors.js'
+import { MAX_DEPTH } from '../../common/limits.js'
 
 /** Deeper values, and so all cycles, are left to `write`, which can name the place. */
 const MAX_PLAIN_DEPTH = 32

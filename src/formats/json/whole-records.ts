@@ -1,5 +1,5 @@
 import type { Fields } from '../../api/fields.js'
-import type { ByteWriter } from '../../model/byte-writer.js'
+import type { ByteWriter } from '../../common/byte-writer.js'
 
 import { recordMaker } from '../record-maker.js'
 import { ends, type Outline, Outlines, plain, starts } from './outline.js'

@@ -29,7 +29,7 @@ export const asRow = (value: unknown, extra: Fields): Fields => ({
 
 /**
  * A dataset's row, made fit for SQL, since one odd row must not stop every batch. Names that differ only in case share a
- * column, under the spelling in `spellings`; and text that is not valid Unicode is mended.
+ * column, under the spelling in `spellings`; and text that is not valid Unicode is fixed.
  */
 function datasetRow(key: string, value: unknown, spellings: Map<string, string>): Fields {
   const text = stringifyJson(value)

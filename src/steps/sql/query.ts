@@ -1,5 +1,5 @@
 import type { Fields } from '../../api/fields.js'
-import { messageOf } from '../../model/errors.js'
+import { messageOf } from '../../common/errors.js'
 import { bindRows, type Database, ROWS, type SqlDataset } from './database.js'
 import { addToStructs, mixedPaths, NOTHING, type Shape, shapeOf } from './shape.js'
 import { fromSql } from './values.js'

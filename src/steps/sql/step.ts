@@ -1,7 +1,7 @@
 import { type Fields, getField } from '../../api/fields.js'
 import type { Context, OutputRecord } from '../../api/types.js'
-import type { StepPlan } from '../../compile/plan.js'
-import { Invalid, messageOf } from '../../model/errors.js'
+import { Invalid, messageOf } from '../../common/errors.js'
+import type { StepPlan } from '../kind.js'
 import { Call, type Rules } from '../outcome.js'
 import type { AnyRecord, Step } from '../row.js'
 import { asRow, type Database, type SqlDataset } from './database.js'
@@ -48,7 +48,7 @@ function resultOf({ _record, ...value }: Fields, records: AnyRecord[], structure
 }
 
 export async function sqlStep(
-  plan: StepPlan & { kind: 'sql' },
+  plan: StepPlan & { query: string },
   database: Database,
   datasets: SqlDataset[],
   context: Context,

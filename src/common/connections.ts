@@ -1,0 +1,65 @@
+/** The settings for reaching Kafka, a schema registry and HTTP services. */
+
+import { z } from 'zod'
+import { whole } from './settings-keys.js'
+
+const secret = z.union([z.string(), z.strictObject({ file: z.string() })])
+
+/** Text, or the path of a file that holds it. */
+export type Secret = z.infer<typeof secret>
+
+const httpUrl = z.url({ protocol: /^https?$/, error: 'expected a URL that starts with http:// or https://' })
+
+const ssl = z.strictObject({
+  ca: secret.optional().describe('PEM certificates to trust in place of the system’s.'),
+  cert: secret.optional().describe('The client’s PEM certificate, for mutual TLS.'),
+  key: secret.optional().describe('The client’s PEM key.'),
+  passphrase: secret.optional().describe('Unlocks `key`.'),
+  servername: z.string().optional().describe('The name to expect in the broker’s certificate, if not its host.'),
+  rejectUnauthorized: z.boolean().default(true).describe('`false` accepts any certificate. For trials only.'),
+})
+
+const sasl = z.strictObject({
+  mechanism: z.enum(['plain', 'scram-sha-256', 'scram-sha-512', 'oauthbearer']).describe('The SASL mechanism.'),
+  username: secret.optional().describe('For PLAIN and SCRAM.'),
+  password: secret.optional().describe('For PLAIN and SCRAM.'),
+  token: secret.optional().describe('An OAUTHBEARER token. A file is read again for each connection.'),
+  tokenUrl: httpUrl.optional().describe('Where to get OAUTHBEARER tokens, by the client credentials grant.'),
+  clientId: secret.optional().describe('For `tokenUrl`.'),
+  clientSecret: secret.optional().describe('For `tokenUrl`.'),
+  scope: z.string().optional().describe('For `tokenUrl`.'),
+})
+
+export const kafka = z.strictObject({
+  brokers: z
+    .union([z.string(), z.array(z.string())])
+    .optional()
+    .describe('`host:port` addresses, as a list or with commas. Default: `KAFKA_BROKERS`.'),
+  clientId: z.string().default('millrace').describe('The name that brokers see, for quotas and logs.'),
+  sessionTimeoutMs: whole(1000).default(30_000).describe('How long a silent replica keeps its partitions.'),
+  transactionTimeoutMs: whole(1000).default(10_000).describe('How long a dead replica’s transaction stays open.'),
+  ssl: z.union([z.boolean(), ssl]).optional().describe('`true` for TLS with the system’s certificates, or settings.'),
+  sasl: sasl.optional().describe('Authentication.'),
+})
+
+export const schemaRegistry = z.strictObject({
+  url: httpUrl.describe('A Confluent-compatible registry, with any path prefix.'),
+  username: secret.optional().describe('For basic authentication.'),
+  password: secret.optional().describe('For basic authentication.'),
+  token: secret.optional().describe('For bearer authentication.'),
+  ca: secret.optional().describe('PEM certificates to trust in place of the system’s.'),
+  timeoutMs: whole(1).default(10_000).describe('For each request.'),
+})
+
+export const service = z.strictObject({
+  url: httpUrl.optional().describe('The service’s base URL.'),
+  urls: z.array(httpUrl).min(1).optional().describe('Several base URLs, to fail over between.'),
+  srv: z.string().optional().describe('A DNS SRV name that lists its hosts.'),
+  protocol: z.enum(['http', 'https']).default('http').describe('For the hosts that `srv` lists.'),
+  headers: z.record(z.string(), secret).default({}).describe('Sent with each request.'),
+  timeoutMs: whole(1).default(10_000).describe('For each request to each host, body included.'),
+})
+
+export type KafkaSettings = z.infer<typeof kafka>
+export type RegistrySettings = z.infer<typeof schemaRegistry>
+export type ServiceSettings = z.infer<typeof service>

@@ -1,0 +1,115 @@
+/** Errors are named for what Millrace does about them. Any other error is a bug, and ends the run with exit 1. */
+
+import { printable } from './text/printable.js'
+
+/** Something that the user must change. `where` is `file:line:column  key.path`, when a file is to blame. */
+export interface Problem {
+  where?: string
+  message: string
+  /** Further lines. The message itself is one line, whatever a file's name has put in it. */
+  details?: string[]
+}
+
+export const formatProblem = ({ where, message, details = [] }: Problem): string =>
+  [where ? `${where}: ${message}` : message, ...details].map(printable).join('\n')
+
+/** Trying again cannot help until the user changes something. Exit 2. */
+export class Invalid extends Error {
+  readonly problems: Problem[]
+
+  constructor(problems: Problem[] | string) {
+    const list = typeof problems === 'string' ? [{ message: problems }] : problems
+    super(list.map(formatProblem).join('\n'))
+    this.problems = list
+  }
+}
+
+/** The run cannot go on, and the message says why. Exit 1. */
+export class Fatal extends Error {}
+
+export const LONGEST_RETRY_AFTER_MS = 3_600_000
+
+/** Something we depend on is away: keep the offsets, back off, try again. The message is safe to log. */
+export class Outage extends Error {
+  readonly retryable = true
+  /** The least that a retry must wait. */
+  readonly retryAfterMs: number | undefined
+
+  constructor(message: string, retryAfterMs?: number) {
+    super(message)
+    this.retryAfterMs =
+      typeof retryAfterMs === 'number' && retryAfterMs > 0 ? Math.min(retryAfterMs, LONGEST_RETRY_AFTER_MS) : undefined
+  }
+}
+
+/** An outage for a service, but the end of a bounded run, which nobody watches for a hang. */
+export class DiskFull extends Outage {}
+
+/** One record is at fault. The message may quote it; `hint` never does, and so may be logged. */
+export class BadData extends Error {
+  constructor(
+    message: string,
+    readonly hint?: string,
+  ) {
+    super(message)
+  }
+}
+
+/** A result or table value is over its topic's size limit. */
+export class TooLarge extends BadData {}
+
+/** Never throws, whatever user code threw. */
+export function messageOf(error: unknown): string {
+  try {
+    const message = (error as { message?: unknown } | null)?.message
+    if (typeof message === 'string' && message !== '') return message
+    return typeof error === 'object' && !(error instanceof Error) ? JSON.stringify(error) : String(error)
+  } catch {
+    return 'an error that cannot be shown as text'
+  }
+}
+
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | null)?.code
+  return typeof code === 'string' ? code : undefined
+}
+
+const PATH_FAULTS: Record<string, string> = {
+  ENOENT: 'there is no such file',
+  EISDIR: 'it is a directory',
+  ENOTDIR: 'a file stands where a directory should',
+  EACCES: 'this user has no permission',
+}
+
+/** What the file system refused, in words where it is one of the usual mistakes. */
+export const pathFault = (error: unknown): string =>
+  PATH_FAULTS[codeOf(error) ?? ''] ?? codeOf(error) ?? messageOf(error)
+
+/** An error as it crosses threads. */
+export type ErrorData = { problems: Problem[] } | { message: string; outage: boolean }
+
+export const toErrorData = (error: unknown): ErrorData =>
+  error instanceof Invalid
+    ? { problems: error.problems }
+    : { message: messageOf(error), outage: error instanceof Outage }
+
+export const fromErrorData = (data: ErrorData): Error =>
+  'problems' in data ? new Invalid(data.problems) : new (data.outage ? Outage : Fatal)(data.message)
+
+/** Runs every check, and fails with all their problems at once. */
+export async function checkAll(checks: Promise<unknown>[]): Promise<void> {
+  const failures = (await Promise.allSettled(checks)).flatMap(result =>
+    result.status === 'rejected' ? [result.reason as unknown] : [],
+  )
+  const problems = failures.flatMap(failure => (failure instanceof Invalid ? failure.problems : []))
+  if (problems.length > 0) throw new Invalid([...new Map(problems.map(each => [formatProblem(each), each])).values()])
+  if (failures.length > 0) throw failures[0]
+}
+
+/** Makes each item after the one before it, and goes on past failures so as to report them all. */
+export async function checkInTurn<From, To>(items: From[], make: (item: From) => Promise<To>): Promise<To[]> {
+  const making: Promise<To>[] = []
+  for (const item of items) await Promise.allSettled(making.slice(making.push(make(item)) - 1))
+  await checkAll(making)
+  return Promise.all(making)
+}

@@ -1,0 +1,180 @@
+import { existsSync } from 'node:fs'
+import type { Module } from '../../common/module.js'
+import { shortPath } from '../../common/paths.js'
+import { DEFAULT_SINK } from '../../common/piece.js'
+import type { KeyPath, SettingsSource } from '../../common/settings-source.js'
+import { suggest } from '../../common/text/suggest.js'
+import type { Report } from '../../formats/kind.js'
+import {
+  FORMATS,
+  formatNamed,
+  formatOfFile,
+  languageOf,
+  type Reading,
+  usesRegistry,
+  type Writing,
+} from '../../formats/kinds.js'
+import { allSteps } from '../../steps/kind.js'
+import { loadSettings } from '../load.js'
+import { sizeResources } from '../machine.js'
+import type { ReadingSettings, Settings, SinkSettings } from '../schema.js'
+import { isModulePath, Modules, stopBundler } from './modules.js'
+import type { DatasetPlan, Plan, TablePlan, TopicUse } from './plan.js'
+import { compileSchema } from './schemas.js'
+import { compileSteps } from './steps.js'
+
+const sinkPath = (name: string): KeyPath => (name === DEFAULT_SINK ? ['sink'] : ['sinks', name])
+
+class Compiler {
+  readonly settings: Settings
+  readonly modules: Modules
+
+  constructor(private readonly file: SettingsSource) {
+    this.settings = loadSettings(file)
+    this.modules = new Modules(file, this.settings.dependencies)
+  }
+
+  async plan(): Promise<Plan> {
+    const { file } = this
+    const { steps, ...settings } = this.settings
+    const { source, batch } = settings
+    const reading = await this.reading(['source'], source, source.topics !== undefined)
+    const sinkSettings = Object.entries(settings.sinks)
+    const compiled = await compileSteps(file, this.modules, steps, [
+      DEFAULT_SINK,
+      ...sinkSettings.map(([name]) => name),
+    ])
+    const flows =
+      formatNamed(reading.format).schemas !== undefined ||
+      reading.schema !== undefined ||
+      allSteps(compiled).some(step => step.outputSchema)
+    const sinks: Writing[] = []
+    for (const [name, sink] of [[DEFAULT_SINK, settings.sink] as const, ...sinkSettings])
+      sinks.push(await this.writing(name, sink, reading, flows))
+    const tables = Object.entries(settings.tables).map(([name, table]) => ({
+      name,
+      topic: source.topics && table?.topic,
+    }))
+    const datasets = await this.datasets()
+    return {
+      ...sizeResources(this.settings),
+      file: file.path,
+      settings,
+      reading,
+      stages: [
+        {
+          index: 0,
+          steps: compiled,
+          tables,
+          spread: batch.spread ?? (source.directory !== undefined && tables.length === 0),
+        },
+      ],
+      sinks,
+      datasets,
+      registry: this.registry([reading, ...datasets.map(dataset => dataset.reading)], sinks),
+      topicUses: this.topicUses(sinks, tables),
+      directoryWhere: file.where(['source', 'directory']),
+    }
+  }
+
+  private reporter(at: KeyPath): Report {
+    return (message, key) => this.file.report(key ? [...at, key] : at, message)
+  }
+
+  private async format(at: KeyPath, format: string): Promise<Module | undefined> {
+    if (isModulePath(format)) return this.modules.named([...at, 'format'], format)
+    const names = FORMATS.map(kind => kind.name)
+    if (!names.includes(format))
+      this.file.report([...at, 'format'], `no format named "${format}". ${suggest(format, names)}`)
+    return undefined
+  }
+
+  private async reading(at: KeyPath, settings: ReadingSettings, onTopic: boolean): Promise<Reading> {
+    const { format } = settings
+    const schema = await compileSchema(this.file, [...at, 'schema'], settings.schema, format)
+    const reading = { ...settings, onTopic, schema, module: await this.format(at, format) }
+    formatNamed(format).checkReading?.(reading, this.reporter(at))
+    return reading
+  }
+
+  /** `flows` tells that results may bring a schema with them. */
+  private async writing(name: string, sink: SinkSettings, source: Reading, flows: boolean): Promise<Writing> {
+    const { file } = this
+    const at = sinkPath(name)
+    const inherits = sink.topic !== undefined && (formatNamed(source.format).isInherited?.(source, sink) ?? true)
+    const { format = inherits ? source.format : 'json', keyFormat = this.settings.source.keyFormat } = sink
+    const writing = {
+      ...sink,
+      name,
+      format,
+      keyFormat,
+      schema: await compileSchema(file, [...at, 'schema'], sink.schema, format),
+      keySchema: await compileSchema(file, [...at, 'keySchema'], sink.keySchema, keyFormat),
+      module: format === source.format ? source.module : await this.format(at, format),
+    }
+    const report = this.reporter(at)
+    formatNamed(format).planWriting?.(writing, { source, hasSchema: flows || file.has([...at, 'schema']), report })
+    const keySchemas = formatNamed(keyFormat).schemas
+    if (sink.topic && keySchemas && keyFormat !== this.settings.source.keyFormat && !sink.keySchema)
+      report(`${keySchemas.name} keys need a keySchema`)
+    return writing
+  }
+
+  private async datasets(): Promise<DatasetPlan[]> {
+    const plans: DatasetPlan[] = []
+    for (const [name, dataset] of Object.entries(this.settings.datasets)) {
+      const at = ['datasets', name]
+      const { file, key = '', topic = '', kafka = this.settings.kafka } = dataset
+      const format = dataset.format ?? (file ? formatOfFile(file) : 'json')
+      if (!format) this.file.report(at, 'needs a format, since the file’s extension does not give one')
+      if (file && !existsSync(file)) this.file.report([...at, 'file'], `there is no file ${shortPath(file)}`)
+      const reading = await this.reading(at, { ...dataset, format: format ?? 'json' }, !file)
+      plans.push({ name, where: this.file.where(at), reading, ...(file ? { file, key } : { topic, kafka }) })
+    }
+    return plans
+  }
+
+  /** The registry's settings, if some format needs it. */
+  private registry(readings: Reading[], sinks: Writing[]): Plan['registry'] {
+    const { source, schemaRegistry } = this.settings
+    const user = [
+      ...readings.filter(each => each.onTopic),
+      ...(source.topics ? [{ ...source, format: source.keyFormat }] : []),
+      ...sinks.flatMap(sink => (sink.topic ? [sink, { ...sink, format: sink.keyFormat }] : [])),
+    ].find(usesRegistry)
+    if (user && !this.file.has(['schemaRegistry']))
+      this.file.report(['schemaRegistry'], `${languageOf(user.format).name} on a topic needs schemaRegistry.url`)
+    return user && schemaRegistry
+  }
+
+  private topicUses(sinks: Writing[], tables: TablePlan[]): TopicUse[] {
+    const { source, deadLetter } = this.settings
+    const use = (role: TopicUse['role'], topic: string | undefined, at: KeyPath): TopicUse[] =>
+      topic ? [{ role, topic, where: this.file.where(at) }] : []
+    return [
+      ...(source.topics ?? []).flatMap((topic, index) => use('source', topic, ['source', 'topics', index])),
+      ...sinks.flatMap(({ name, topic }) => use('sink', topic, [...sinkPath(name), 'topic'])),
+      ...use('dead letters', deadLetter.topic, ['deadLetter', 'topic']),
+      ...tables.flatMap(({ name, topic }) => use('changelog', topic, ['tables', name, 'topic'])),
+    ]
+  }
+}
+
+let compiling = 0
+
+/** Checks and compiles a pipeline's settings. Problems that leave the rest usable stay in their source, for the caller to throw. */
+export async function compile(file: SettingsSource): Promise<{ plan: Plan; modules: Modules }> {
+  compiling++
+  try {
+    const compiler = new Compiler(file)
+    return { plan: await compiler.plan(), modules: compiler.modules }
+  } finally {
+    if (--compiling === 0) await stopBundler()
+  }
+}
+
+export async function loadPlan(file: SettingsSource): Promise<Plan> {
+  const { plan } = await compile(file)
+  file.throwProblems()
+  return plan
+}

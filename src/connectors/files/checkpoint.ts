@@ -1,0 +1,107 @@
+import { randomBytes } from 'node:crypto'
+import { readFile, rename } from 'node:fs/promises'
+import { dirname } from 'node:path'
+import { z } from 'zod'
+import { codeOf, Invalid, pathFault } from '../../common/errors.js'
+import { shortPath } from '../../common/paths.js'
+import { syncDirectory, tryLock, withFile, writing } from './disk.js'
+
+/** Version 1 lacks only a file's `place` and `head`. */
+const VERSION = 2
+
+const fileEntry = z.object({
+  records: z.number(),
+  bytes: z.number(),
+  hash: z.string(),
+  head: z.object({ bytes: z.number(), hash: z.string() }).optional(),
+  place: z.tuple([z.number(), z.number(), z.number()]).optional(),
+  openRow: z.number().optional(),
+  /** Set once all of it has been read. While the file has this stamp, it need not be opened again. */
+  stamp: z.string().optional(),
+  missingSince: z.number().optional(),
+})
+
+const stored = z.object({
+  version: z.literal([1, VERSION]),
+  /** Tells this checkpoint's hidden files from those of others in the same directory. */
+  id: z.string(),
+  files: z.array(z.tuple([z.string(), fileEntry])),
+  /** The dead-letter files that have been replayed. */
+  replayed: z.array(z.tuple([z.string(), fileEntry])),
+  streaks: z.array(z.tuple([z.string(), z.number()])),
+  starts: z.number().optional(),
+  /** Output files that may still be hidden, relative to the checkpoint, and how much of each has committed. */
+  outputs: z.array(z.object({ path: z.string(), bytes: z.number() })),
+  lastOutputTime: z.number(),
+  tables: z.object({ generation: z.number(), bytes: z.number(), snapshotBytes: z.number() }),
+})
+
+export type FileEntry = z.infer<typeof fileEntry>
+type CheckpointContents = Omit<z.infer<typeof stored>, 'files' | 'replayed'> &
+  Record<'files' | 'replayed', Map<string, FileEntry>>
+
+/** Undefined if there is no checkpoint yet. */
+export async function readCheckpoint(path: string): Promise<CheckpointContents | undefined> {
+  let data: unknown
+  try {
+    data = JSON.parse(await readFile(path, 'utf8'))
+  } catch (error) {
+    if (codeOf(error) === 'ENOENT') return undefined
+    if (codeOf(error)) throw new Invalid(`cannot read the checkpoint ${shortPath(path)}: ${pathFault(error)}`)
+  }
+  const found = stored.safeParse(data).data
+  if (found) return { ...found, version: VERSION, files: new Map(found.files), replayed: new Map(found.replayed) }
+  const isLater = Number((data as { version?: unknown } | undefined)?.version) > VERSION
+  throw new Invalid(
+    `the checkpoint ${shortPath(path)} ${isLater ? 'is from a later release of Millrace' : 'is damaged. Restore it, or remove it and the output to start again.'}`,
+  )
+}
+
+const blank = (): CheckpointContents => ({
+  version: VERSION,
+  id: randomBytes(4).toString('hex'),
+  files: new Map(),
+  replayed: new Map(),
+  streaks: [],
+  outputs: [],
+  lastOutputTime: 0,
+  tables: { generation: 0, bytes: 0, snapshotBytes: 0 },
+})
+
+/** The commit point for files. Replacing it is what makes output, input positions and table writes count, all at once. */
+export class Checkpoint {
+  /** What the next `save` stores. Whoever changes it sets `changed`. */
+  draft = blank()
+  changed = false
+
+  private constructor(
+    readonly path: string,
+    readonly unlock: () => void,
+  ) {}
+
+  /** `refusal` ends the message if another run has it. */
+  static async lock(path: string, refusal: string): Promise<Checkpoint> {
+    const unlock = await writing(dirname(path), async () => tryLock(`${path}.lock`))
+    if (!unlock) throw new Invalid(`another run is using the checkpoint ${shortPath(path)}. ${refusal}`)
+    return new Checkpoint(path, unlock)
+  }
+
+  /** Goes back to what was last saved. */
+  async load(): Promise<void> {
+    const found = await readCheckpoint(this.path)
+    this.draft = found ?? blank()
+    this.changed = false
+    if (!found) await this.save()
+  }
+
+  async save(): Promise<void> {
+    const { draft, path } = this
+    const text = JSON.stringify({ ...draft, files: [...draft.files], replayed: [...draft.replayed] })
+    this.changed = false
+    await writing(path, async () => {
+      await withFile(`${path}.new`, 'w', handle => handle.writeFile(text).then(() => handle.sync()))
+      await rename(`${path}.new`, path)
+      await syncDirectory(dirname(path))
+    })
+  }
+}

@@ -1,0 +1,50 @@
+import { closeSync, mkdirSync, openSync } from 'node:fs'
+import { type FileHandle, open } from 'node:fs/promises'
+import { createRequire } from 'node:module'
+import { dirname } from 'node:path'
+import { codeOf, DiskFull, Fatal, Invalid, pathFault } from '../../common/errors.js'
+import { shortPath } from '../../common/paths.js'
+
+/** Runs some writes, and turns what the disk says into an error that names the cause and the place. */
+export async function writing<T>(place: string, work: () => Promise<T>): Promise<T> {
+  try {
+    return await work()
+  } catch (error) {
+    const code = codeOf(error) ?? ''
+    const message = `cannot write to ${shortPath(place)}`
+    if (['ENOSPC', 'EDQUOT', 'EFBIG'].includes(code))
+      throw new DiskFull(
+        `${message}: the disk is full, or a size limit is reached (${code}). Nothing is lost; free some space.`,
+      )
+    if (['ENOTDIR', 'EEXIST', 'EISDIR'].includes(code))
+      throw new Invalid(`${message}: ${pathFault({ code: code === 'EEXIST' ? 'ENOTDIR' : code })}`)
+    if (['EACCES', 'EPERM', 'EROFS'].includes(code))
+      throw new Invalid(`${message}: it is not a place that this user can write (${code})`)
+    throw /^E[A-Z]+$/.test(code) ? new Fatal(`${message} (${code})`) : error
+  }
+}
+
+export async function withFile<T>(path: string, flags: string, use: (handle: FileHandle) => Promise<T>): Promise<T> {
+  const handle = await open(path, flags)
+  try {
+    return await use(handle)
+  } finally {
+    await handle.close()
+  }
+}
+
+/** Makes new names in a directory last. Windows has no such call. */
+export async function syncDirectory(path: string): Promise<void> {
+  if (process.platform !== 'win32') await withFile(path, 'r', handle => handle.sync())
+}
+
+/** Takes a lock that the system releases when the process dies. Gives the function that releases it, or undefined if it is held. */
+export function tryLock(path: string): (() => void) | undefined {
+  // Its version is pinned: 1.6 crashes Node 20 as it loads.
+  const locks: { tryLock(descriptor: number): boolean } = createRequire(import.meta.url)('fs-native-extensions')
+  mkdirSync(dirname(path), { recursive: true })
+  const descriptor = openSync(path, 'a')
+  if (locks.tryLock(descriptor)) return () => closeSync(descriptor)
+  closeSync(descriptor)
+  return undefined
+}

@@ -1,0 +1,245 @@
+import { type FileHandle, open } from 'node:fs/promises'
+import type { Chunk, InputPartition } from '../../common/chunk.js'
+import { codeOf, Invalid, Outage } from '../../common/errors.js'
+import type { TableWrite } from '../../common/piece.js'
+import type { Feed, Position, Reporter, Session, Source } from '../../common/ports.js'
+import { sleep } from '../../common/waiting.js'
+import type { Reading } from '../../formats/kinds.js'
+import {
+  describeFault,
+  FileReader,
+  type FileRows,
+  mayBeRewritten,
+  startsWith,
+} from '../../formats/reading/file-reader.js'
+import type { Stretch } from '../../formats/reading/resume.js'
+import { UnreadableFile } from '../../formats/reading/splitter.js'
+import type { Checkpoint, FileEntry } from './checkpoint.js'
+import { type ListedFile, listFiles, noMatch } from './listing.js'
+import type { TableLog } from './table-log.js'
+
+const DIRECTORY: InputPartition = { id: 'the directory', partition: 0 }
+const POLL_MS = 250
+/** A file that has been gone this long is forgotten, so that the checkpoint does not grow for ever. */
+const FORGET_MS = 7 * 24 * 3_600_000
+
+interface FileSourceParts {
+  directory: string
+  pattern: string
+  /** The pipeline's own output directories. */
+  excluded: string[]
+  /** Undefined unless the directory is watched. */
+  settleMs: number | undefined
+  reading: Reading
+  checkpoint: Checkpoint
+  progress: 'files' | 'replayed'
+  /** Entries that count if the checkpoint's own are behind them. */
+  inherited?: Map<string, FileEntry>
+  tables: TableLog | undefined
+  reporter: Reporter
+}
+
+/** A directory's files, in the order of their names. Offsets just count the rows of one session. */
+export class FileSource implements Source {
+  private firstNames: Set<string> | undefined
+
+  constructor(private readonly parts: FileSourceParts) {}
+
+  async open(feed: Feed, signal: AbortSignal): Promise<Session> {
+    const { checkpoint, progress, tables, inherited = [] } = this.parts
+    const entries = checkpoint.draft[progress]
+    for (const [name, entry] of inherited)
+      if (entry.records > (entries.get(name)?.records ?? -1)) entries.set(name, entry)
+    await tables?.restore()
+    const { streaks, starts = 0 } = checkpoint.draft
+    const position = { input: DIRECTORY, next: 0, failures: progress === 'files' ? streaks : [], starts }
+    feed.open({ stage: 0, partition: 0, positions: [position] })
+    const session = new FileSession(this.parts, feed, signal)
+    session.read(() => this.list()).catch(error => feed.end(error))
+    return session
+  }
+
+  async close(): Promise<void> {}
+
+  /** A replay writes new dead letters beside the old. A later session must not take those up. */
+  private async list(): Promise<ListedFile[]> {
+    const { directory, pattern, excluded, settleMs, progress } = this.parts
+    const files = await listFiles(directory, pattern, excluded).catch(error =>
+      Promise.reject(settleMs === undefined ? error : new Outage(error.message)),
+    )
+    if (progress === 'replayed') this.firstNames ??= new Set(files.map(file => file.name))
+    return files.filter(file => this.firstNames?.has(file.name) ?? true)
+  }
+}
+
+/** What a chunk adds to the checkpoint when it commits. */
+interface Claim {
+  from: number
+  to: number
+  name: string
+  entry: FileEntry
+  stretch: Stretch | undefined
+}
+
+/** A file that has changed since it was last read to its end. */
+interface Followed {
+  stamp: string
+  since: number
+  /** Set while its end is still in doubt. */
+  reader?: FileReader
+  state: 'changed' | 'caught up' | 'refused'
+}
+
+class FileSession implements Session {
+  /** As the checkpoint will be once all that has been read has committed. */
+  private readonly entries: Map<string, FileEntry>
+  private readonly followed = new Map<string, Followed>()
+  private readonly faults: string[] = []
+  private claims: Claim[] = []
+  private offset = 0
+  private uncommitted = false
+  private allRead = false
+
+  constructor(
+    private readonly parts: FileSourceParts,
+    private readonly feed: Feed,
+    private readonly signal: AbortSignal,
+  ) {
+    this.entries = new Map(parts.checkpoint.draft[parts.progress])
+  }
+
+  async read(list: () => Promise<ListedFile[]>): Promise<void> {
+    const { pattern, settleMs, reporter, progress } = this.parts
+    for (let isFirst = true; ; isFirst = false) {
+      const files = await list()
+      if (isFirst && files.length === 0 && progress === 'files') reporter.warn(noMatch(pattern))
+      this.noteMissing(new Set(files.map(file => file.name)))
+      for (const file of files) if (this.entries.get(file.name)?.stamp !== file.stamp) await this.visit(file)
+      if (settleMs === undefined) break
+      await sleep(POLL_MS + files.length / 2, this.signal)
+    }
+    this.allRead = true
+    this.finishIfDone()
+  }
+
+  async stage([{ next, failures, starts }]: Position[], writes: TableWrite[]): Promise<void> {
+    const { checkpoint, progress, tables } = this.parts
+    for (const { from, to, name, entry, stretch } of this.claims) {
+      if (to <= next) checkpoint.draft[progress].set(name, entry)
+      else if (from < next && stretch)
+        checkpoint.draft[progress].set(name, {
+          ...entry,
+          openRow: undefined,
+          ...stretch.upTo(entry.records - (to - next)),
+        })
+    }
+    this.claims = this.claims.filter(claim => claim.to > next)
+    this.uncommitted = true
+    if (progress === 'files') checkpoint.draft.streaks = failures
+    checkpoint.draft.starts = starts || undefined
+    checkpoint.changed = true
+    await tables?.append(writes)
+  }
+
+  async committed([{ next }]: Position[]): Promise<void> {
+    await this.parts.tables?.compact()
+    this.parts.reporter.lag(DIRECTORY, this.offset - next)
+    this.uncommitted = false
+    this.finishIfDone()
+  }
+
+  private finishIfDone(): void {
+    if (!this.allRead || this.uncommitted || this.claims.length > 0) return
+    this.feed.end(this.faults.length > 0 ? new Invalid(this.faults.map(message => ({ message }))) : 'finished')
+  }
+
+  private async visit(file: ListedFile): Promise<void> {
+    const { settleMs, reporter } = this.parts
+    const { name, stamp } = file
+    const before = this.followed.get(name)
+    const state: Followed =
+      before?.stamp === stamp ? before : { stamp, since: Date.now(), reader: before?.reader, state: 'changed' }
+    const settled = settleMs === undefined || Date.now() - Math.min(state.since, file.changedAt) >= settleMs
+    this.followed.set(name, state)
+    if (state.state === 'refused' || (state.state === 'caught up' && !settled)) return
+    let handle: FileHandle | undefined
+    try {
+      handle = await open(file.path)
+      await this.readOn(handle, file, state, settled)
+      if (before?.state === 'refused') reporter.recovered(name)
+    } catch (error) {
+      this.signal.throwIfAborted()
+      if (!(error instanceof UnreadableFile) && !codeOf(error)) throw error
+      Object.assign(state, { state: 'refused', reader: undefined })
+      if (codeOf(error) === 'ENOENT') reporter.warn(`${name} vanished before it could be read`)
+      else if (settleMs === undefined) this.faults.push(describeFault(name, error))
+      else reporter.trouble(name, `${describeFault(name, error)} It will be tried again when it changes.`)
+    } finally {
+      await handle?.close()
+    }
+  }
+
+  private async readOn(
+    handle: FileHandle,
+    { name, path, stamp, changedAt }: ListedFile,
+    state: Followed,
+    settled: boolean,
+  ): Promise<void> {
+    const { reading, reporter, settleMs } = this.parts
+    // It may have grown since it was listed, and then its end is not one.
+    const isStill = async (): Promise<boolean> =>
+      settleMs === undefined || (settled && (await handle.stat()).ctimeMs === changedAt)
+    state.state = 'caught up'
+    if (!state.reader || !(await state.reader.continues(handle))) {
+      const entry = this.entries.get(name)
+      if (entry && (await mayBeRewritten(handle, entry)) && !(await isStill())) return
+      const done = entry && (await startsWith(handle, entry)) ? entry : undefined
+      if (entry && !done) reporter.info(`${name} has been replaced, and is read as a new file`)
+      if (done?.stamp !== undefined && done.bytes === (await handle.stat()).size)
+        return this.finishFile(name, { ...done, stamp })
+      state.reader = new FileReader(name, reading, done)
+    }
+    const { reader } = state
+    for await (const rows of reader.read(handle, isStill, path)) await this.push(name, rows)
+    for (const remark of reader.remarks) reporter.warn(`${name}: ${remark}`)
+    if (reader.finished) await this.finishFile(name, { ...reader.mark, stamp })
+  }
+
+  private async finishFile(name: string, entry: FileEntry): Promise<void> {
+    this.followed.delete(name)
+    const framing = { kind: 'file' as const, source: { file: name }, rows: new Float64Array(0), broken: new Map() }
+    await this.push(name, { bytes: Buffer.alloc(0), framing, from: 0, to: 0, mark: entry })
+  }
+
+  private async push(name: string, { bytes, framing, from, to, mark, stretch }: FileRows): Promise<void> {
+    while (!this.signal.aborted && !this.feed.wants(DIRECTORY)) await this.feed.changed()
+    this.signal.throwIfAborted()
+    const chunk: Chunk = {
+      input: DIRECTORY,
+      bytes,
+      framing,
+      from: this.offset,
+      to: this.offset + to - from,
+      behind: true,
+      anchor: { name: `${name} ${mark.head?.hash}`, shift: from - this.offset },
+    }
+    this.offset = chunk.to
+    this.entries.set(name, mark)
+    this.claims.push({ from: chunk.from, to: chunk.to, name, entry: mark, stretch })
+    this.feed.push(chunk)
+  }
+
+  private noteMissing(present: Set<string>): void {
+    const stored = this.parts.checkpoint.draft[this.parts.progress]
+    for (const [name, entry] of stored) {
+      entry.missingSince = present.has(name) ? undefined : (entry.missingSince ?? Date.now())
+      if (Date.now() - (entry.missingSince ?? Date.now()) > FORGET_MS && stored.delete(name)) this.entries.delete(name)
+    }
+    for (const [name, { state }] of this.followed) {
+      if (present.has(name)) continue
+      this.followed.delete(name)
+      if (state === 'refused') this.parts.reporter.recovered(name)
+      else this.parts.reporter.warn(`${name} vanished before it had settled; an unfinished last row was not read`)
+    }
+  }
+}

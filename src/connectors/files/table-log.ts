@@ -1,0 +1,64 @@
+import { createReadStream } from 'node:fs'
+import { rm, stat } from 'node:fs/promises'
+import { createInterface } from 'node:readline'
+import { Invalid } from '../../common/errors.js'
+import { MIB } from '../../common/limits.js'
+import { shortPath } from '../../common/paths.js'
+import type { TableWrite } from '../../common/piece.js'
+import type { LocalState } from '../../common/ports.js'
+import type { Checkpoint } from './checkpoint.js'
+import { withFile, writing } from './disk.js'
+
+/** A directory has one task. */
+const TASK = { stage: 0, partition: 0 }
+const LEAST_BYTES_TO_COMPACT = 8 * MIB
+
+export const tableLogPath = ({ path }: Checkpoint, generation: number): string => `${path}.tables-${generation}`
+
+/** The tables of a directory source: lines of writes beside the checkpoint, which says how many bytes of them count. */
+export class TableLog {
+  constructor(
+    private readonly checkpoint: Checkpoint,
+    private readonly state: LocalState,
+  ) {}
+
+  async restore(): Promise<void> {
+    const { generation, bytes } = this.checkpoint.draft.tables
+    const path = this.pathOf(generation)
+    const size = (await stat(path).catch(() => undefined))?.size ?? 0
+    if (size < bytes)
+      throw new Invalid(
+        `${shortPath(path)} is missing or shorter than its checkpoint says, so the tables cannot be restored`,
+      )
+    await writing(path, () => withFile(path, 'a', handle => handle.truncate(bytes)))
+    for (const other of [generation - 1, generation + 1]) await rm(this.pathOf(other), { force: true })
+    this.state.drop(TASK)
+    for await (const line of createInterface({ input: createReadStream(path) }))
+      await this.state.load(TASK, JSON.parse(line))
+  }
+
+  async append(writes: TableWrite[]): Promise<void> {
+    if (writes.length === 0) return
+    const { tables } = this.checkpoint.draft
+    const path = this.pathOf(tables.generation)
+    const line = Buffer.from(`${JSON.stringify(writes)}\n`)
+    await writing(path, () => withFile(path, 'a', handle => handle.writeFile(line).then(() => handle.sync())))
+    tables.bytes += line.length
+  }
+
+  /** Right after a commit, when the store holds just what the log does: starts a new log from a snapshot, if it has doubled. */
+  async compact(): Promise<void> {
+    const { generation, bytes, snapshotBytes } = this.checkpoint.draft.tables
+    if (bytes < 2 * snapshotBytes + LEAST_BYTES_TO_COMPACT) return
+    const path = this.pathOf(generation + 1)
+    await this.state.dump(TASK, path)
+    const { size } = await stat(path)
+    this.checkpoint.draft.tables = { generation: generation + 1, bytes: size, snapshotBytes: size }
+    await this.checkpoint.save()
+    await rm(this.pathOf(generation))
+  }
+
+  private pathOf(generation: number): string {
+    return tableLogPath(this.checkpoint, generation)
+  }
+}

@@ -1,0 +1,129 @@
+import { Fatal } from '../../common/errors.js'
+import type { Reporter } from '../../common/ports.js'
+import { sleep } from '../../common/waiting.js'
+import type { Cluster } from './client/cluster.js'
+import { peekOffsets, type Stored } from './offsets.js'
+import { idOf, type TopicPartition } from './partitions.js'
+import { offsetsAt } from './topics.js'
+
+export interface Extent {
+  groupId: string
+  topics: string[]
+  start: 'earliest' | 'latest' | number
+  end: 'latest' | number | undefined
+}
+
+/** Where a run starts and ends on each partition. */
+export class Bounds {
+  /** By partition id. Undefined until they are taken, and for good in a run with no end. */
+  ends: Map<string, number> | undefined
+  /**
+   * The ends as they were a moment earlier, which is all that is asked of other replicas. Each takes its own, so two that
+   * waited for each other to reach their own could wait for ever.
+   */
+  private floors = new Map<string, number>()
+  /** For `start: latest`, as of the first session. A later one must not skip what has come since. */
+  private firstStarts: Map<string, number> | undefined
+  private readonly firstCounts = new Map<string, number>()
+  private readonly topicIds = new Map<string, string>()
+  /** The ids that the topics had before they were deleted and created again, while this process ran. */
+  readonly formerIds = new Set<string | undefined>()
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly extent: Extent,
+    private readonly reporter: Reporter,
+  ) {}
+
+  get partitions(): TopicPartition[] {
+    return this.extent.topics.flatMap(topic => this.cluster.partitionsOf(topic))
+  }
+
+  /** Takes note of the topics that have been created again since the last call, and says whether there are any. */
+  async findReplaced(): Promise<boolean> {
+    const { cluster, extent, formerIds, topicIds } = this
+    const before = formerIds.size
+    await cluster.refresh(extent.topics)
+    for (const topic of extent.topics) {
+      const [known, now] = [topicIds.get(topic), cluster.topicIdOf(topic)]
+      if (now) topicIds.set(topic, now)
+      if (!known || !now || known === now) continue
+      const news = `the topic "${topic}" was deleted and created again`
+      if (extent.end !== undefined) throw new Fatal(`${news} during the run, so its end is no longer known. Run again.`)
+      this.reporter.warn(`${news} (its id is now ${now}). Whatever was unread in the old one is gone.`)
+      formerIds.add(known)
+      // Every partition of the new topic is new.
+      this.firstCounts.set(topic, 0)
+    }
+    return formerIds.size > before
+  }
+
+  /** Takes the end offsets, once, when the end's time has come. */
+  async settle(signal: AbortSignal): Promise<void> {
+    const { groupId, topics, start, end } = this.extent
+    for (const topic of topics)
+      if (!this.firstCounts.has(topic)) this.firstCounts.set(topic, this.cluster.partitionsOf(topic).length)
+    if (start === 'latest' && !this.firstStarts) {
+      const { stored } = await peekOffsets(this.cluster, groupId, this.partitions, signal)
+      this.firstStarts = await offsetsAt(
+        this.cluster,
+        this.partitions.filter(each => !stored.has(idOf(each))),
+        'stable',
+      )
+    }
+    if (end === undefined || this.ends || (end !== 'latest' && end > Date.now())) return
+    signal.throwIfAborted()
+    const { partitions } = this
+    this.floors = await offsetsAt(this.cluster, partitions, 'latest')
+    const ends = await offsetsAt(this.cluster, partitions, 'latest')
+    const stable = await offsetsAt(this.cluster, partitions, 'stable')
+    const open = [...ends].filter(([id, offset]) => (stable.get(id) as number) < offset).map(([id]) => id)
+    if (open.length > 0)
+      this.reporter.info(`transactions are open below the end of ${open.join(', ')}; the run will wait for them`)
+    this.ends = ends
+  }
+
+  /** A partition that was added after the ends were taken is no part of the run. */
+  endOf(partition: TopicPartition): number | undefined {
+    return this.ends && (this.ends.get(idOf(partition)) ?? 0)
+  }
+
+  /** Starting points for partitions that the group has no offset for. */
+  async startsOf(fresh: TopicPartition[], signal: AbortSignal): Promise<Map<string, Stored>> {
+    if (fresh.length === 0) return new Map()
+    const { groupId, start } = this.extent
+    const { stored } = await peekOffsets(this.cluster, groupId, this.partitions, signal)
+    const countOf = (topic: string): number =>
+      Math.min(
+        this.firstCounts.get(topic) ?? 0,
+        ...this.cluster.partitionsOf(topic).map(each => stored.get(idOf(each))?.partitions ?? Number.POSITIVE_INFINITY),
+      )
+    const counts = new Map(this.extent.topics.map(topic => [topic, countOf(topic)]))
+    // All that is in a new partition came after the group began, so `latest` would skip records.
+    const isNew = ({ topic, partition }: TopicPartition): boolean =>
+      start === 'latest' && partition >= (counts.get(topic) ?? 0)
+    const unknown = fresh.filter(each => !isNew(each) && !this.firstStarts?.has(idOf(each)))
+    const offsets = new Map([
+      ...(this.firstStarts ?? []),
+      ...(await offsetsAt(this.cluster, unknown, start === 'latest' ? 'stable' : start)),
+      ...(await offsetsAt(this.cluster, fresh.filter(isNew), 'earliest')),
+    ])
+    return new Map(
+      fresh.map(each => [
+        idOf(each),
+        { offset: offsets.get(idOf(each)) as number, partitions: counts.get(each.topic), streaks: [] },
+      ]),
+    )
+  }
+
+  /** Resolves once the group's offsets have reached the end everywhere, on other replicas' partitions too. */
+  async reached(signal: AbortSignal): Promise<void> {
+    const partitions = this.partitions.filter(each => this.ends?.has(idOf(each)))
+    for (let waitMs = 5; ; waitMs = Math.min(500, waitMs * 2)) {
+      const { stored } = await peekOffsets(this.cluster, this.extent.groupId, partitions, signal)
+      if (partitions.every(each => (stored.get(idOf(each))?.offset ?? -1) >= (this.floors.get(idOf(each)) as number)))
+        return
+      await sleep(waitMs, signal)
+    }
+  }
+}

@@ -1,0 +1,182 @@
+/** What can be found wrong with a cluster before anything is read. */
+
+import { Invalid, type Problem } from '../../common/errors.js'
+import type { Reporter } from '../../common/ports.js'
+import { sleep } from '../../common/waiting.js'
+import type { Plan, TopicUse } from '../../config/compile/plan.js'
+import { hasState } from '../../config/compile/plan.js'
+import type { Cluster } from './client/cluster.js'
+import { peekOffsets } from './offsets.js'
+import { mayJoin, mayRead, mayTransact } from './probes.js'
+import { TieCheck } from './ties.js'
+import { countPartitions, isCompacted, settingsOf, type TopicSettings } from './topics.js'
+
+/** The headers of a dead letter with no payload must fit. */
+const LEAST_DEAD_LETTER_BYTES = 1024
+const DEFAULT_OFFSET_LIFE_MS = 7 * 24 * 3_600_000
+
+/** A pipeline that runs only now and then may outlive its offsets. A reset is what repairs them. */
+export type Purpose = 'steady' | 'occasional' | 'reset'
+
+function faultsOf(
+  { role, topic }: TopicUse,
+  settings: TopicSettings,
+  count: number,
+  sourceCount: number | undefined,
+): string[] {
+  const name = `the topic "${topic}"`
+  const faults: (string | false)[] = []
+  if (role === 'dead letters') {
+    faults.push(
+      isCompacted(settings) && `${name} is compacted, which would lose dead letters. Set its cleanup.policy to delete.`,
+    )
+    faults.push(
+      Number(settings.get('max.message.bytes')) < LEAST_DEAD_LETTER_BYTES &&
+        `${name} needs a max.message.bytes of at least ${LEAST_DEAD_LETTER_BYTES}`,
+    )
+  }
+  if (role === 'changelog') {
+    faults.push(
+      settings.get('cleanup.policy') !== 'compact' &&
+        `${name} must have the cleanup.policy compact, and no other, or the table would lose keys`,
+    )
+    faults.push(
+      sourceCount !== undefined &&
+        count !== sourceCount &&
+        `${name} has ${count} partitions, but must have ${sourceCount}, as the source has`,
+    )
+  }
+  return faults.filter(fault => fault !== false)
+}
+
+export class Inspection {
+  private readonly problems: Problem[] = []
+  private readonly counts = new Map<string, number>()
+  private readonly settings = new Map<string, TopicSettings>()
+  private readonly uses: TopicUse[]
+  private denied = false
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly plan: Plan,
+    private readonly reporter: Reporter,
+    private readonly signal: AbortSignal,
+  ) {
+    this.uses = plan.topicUses
+  }
+
+  /** Throws Invalid with every problem. `groupId` is for the source. */
+  async run(groupId: string, transactionalId: string, purpose: Purpose): Promise<void> {
+    await this.findTopics()
+    const sources = this.uses.filter(use => use.role === 'source' && this.counts.has(use.topic))
+    const sourceCounts = new Set(sources.map(use => this.counts.get(use.topic)))
+    if (hasState(this.plan) && sourceCounts.size > 1)
+      this.problems.push({
+        where: sources[0].where,
+        message: 'with tables, all source topics must have the same number of partitions',
+      })
+    for (const use of this.uses) {
+      const count = this.counts.get(use.topic)
+      if (count === undefined) continue
+      await this.attempt(use.where, async () => {
+        // A source's settings serve only for warnings, so the right to see them is not needed.
+        const found = await settingsOf(this.cluster, [use.topic]).catch(error =>
+          use.role === 'source' && error instanceof Invalid ? undefined : Promise.reject(error),
+        )
+        if (!found)
+          this.reporter.warn(
+            `without DescribeConfigs on the topic "${use.topic}", its retention and leader elections are not checked`,
+          )
+        const settings = found?.get(use.topic) ?? new Map()
+        this.settings.set(use.topic, settings)
+        for (const message of faultsOf(
+          use,
+          settings,
+          count,
+          sourceCounts.size === 1 ? [...sourceCounts][0] : undefined,
+        ))
+          this.problems.push({ where: use.where, message })
+      })
+    }
+    await this.checkRights(groupId, transactionalId)
+    if (sources.length > 0 && !this.denied && purpose !== 'reset')
+      await this.attempt(undefined, () => this.checkGroup(groupId, sources))
+    if (this.problems.length > 0) throw new Invalid(this.problems)
+    this.warn(sources, purpose === 'occasional')
+  }
+
+  private async findTopics(): Promise<void> {
+    const missing = new Map<TopicUse, string>()
+    // A topic that was created a moment ago may not have reached this broker yet.
+    for (let tries = 0; tries === 0 || (tries < 3 && missing.size > 0); tries++) {
+      await sleep(tries * 150, this.signal)
+      await this.cluster.refresh(this.uses.map(use => use.topic))
+      missing.clear()
+      for (const use of this.uses) {
+        const count = countPartitions(this.cluster, use.topic)
+        if (typeof count === 'string') missing.set(use, count)
+        else this.counts.set(use.topic, count)
+      }
+    }
+    for (const [{ where }, message] of missing) this.problems.push({ where, message })
+  }
+
+  private async checkRights(groupId: string, transactionalId: string): Promise<void> {
+    const { cluster } = this
+    const before = this.problems.length
+    await this.attempt(undefined, () => mayTransact(cluster, transactionalId))
+    const transacts = this.problems.length === before
+    if (this.plan.settings.source.topics) await this.attempt(undefined, () => mayJoin(cluster, groupId))
+    for (const { role, topic, where } of this.uses.filter(use => this.counts.has(use.topic))) {
+      if (role === 'source' || role === 'changelog') await this.attempt(where, () => mayRead(cluster, topic))
+      if (role !== 'source' && transacts) await this.attempt(where, () => mayTransact(cluster, transactionalId, topic))
+    }
+    this.denied = this.problems.length > before
+  }
+
+  /** A replica that is running may commit between our questions, so a fault counts only if it is found twice. */
+  private async checkGroup(groupId: string, uses: TopicUse[]): Promise<void> {
+    const { cluster, signal } = this
+    const sources = uses.map(use => use.topic)
+    const changelogs = this.uses
+      .filter(use => use.role === 'changelog' && this.counts.has(use.topic))
+      .map(use => use.topic)
+    const partitions = sources.flatMap(topic => cluster.partitionsOf(topic))
+    const check = new TieCheck(cluster, { groupId, sources, changelogs }, this.reporter, signal)
+    const findFault = async (): Promise<string | undefined> => {
+      const { stored, pending } = await peekOffsets(cluster, groupId, partitions, signal)
+      return pending > 0 ? undefined : check.findFault(partitions, stored)
+    }
+    const fault = (await findFault()) && (await findFault())
+    if (fault) throw new Invalid(fault)
+  }
+
+  private warn(sources: TopicUse[], lasting: boolean): void {
+    for (const [topic, settings] of this.settings) {
+      if (settings.get('unclean.leader.election.enable') === 'true')
+        this.reporter.warn(`the topic "${topic}" allows unclean leader elections, which can lose committed records`)
+    }
+    for (const { topic } of lasting ? sources : []) warnIfOutlived(topic, this.settings.get(topic), this.reporter)
+  }
+
+  private async attempt(where: string | undefined, check: () => Promise<void>): Promise<void> {
+    try {
+      await check()
+    } catch (error) {
+      if (!(error instanceof Invalid)) throw error
+      this.problems.push(...error.problems.map(problem => ({ where, ...problem })))
+    }
+  }
+}
+
+export function warnIfOutlived(topic: string, settings: TopicSettings | undefined, reporter: Reporter): void {
+  const retentionMs = Number(settings?.get('retention.ms'))
+  if (
+    !settings ||
+    !(retentionMs < 0 || retentionMs > DEFAULT_OFFSET_LIFE_MS || settings.get('cleanup.policy') === 'compact')
+  )
+    return
+  reporter.warn(
+    `the topic "${topic}" keeps records longer than brokers keep an idle group’s offsets (offsets.retention.minutes, 7 days by default). A run after that would read them again.`,
+  )
+}

@@ -1,0 +1,118 @@
+/** A group's committed offsets, and what Millrace stores beside each. */
+
+import { Fatal, Outage } from '../../common/errors.js'
+import type { ConsecutiveFailures, Reporter } from '../../common/ports.js'
+import { Backoff, sleep } from '../../common/waiting.js'
+import { type Cluster, type Coordinator, nameOf } from './client/cluster.js'
+import { CODE, check } from './client/errors.js'
+import { type Answer, type GroupOffset, offsetFetch } from './client/requests.js'
+import { idOf, type TopicPartition } from './partitions.js'
+
+const METADATA_VERSION = 1
+/** Marks an offset during a reset, so that releases which know nothing of that refuse it too. */
+const RESETTING_VERSION = 2
+const REPORT_MS = 1000
+/** Brokers take 4,096 bytes of metadata by default. */
+const MAX_FAILURE_COUNTS = 8
+const MAX_TIES = 60
+
+interface OffsetMetadata {
+  /** The topic's partition count when the group began. Later partitions are read from their start. */
+  partitions?: number
+  streaks: ConsecutiveFailures
+  starts?: number
+  topicId?: string
+  /** The ids of the sources and changelogs that this offset's state involves, by a digest of their names. */
+  ties?: Record<string, string>
+  /** A reset has begun to clear the state, and has not finished. */
+  resetting?: boolean
+}
+
+export type Stored = OffsetMetadata & {
+  offset: number
+  /** Who set it. An `unchecked` one is Millrace's own, from a release that did not say which offset it wrote. */
+  setBy?: 'millrace' | 'unchecked' | 'another tool'
+}
+
+export function writeMetadata({ offset, partitions, streaks, starts, topicId, ties, resetting }: Stored): string {
+  const longest = streaks.toSorted((a, b) => b[1] - a[1]).slice(0, MAX_FAILURE_COUNTS)
+  return JSON.stringify({
+    millrace: resetting ? RESETTING_VERSION : METADATA_VERSION,
+    partitions,
+    streaks: longest.length > 0 ? longest : undefined,
+    offset,
+    starts: starts || undefined,
+    topicId,
+    ties: ties && Object.fromEntries(Object.entries(ties).slice(0, MAX_TIES)),
+    resetting,
+  })
+}
+
+/** Another tool may have set the offset, with any metadata, with none, or with ours left as it was. */
+function readMetadata({ metadata, topic, partition, offset }: GroupOffset): Stored {
+  let found: Partial<Stored> & { millrace?: number } = {}
+  try {
+    if (metadata.startsWith('{"millrace":')) found = JSON.parse(metadata)
+  } catch {}
+  const { millrace: version = 0, partitions, streaks = [], starts, topicId, ties, resetting } = found
+  if (version > (resetting ? RESETTING_VERSION : METADATA_VERSION))
+    throw new Fatal(`a later release of Millrace stored the offset of ${idOf({ topic, partition })}`)
+  if (version === 0 || (found.offset ?? offset) !== offset)
+    return { offset, partitions, streaks: [], ties, resetting, setBy: 'another tool' }
+  const setBy = found.offset === undefined ? 'unchecked' : 'millrace'
+  return { offset, partitions, streaks, starts, topicId, ties, resetting, setBy }
+}
+
+function ask(
+  cluster: Cluster,
+  groupId: string,
+  partitions: TopicPartition[],
+  signal: AbortSignal,
+): Promise<Answer<GroupOffset>[]> {
+  const coordinator: Coordinator = { kind: 'group', key: groupId }
+  return cluster.atCoordinator(
+    coordinator,
+    async address => {
+      const reply = await cluster.send(address, 'control', offsetFetch, { groupId, partitions })
+      check(reply.errorCode, 'OffsetFetch', nameOf(coordinator))
+      for (const { errorCode, topic } of reply.partitions)
+        if (errorCode !== CODE.unstableOffsets) check(errorCode, 'OffsetFetch', `the topic "${topic}"`)
+      if (reply.partitions.length < partitions.length) throw new Outage('OffsetFetch left out a partition')
+      return reply.partitions
+    },
+    signal,
+  )
+}
+
+/** What is known now: the offsets that are settled, by partition id, and how many a transaction has yet to decide. */
+export async function peekOffsets(
+  cluster: Cluster,
+  groupId: string,
+  partitions: TopicPartition[],
+  signal: AbortSignal,
+): Promise<{ stored: Map<string, Stored>; pending: number }> {
+  const answers = partitions.length === 0 ? [] : await ask(cluster, groupId, partitions, signal)
+  const settled = answers.filter(answer => answer.errorCode === 0)
+  const stored = new Map(
+    settled.filter(answer => answer.offset >= 0).map(answer => [idOf(answer), readMetadata(answer)]),
+  )
+  return { stored, pending: answers.length - settled.length }
+}
+
+/** Waits until no transaction has a say in these offsets. A partition that the group has no offset for is left out. */
+export async function stableOffsets(
+  cluster: Cluster,
+  groupId: string,
+  partitions: TopicPartition[],
+  reporter: Pick<Reporter, 'info'>,
+  signal: AbortSignal,
+): Promise<Map<string, Stored>> {
+  let reportAt = performance.now() + REPORT_MS
+  for (const backoff = new Backoff(5, 200); ; await sleep(backoff.nextMs(), signal)) {
+    const { stored, pending } = await peekOffsets(cluster, groupId, partitions, signal)
+    if (pending === 0) return stored
+    if (performance.now() < reportAt) continue
+    reportAt = Number.POSITIVE_INFINITY
+    reporter.info(`waiting for a transaction that holds offsets of the group "${groupId}" to end or time out`)
+  }
+}

@@ -1,0 +1,239 @@
+import type { InputPartition } from '../../common/chunk.js'
+import { Fatal, Outage } from '../../common/errors.js'
+import type { Feed, Position, Reporter, Session, TaskId } from '../../common/ports.js'
+import { sleep } from '../../common/waiting.js'
+import type { Bounds, Extent } from './bounds.js'
+import type { Changelogs } from './changelogs.js'
+import type { Cluster } from './client/cluster.js'
+import { Fetcher, type TopicInput } from './fetcher.js'
+import type { Generation, Membership } from './membership.js'
+import { type Stored, writeMetadata } from './offsets.js'
+import { type Involved, tiesOf } from './ties.js'
+import { confirmOutOfRange, offsetsAt } from './topics.js'
+import type { Transactions } from './transactions.js'
+
+/** How often lag is measured apart from fetches, which stop in a stall; and, every few times, the topics looked at again. */
+const WATCH_MS = 2500
+const WATCHES_PER_REFRESH = 4
+/** Another producer's transaction that has hidden records for this long is worth a warning. */
+const OPEN_TRANSACTION_MS = 120_000
+const RESTORING = 'tables'
+
+export interface TopicSourceParts {
+  cluster: Cluster
+  membership: Membership
+  transactions: Transactions
+  changelogs: Changelogs
+  reporter: Reporter
+  extent: Extent
+  onMissingOffset: 'fail' | 'earliest'
+}
+
+/** A task of this replica's, with the partitions that it reads. */
+export type AssignedTask = TaskId & { inputs: TopicInput[] }
+
+interface InputState {
+  input: TopicInput
+  committed: number
+  stable: number
+  partitions: number | undefined
+  isStored: boolean
+  /** It is not being read, on purpose. */
+  isHeld: boolean
+  /** Since when an open transaction has kept the stable offset where it is. */
+  blockedSince?: number
+}
+
+/** One spell of reading the tasks that a generation has given this replica. */
+export class TopicSession implements Session {
+  private readonly fetcher: Fetcher
+  private readonly states = new Map<string, InputState>()
+  /** As they were when the session began. Its offsets mean nothing in a topic with another id. */
+  private readonly topicIds: Map<string, string | undefined>
+  private readonly ties: (partition: number) => Stored['ties']
+  private finishing = false
+
+  constructor(
+    private readonly parts: TopicSourceParts,
+    private readonly bounds: Bounds,
+    involved: Involved,
+    private readonly generation: Generation,
+    private readonly feed: Feed,
+    private readonly signal: AbortSignal,
+  ) {
+    const { cluster, changelogs, reporter } = parts
+    this.topicIds = new Map([...involved.sources, ...involved.changelogs].map(each => [each, cluster.topicIdOf(each)]))
+    this.ties = tiesOf(cluster, involved)
+    if (changelogs.topics.length > 0) reporter.preparing(RESTORING, 'being restored')
+    signal.addEventListener('abort', () => reporter.preparing(RESTORING, undefined))
+    const reassign = (): void => feed.end('reassigned')
+    if (generation.over.signal.aborted) reassign()
+    generation.over.signal.addEventListener('abort', reassign, { signal })
+    const listener = {
+      wants: (input: InputPartition) => feed.wants(input),
+      roomBytes: () => feed.roomBytes(),
+      changed: () => feed.changed(),
+      push: feed.push.bind(feed),
+      outOfRange: (input: TopicInput, offset: number) => this.outOfRange(input, offset),
+      ends: (input: TopicInput, stable: number, high: number) => this.noteEnds(input.id, stable, high),
+      fail: (error: Error) => feed.end(error),
+    }
+    this.fetcher = new Fetcher(parts.cluster, listener, parts.reporter, signal)
+  }
+
+  get hasOtherTopics(): boolean {
+    return [...this.topicIds].some(([topic, id]) => (this.parts.cluster.topicIdOf(topic) ?? id) !== id)
+  }
+
+  async start(tasks: AssignedTask[], stored: Map<string, Stored>, fresh: Map<string, Stored>): Promise<void> {
+    this.signal.throwIfAborted()
+    const firsts = new Map([...stored, ...fresh])
+    const firstOf = ({ id }: TopicInput): Stored => firsts.get(id) as Stored
+    for (const task of tasks) {
+      const positions = task.inputs.map(input => {
+        const { offset, streaks, starts = 0 } = firstOf(input)
+        return { input, next: offset, failures: streaks, starts }
+      })
+      this.feed.open({ ...task, positions })
+      for (const input of task.inputs) {
+        const { offset, partitions, setBy } = firstOf(input)
+        const isStored = setBy === 'millrace'
+        this.states.set(input.id, { input, committed: offset, stable: -1, partitions, isStored, isHeld: true })
+        // A starting point is committed at once, or a rebalance could take another and skip what came between.
+        // So is an offset that we did not set, or it would look like a move once the tables have entries.
+        if (!isStored) this.feed.commitPosition(input)
+      }
+    }
+    this.finishIfDone()
+    const reading = tasks.map(async task => {
+      await this.parts.changelogs.restore(task, this.parts.transactions.destinations, this.signal)
+      for (const input of task.inputs) this.resume(input, firstOf(input).offset)
+    })
+    const restored = Promise.all(reading).then(
+      () => this.signal.aborted || this.parts.reporter.preparing(RESTORING, undefined),
+    )
+    await Promise.all([restored, this.watch()])
+  }
+
+  begin(): Promise<void> {
+    return this.parts.transactions.addGroup(this.generation.groupId)
+  }
+
+  async stage(positions: Position[]): Promise<void> {
+    const offsets = positions.map(({ input, next, failures, starts }) => ({
+      ...(input as TopicInput),
+      offset: next,
+      metadata: writeMetadata({
+        offset: next,
+        streaks: failures,
+        starts,
+        partitions: this.states.get(input.id)?.partitions,
+        topicId: this.topicIds.get(input.topic as string),
+        ties: this.ties(input.partition),
+      }),
+    }))
+    await this.parts.transactions.sendOffsets(this.generation, offsets).catch(error => {
+      this.parts.membership.heed(error)
+      throw error
+    })
+  }
+
+  closing(): void {
+    this.fetcher.linger.written()
+  }
+
+  async committed(positions: Position[]): Promise<void> {
+    for (const { input, next } of positions) {
+      Object.assign(this.states.get(input.id) ?? {}, { committed: next, isStored: true })
+      this.measure(input.id, -1)
+    }
+    this.parts.changelogs.stored(this.parts.transactions.committedEnds)
+    this.finishIfDone()
+  }
+
+  pause(input: InputPartition): void {
+    this.fetcher.forget(input)
+    Object.assign(this.states.get(input.id) ?? {}, { isHeld: true })
+  }
+
+  resume(input: InputPartition, offset: number): void {
+    const state = this.states.get(input.id) as InputState
+    state.isHeld = false
+    this.fetcher.read(state.input, offset, this.bounds.endOf(state.input), this.topicIds.get(state.input.topic))
+  }
+
+  private noteEnds(id: string, stable: number, high: number): void {
+    const state = this.states.get(id) as InputState
+    const now = performance.now()
+    state.blockedSince = stable < high && stable === state.stable ? (state.blockedSince ?? now) : undefined
+    if (now - (state.blockedSince ?? now) > OPEN_TRANSACTION_MS)
+      this.parts.reporter.warn(
+        `a transaction has been open at offset ${stable} of ${id} for over ${OPEN_TRANSACTION_MS / 1000} s, and nothing after it can be read until it ends. kafka-transactions.sh find-hanging shows whose it is.`,
+      )
+    this.measure(id, stable)
+  }
+
+  /** Lag counts up to the last stable offset, since what lies beyond cannot be read yet. */
+  private measure(id: string, stable: number): void {
+    const state = this.states.get(id)
+    if (!state || this.signal.aborted) return
+    state.stable = Math.max(state.stable, stable)
+    if (state.stable >= 0)
+      this.parts.reporter.lag(
+        state.input,
+        Math.max(0, Math.min(state.stable, this.bounds.endOf(state.input) ?? state.stable) - state.committed),
+        state.isHeld,
+      )
+  }
+
+  private finishIfDone(): void {
+    const { ends } = this.bounds
+    if (
+      !ends ||
+      this.finishing ||
+      [...this.states.values()].some(
+        ({ input, committed, isStored }) => !isStored || committed < (ends.get(input.id) ?? 0),
+      )
+    )
+      return
+    this.finishing = true
+    this.bounds.reached(this.signal).then(
+      () => this.feed.end('finished'),
+      error => this.feed.end(error),
+    )
+  }
+
+  private async watch(): Promise<void> {
+    const { cluster, transactions, extent } = this.parts
+    for (let turn = 0; ; turn++) {
+      try {
+        const inputs = Array.from(this.states.values(), state => state.input)
+        for (const [id, stable] of await offsetsAt(cluster, inputs, 'stable')) this.measure(id, stable)
+        if (turn % WATCHES_PER_REFRESH === WATCHES_PER_REFRESH - 1 && (await transactions.isStale()))
+          this.feed.end('reassigned')
+        if (this.hasOtherTopics) this.feed.end('reassigned')
+        if (extent.topics.some(topic => cluster.partitionsOf(topic).length > (this.generation.counts.get(topic) ?? 0)))
+          this.generation.over.abort()
+        if (typeof extent.end === 'number' && !this.bounds.ends && extent.end <= Date.now()) this.feed.end('reassigned')
+      } catch (error) {
+        // Heartbeats and fetches report an outage already.
+        if (!(error instanceof Outage)) throw error
+      }
+      await sleep(WATCH_MS, this.signal)
+    }
+  }
+
+  private async outOfRange(input: TopicInput, offset: number): Promise<number> {
+    const { cluster, reporter, onMissingOffset } = this.parts
+    const { earliest, latest } = await confirmOutOfRange(cluster, input, offset)
+    if (offset > latest)
+      throw new Fatal(
+        `${input.id} ends at offset ${latest}, but the group is at ${offset}. If the topic was deleted and created again, run millrace reset.`,
+      )
+    const gap = `offsets ${offset} to ${earliest - 1} of ${input.id} were removed before they were read`
+    if (onMissingOffset === 'fail')
+      throw new Fatal(`${gap}. To go on without them, set source.onMissingOffset to earliest.`)
+    reporter.warn(`${gap}, and are skipped`)
+    return earliest
+  }
+}

@@ -1,0 +1,82 @@
+import { Invalid } from '../../common/errors.js'
+import type { Feed, Session, Source } from '../../common/ports.js'
+import { unlessAborted } from '../../common/waiting.js'
+import { Bounds } from './bounds.js'
+import { inputOf, type TopicInput } from './fetcher.js'
+import type { Generation } from './membership.js'
+import { stableOffsets } from './offsets.js'
+import { groupBy, idOf } from './partitions.js'
+import type { AssignedTask, TopicSourceParts } from './session.js'
+import { TopicSession } from './session.js'
+import { TieCheck } from './ties.js'
+
+/** Topics, read as a member of a consumer group. */
+export class TopicSource implements Source {
+  private readonly bounds: Bounds
+  private inputs: TopicInput[] = []
+
+  constructor(private readonly parts: TopicSourceParts) {
+    this.bounds = new Bounds(parts.cluster, parts.extent, parts.reporter)
+  }
+
+  /** The order matters: the sink has a new epoch by now; then the group is joined; and only then are offsets read. */
+  async open(feed: Feed, signal: AbortSignal): Promise<Session> {
+    const { cluster, membership, changelogs, reporter, extent } = this.parts
+    if (await unlessAborted(this.bounds.findReplaced(), signal)) membership.renew()
+    await unlessAborted(this.bounds.settle(signal), signal)
+    const { heldUntil } = membership
+    const generation = await membership.current(signal)
+    const assigned = generation.partitions.filter(each => extent.topics.includes(each.topic)).map(inputOf)
+    const tasks = this.tasksOf(assigned, generation)
+    const inputs = tasks.flatMap(task => task.inputs)
+    for (const input of this.inputs) if (!inputs.some(each => each.id === input.id)) reporter.lag(input, undefined)
+    if (inputs.map(idOf).join() !== this.inputs.map(idOf).join())
+      reporter.info(`assigned ${inputs.length} partitions`, {
+        partitions: inputs.map(idOf),
+        generation: generation.generationId,
+      })
+    this.inputs = inputs
+    changelogs.keepOnly(tasks, heldUntil)
+    const involved = { groupId: extent.groupId, sources: extent.topics, changelogs: changelogs.topics }
+    const session = new TopicSession(this.parts, this.bounds, involved, generation, feed, signal)
+    // Waiting for a dead replica's transaction must not keep this one from a rebalance, so it happens in the session.
+    const start = async (): Promise<void> => {
+      await cluster.refresh()
+      const stored = await stableOffsets(cluster, extent.groupId, inputs, reporter, signal)
+      if (session.hasOtherTopics) return feed.end('reassigned')
+      for (const [id, { topicId }] of stored) if (this.bounds.formerIds.has(topicId)) stored.delete(id)
+      const fault = await new TieCheck(cluster, involved, reporter, signal).findFault(inputs, stored)
+      if (fault) throw new Invalid(fault)
+      await session.start(
+        tasks,
+        stored,
+        await this.bounds.startsOf(
+          inputs.filter(input => !stored.has(input.id)),
+          signal,
+        ),
+      )
+    }
+    start().catch(error => feed.end(error))
+    return session
+  }
+
+  close(): Promise<void> {
+    return this.parts.membership.leave()
+  }
+
+  /** With state, partition N of every topic makes one task, and only a replica that has all of them may run it. */
+  private tasksOf(assigned: TopicInput[], { counts }: Generation): AssignedTask[] {
+    const { changelogs, extent, reporter } = this.parts
+    const isStateful = changelogs.topics.length > 0
+    const groups = groupBy(assigned, input => (isStateful ? input.partition : input.id))
+    const tasks = Array.from(groups.values(), inputs => ({ stage: 0, partition: inputs[0].partition, inputs }))
+    const isWhole = ({ partition, inputs }: AssignedTask): boolean =>
+      !isStateful || inputs.length === extent.topics.filter(topic => partition < (counts.get(topic) ?? 0)).length
+    const split = tasks.filter(task => !isWhole(task)).flatMap(task => task.inputs)
+    if (split.length > 0)
+      reporter.warn(
+        `the group’s leader runs an older release and knows of no tables, so it has split their partitions among replicas. ${split.map(idOf).join(', ')} will wait until it has been replaced.`,
+      )
+    return tasks.filter(isWhole)
+  }
+}

@@ -1,0 +1,233 @@
+import { placeOf, type RawRecord } from '../../common/chunk.js'
+import {
+  addCounts,
+  DEFAULT_SINK,
+  type Destinations,
+  emptyTally,
+  type Failure,
+  type Piece,
+  type PreviewEvent,
+  SOURCE_STEP,
+  type TableWrite,
+  type Tally,
+  tableStep,
+} from '../../common/piece.js'
+import type { Plan } from '../../config/compile/plan.js'
+import type { Registry } from '../../formats/registry/client.js'
+import { type Row, StepFailure } from '../../steps/row.js'
+import { previewText } from '../../steps/run-steps.js'
+import type { AttemptResult } from './attempt.js'
+import { ChangelogWriter } from './changelog-writer.js'
+import { addMetric } from './context.js'
+import { DeadLetterWriter } from './dead-letter-writer.js'
+import type { Job } from './job.js'
+import { OutputBuffer } from './output-buffer.js'
+import type { RecordDecoder } from './record-decoder.js'
+import { SinkWriter } from './sink-writer.js'
+
+const MAX_WARNINGS = 1000
+
+const textOf = (field: unknown): string | null =>
+  field === null ? null : Buffer.isBuffer(field) || typeof field === 'string' ? field.toString() : previewText(field)
+
+/** What an attempt has written to one sink: how many results, and the earliest of their timestamps. */
+interface Written {
+  count: number
+  oldest: number
+}
+
+/** The piece that a worker is building. */
+export class Output {
+  private readonly buffer = new OutputBuffer()
+  private readonly deadLetters: DeadLetterWriter
+  private readonly changelogs: ChangelogWriter
+  private job: Pick<Job, 'task' | 'defaultPartition'> = { task: { stage: 0, partition: 0 }, defaultPartition: 0 }
+  private tally = emptyTally()
+  private preview: PreviewEvent[] = []
+  private completed = new Set<string>()
+  private warnings: string[] = []
+  private readonly warned = new Set<string>()
+
+  private constructor(
+    plan: Plan,
+    private readonly sinks: Map<string, SinkWriter>,
+  ) {
+    this.deadLetters = new DeadLetterWriter(plan, this.buffer)
+    this.changelogs = new ChangelogWriter(plan, this.buffer)
+    this.aim(new Map())
+  }
+
+  static async create(plan: Plan, decoder: RecordDecoder, registry: Registry | undefined): Promise<Output> {
+    const sinks = new Map<string, SinkWriter>()
+    for (const writing of plan.sinks)
+      sinks.set(writing.name, await SinkWriter.create(writing, plan.settings.source.keyFormat, decoder, registry))
+    return new Output(plan, sinks)
+  }
+
+  get bytes(): number {
+    return this.buffer.arena.at
+  }
+
+  begin(job: Job, metrics: Tally['metrics']): void {
+    this.clear()
+    this.job = job
+    this.tally.metrics = metrics
+    this.deadLetters.refused = job.refusedLetters
+    if (job.destinations) this.aim(job.destinations)
+  }
+
+  /** The registrations that these results need. Each must be awaited before the next is taken. */
+  *register(rows: Row[]): Generator<Promise<void>> {
+    for (const row of [...this.sinks.values()].some(sink => sink.registers) ? rows : []) {
+      const waiting = this.sinkOf(row).prepare(row)
+      if (waiting) yield waiting
+    }
+  }
+
+  /** Adds all of an attempt's result, or throws a StepFailure and adds none. */
+  add(result: AttemptResult, writes: TableWrite[], enter: (step: string) => void): void {
+    const { tally } = this
+    this.changelogs.check(writes)
+    this.writeResults(result.rows, enter)
+    for (const table of new Set(writes.map(([name]) => name))) this.completed.add(tableStep(table))
+    if (result.preview)
+      this.preview = this.preview.concat(
+        result.preview,
+        result.rows.map(row => this.previewOf(row)),
+      )
+    this.addInputs(result)
+    tally.skipped += result.skipped
+    addCounts(tally.steps, result.counts)
+    for (const [step, { in: entered, failed }] of result.counts)
+      if (entered > 0 && failed === 0) this.completed.add(step)
+    for (const id of result.matchedPaths) tally.matchedPaths.add(id)
+    for (const warning of result.warnings) this.warn(warning)
+    for (const [name, { kind, values }] of result.metrics)
+      for (const value of values) addMetric(tally.metrics, name, kind, value)
+  }
+
+  timeBatch(seconds: number): void {
+    this.tally.batchSeconds.push(seconds)
+  }
+
+  /** Lays the piece out, in `memory` if that is given and large enough, and starts the next. */
+  finish(next: number, writes: TableWrite[], memory: ArrayBuffer | undefined): Piece {
+    this.changelogs.write(writes, this.job.task.partition)
+    const { tally, preview, warnings } = this
+    tally.bytesOut = this.bytes
+    const piece = {
+      next,
+      ...this.buffer.finish(memory),
+      writes,
+      tally,
+      preview,
+      warnings,
+      completed: [...this.completed],
+    }
+    this.clear()
+    return piece
+  }
+
+  private aim(destinations: Destinations): void {
+    for (const writer of [...this.sinks.values(), this.deadLetters, this.changelogs]) writer.aim(destinations)
+  }
+
+  private warn(message: string): void {
+    if (this.warned.has(message) || this.warned.size > MAX_WARNINGS) return
+    this.warned.add(message)
+    this.warnings.push(message)
+  }
+
+  private sinkOf(row: Row): SinkWriter {
+    return this.sinks.get(row.sink ?? DEFAULT_SINK) as SinkWriter
+  }
+
+  private writeResults(rows: Row[], enter: (step: string) => void): void {
+    const { buffer } = this
+    const { defaultPartition } = this.job
+    const mark = buffer.mark()
+    const now = Date.now()
+    const counts = new Map<string, Written>()
+    let current: { name: string | undefined; sink: SinkWriter; written: Written } | undefined
+    for (const row of rows) {
+      if (!current || current.name !== row.sink) {
+        const name = row.sink ?? DEFAULT_SINK
+        current = { name: row.sink, sink: this.sinkOf(row), written: counts.get(name) ?? { count: 0, oldest: now } }
+        counts.set(name, current.written)
+        enter(current.sink.step)
+      }
+      try {
+        current.sink.write(row, buffer, defaultPartition, now)
+      } catch (error) {
+        buffer.rollBack(mark)
+        throw new StepFailure(current.sink.step, 'encode_failed', error, row.input)
+      }
+      const { timestamp } = row.record
+      current.written.count++
+      if (timestamp < current.written.oldest && timestamp !== -1) current.written.oldest = timestamp
+    }
+    for (const [name, { count, oldest }] of counts) {
+      const sink = this.sinks.get(name) as SinkWriter
+      const warning = sink.warningOfAge(now - oldest)
+      if (warning) this.warn(warning)
+      this.tally.sinks.set(name, (this.tally.sinks.get(name) ?? 0) + count)
+      this.completed.add(sink.step)
+    }
+  }
+
+  /** Counts the inputs, and writes those that are dead letters. */
+  private addInputs({ raws, failures, rejectedAggregates, preview }: AttemptResult): void {
+    const { tally, deadLetters } = this
+    const { defaultPartition } = this.job
+    let decoded = false
+    tally.offsets = [tally.offsets?.[0] ?? raws[0].offset, raws[raws.length - 1].offset]
+    for (let index = 0; index < raws.length; index++) {
+      const raw = raws[index]
+      const failure = failures.size > 0 ? failures.get(index) : undefined
+      if (raw.replay === 'kept') {
+        deadLetters.keep(raw, defaultPartition)
+        continue
+      }
+      tally.records++
+      if (raw.valueStart >= 0) tally.bytesIn += raw.valueEnd - raw.valueStart
+      if (raw.timestamp < tally.timestamp && raw.timestamp >= 0) tally.timestamp = raw.timestamp
+      decoded ||= failure?.step !== SOURCE_STEP
+      if (!failure) continue
+      deadLetters.write(raw, failure, defaultPartition)
+      this.countFailure(failure, raw, preview && { kind: 'failure', offset: raw.offset, failure })
+    }
+    for (const [row, failure] of rejectedAggregates) {
+      deadLetters.writeAggregate(row, raws, failure, defaultPartition)
+      this.countFailure(failure, raws[0], preview && { kind: 'failure', offset: undefined, failure })
+    }
+    if (decoded) this.completed.add(SOURCE_STEP)
+  }
+
+  private countFailure({ step, code, hint }: Failure, raw: RawRecord, event: PreviewEvent | undefined): void {
+    const counted = this.tally.deadLetters.find(each => each.step === step && each.code === code)
+    if (counted) counted.count++
+    else this.tally.deadLetters.push({ step, code, count: 1, first: placeOf(raw) })
+    if (event) this.preview.push(event)
+    else if (hint && !counted) this.warn(`dead letters at "${step}" (${code}): ${hint}`)
+  }
+
+  private previewOf({ record, input, sink = DEFAULT_SINK }: Row): PreviewEvent {
+    const headers = record.headers.map(({ key, value }): [string, string | null] => [key, textOf(value)])
+    return {
+      kind: 'output',
+      offset: input?.raw.offset,
+      sink,
+      key: textOf(record.key),
+      headers,
+      value: previewText(record.value),
+    }
+  }
+
+  private clear(): void {
+    this.buffer.rollBack(0)
+    this.tally = emptyTally()
+    this.preview = []
+    this.warnings = []
+    this.completed = new Set()
+  }
+}

@@ -1,0 +1,97 @@
+import type { Context, Summary, Transformer } from '../../api/types.js'
+import { checkInTurn } from '../../common/errors.js'
+import { describeThrown } from '../../common/module.js'
+import type { Plan, Stage } from '../../config/compile/plan.js'
+import { loadSchema } from '../../formats/kinds.js'
+import { hidingStep } from '../../steps/hiding.js'
+import type { StepHost, StepPlan } from '../../steps/kind.js'
+import { kindNamed } from '../../steps/kinds.js'
+import type { Rules } from '../../steps/outcome.js'
+import type { Step } from '../../steps/row.js'
+
+type Dependencies = Pick<StepHost, 'datasets' | 'scratchDirectory'> & { contextFor(step: StepPlan): Context }
+
+/** One worker's running instance of a pipeline's steps. */
+export class Program {
+  /** The steps of each stage. */
+  stages: Step[][] = []
+  private readonly all: Step[] = []
+  private readonly modules: { transformer: Transformer; context: Context }[] = []
+  private readonly shared = new Map<unknown, unknown>()
+
+  private constructor(
+    private readonly plan: Plan,
+    private readonly dependencies: Dependencies,
+  ) {}
+
+  /** Throws Invalid, with the problems of every step. */
+  static async start(plan: Plan, dependencies: Dependencies): Promise<Program> {
+    const program = new Program(plan, dependencies)
+    try {
+      program.stages = await checkInTurn(plan.stages, stage => program.build(stage.steps, stage))
+    } catch (error) {
+      await program.stop(undefined)
+      throw error
+    }
+    return program
+  }
+
+  async prepare(): Promise<void> {
+    for (const step of this.all) if (step.prepare) await step.prepare()
+  }
+
+  /** Calls `finish` if there is a summary, and then `destroy`. Their errors are only logged: all has been committed. */
+  async stop(summary: Summary | undefined): Promise<void> {
+    for (const hook of summary ? (['finish', 'destroy'] as const) : (['destroy'] as const)) {
+      for (const { transformer, context } of this.modules) {
+        try {
+          await (hook === 'finish' ? transformer.finish?.(summary as Summary) : transformer.destroy?.())
+        } catch (error) {
+          context.logger.error(`${hook} failed: ${describeThrown(error)}`)
+        }
+      }
+    }
+  }
+
+  private build(plans: StepPlan[], stage: Stage): Promise<Step[]> {
+    return checkInTurn(plans, async plan => {
+      const bare = await kindNamed(plan.kind).build(plan, this.hostFor(plan, stage))
+      const step = {
+        ...(plan.hides ? hidingStep(bare, plan.hides) : bare),
+        schema: await loadSchema(plan.outputSchema),
+      }
+      if (step.schema) step.uses = `the step "${plan.name}" has an output schema`
+      this.all.push(step)
+      return step
+    })
+  }
+
+  private hostFor(step: StepPlan, stage: Stage): StepHost {
+    const context = this.dependencies.contextFor(step)
+    const host: StepHost = {
+      ...this.dependencies,
+      context,
+      rules: this.rulesFor(step, stage),
+      memoryMb: this.plan.workerMemoryMb,
+      manage: transformer => void this.modules.push({ transformer, context }),
+      build: steps => this.build(steps, stage),
+      shared: <T>(make: (host: StepHost) => T): T => {
+        if (!this.shared.has(make)) this.shared.set(make, make(host))
+        return this.shared.get(make) as T
+      },
+    }
+    return host
+  }
+
+  private rulesFor(step: StepPlan, stage: Stage): Rules {
+    const { sinks, settings } = this.plan
+    const { source } = settings
+    return {
+      step: step.name,
+      sinks: sinks.map(sink => sink.name),
+      byteKeys: [source, ...sinks].every(each => each.keyFormat === 'bytes'),
+      hasState: stage.tables.length > 0,
+      watchKeys: source.topics !== undefined && source.tombstones === undefined && !step.module?.builtIn,
+    }
+  }
+}

@@ -1,0 +1,205 @@
+import type { Fields } from '../../api/fields.js'
+import type { Header } from '../../api/types.js'
+import type { ByteWriter } from '../../common/byte-writer.js'
+import { layoutOf } from '../../common/chunk.js'
+import { BadData, messageOf } from '../../common/errors.js'
+import { type Destinations, sinkStep } from '../../common/piece.js'
+import type { Encoder, Section } from '../../formats/codec.js'
+import { prepareCompression } from '../../formats/compression.js'
+import { respell } from '../../formats/json/spelling.js'
+import { stringifyJson } from '../../formats/json/stringify.js'
+import { createEncoder, formatNamed, loadSchema, usesRegistry, type Writing } from '../../formats/kinds.js'
+import { writeHeaders } from '../../formats/record-batch/headers.js'
+import { Cursor } from '../../formats/record-batch/layout.js'
+import type { Registry } from '../../formats/registry/client.js'
+import type { Schema } from '../../formats/schema.js'
+import type { Row } from '../../steps/row.js'
+import type { FileTarget, OutputBuffer, TopicTarget } from './output-buffer.js'
+import type { RecordDecoder } from './record-decoder.js'
+import { namesSchema, withoutStaleSchemas } from './schema-headers.js'
+import { TopicWriter } from './topic-writer.js'
+
+interface Codecs {
+  values: Encoder
+  keys: Encoder
+  schema: Schema | undefined
+  keySchema: Schema | undefined
+}
+
+export const subjectOf = ({ subject, topic }: Writing): string => subject ?? `${topic}-value`
+
+/** Encodes results for one sink. */
+export class SinkWriter {
+  readonly step: string
+  readonly registers: boolean
+  private readonly file: FileTarget | undefined
+  private readonly isJson: boolean
+  /** Its encoder writes by a schema, and so checks it. */
+  private readonly needsSchema: boolean
+  private readonly hasByteKeys: boolean
+  private topicWriter: TopicWriter | undefined
+
+  private constructor(
+    private readonly writing: Writing,
+    private readonly codecs: Codecs,
+    private readonly decoder: RecordDecoder,
+    private readonly keepsJsonKeys: boolean,
+  ) {
+    this.step = sinkStep(writing.name)
+    this.isJson = writing.format === 'json'
+    this.needsSchema = formatNamed(writing.format).schemas !== undefined
+    this.hasByteKeys = writing.keyFormat === 'bytes'
+    this.registers = Boolean(codecs.values.prepare ?? codecs.keys.prepare)
+    this.file = writing.directory
+      ? { directory: writing.directory, extension: formatNamed(writing.format).extensions[0] }
+      : undefined
+  }
+
+  static async create(
+    writing: Writing,
+    sourceKeyFormat: string,
+    decoder: RecordDecoder,
+    registry: Registry | undefined,
+  ): Promise<SinkWriter> {
+    await prepareCompression(writing.compression)
+    const codecs = {
+      values: await createEncoder(writing, subjectOf(writing), registry),
+      keys: await createEncoder(
+        { ...writing, format: writing.directory ? 'bytes' : writing.keyFormat, module: undefined },
+        `${writing.topic}-key`,
+        registry,
+      ),
+      schema: await loadSchema(writing.schema, writing.format),
+      keySchema: await loadSchema(writing.keySchema, writing.keyFormat),
+    }
+    return new SinkWriter(writing, codecs, decoder, sourceKeyFormat === 'json' && writing.keyFormat === 'json')
+  }
+
+  aim(destinations: Destinations): void {
+    const { topic, compression } = this.writing
+    this.topicWriter = topic === undefined ? undefined : new TopicWriter(topic, compression, destinations)
+  }
+
+  warningOfAge(ageMs: number): string | undefined {
+    const { retentionMs = Number.POSITIVE_INFINITY } = this.topicWriter?.limits ?? {}
+    if (ageMs <= retentionMs) return undefined
+    return `some results have timestamps older than the retention of the topic "${this.writing.topic}" (retention.ms is ${retentionMs}), so the broker may delete them at once. Raise that, or have a step set record.timestamp.`
+  }
+
+  /** Registers the row's schemas, if they are new. */
+  prepare(row: Row): Promise<void> | undefined {
+    const { values, keys, schema, keySchema } = this.codecs
+    const waiting =
+      (this.isTombstone(row) ? undefined : values.prepare?.(schema ?? row.schema)) ??
+      (row.record.key === null ? undefined : keys.prepare?.(keySchema ?? row.input?.keySchema))
+    return waiting?.then(() => this.prepare(row))
+  }
+
+  /** Throws if the result does not encode, or its topic would refuse it. */
+  write(row: Row, buffer: OutputBuffer, defaultPartition: number, now: number): void {
+    const { arena } = buffer
+    const { topicWriter } = this
+    if (!topicWriter) {
+      const section = this.writeValue(row, arena)
+      buffer.add(this.file as FileTarget, 0, section)
+      return
+    }
+    const { key, headers, timestamp } = row.record
+    let target: TopicTarget
+    if (key === null) {
+      target = topicWriter.keylessTarget(defaultPartition)
+      arena.varint(-1)
+    } else {
+      const length = this.writeKey(row, arena)
+      target = topicWriter.targetForKey(arena.bytes, arena.at - length, arena.at)
+    }
+    if (this.isTombstone(row)) arena.varint(-1)
+    else {
+      const mark = arena.beginSized()
+      this.writeValue(row, arena)
+      arena.endSized(mark)
+    }
+    writeHeaders(headers.some(namesSchema) ? this.currentHeaders(row, buffer) : headers, arena)
+    topicWriter.checkSize(buffer, 'the result')
+    buffer.add(target, topicWriter.checkedTimestamp(timestamp, now))
+  }
+
+  /** For a record whose key and value have just been written. */
+  private currentHeaders({ record, input }: Row, { arena, start }: OutputBuffer): Header[] {
+    const cursor = new Cursor(arena.bytes, start)
+    const [key, value] = [this.writing.keyFormat, this.writing.format].map(format => {
+      const from = cursor.sized()
+      return {
+        bytes: from < 0 ? null : arena.bytes.subarray(from, cursor.at),
+        namesOwnSchema: usesRegistry({ format }),
+      }
+    })
+    return withoutStaleSchemas(record.headers, key, value, input?.raw)
+  }
+
+  private isTombstone({ record, input }: Row): boolean {
+    return record.value === null && !input?.wasNull
+  }
+
+  private writeValue(row: Row, out: ByteWriter): Section | undefined {
+    const { record } = row
+    const { values, schema } = this.codecs
+    if (schema && !this.needsSchema && !this.isTombstone(row)) schema.check(record.value)
+    if (this.isJson) {
+      if (!this.writeAsChanges(row, out)) this.writeWhole(row, out)
+      if (this.file) out.byte(0x0a)
+      return undefined
+    }
+    // An input's schema says nothing of the columns that steps have added or removed.
+    const applies = this.needsSchema || row.schemaIsDeclared
+    return values.encode(record.value, schema ?? (applies ? row.schema : undefined), out)
+  }
+
+  private writeWhole({ record: { value }, input }: Row, out: ByteWriter): void {
+    const mark = out.at
+    out.text(stringifyJson(value))
+    const raw = this.decoder.wholeRecords && input?.original?.hasOddNumber !== false ? input?.raw : undefined
+    if (raw && raw.valueStart >= 0) respell(value, raw.bytes, raw.valueStart, raw.valueEnd, out, mark)
+  }
+
+  /** Writes JSON from the input's own bytes, if it can. */
+  private writeAsChanges({ record: { value }, input, partial }: Row, out: ByteWriter): boolean {
+    if (!input) return false
+    const { spans, original, raw } = input
+    if (original)
+      return this.decoder.wholeRecords?.write(value, original, raw.bytes, raw.valueStart, raw.valueEnd, out) ?? false
+    if (partial && spans) this.decoder.projection?.write(value as Fields, spans, raw.bytes, out)
+    return partial
+  }
+
+  /** Writes the key with its length in front, and returns that length. */
+  private writeKey({ record: { key }, input }: Row, out: ByteWriter): number {
+    if (this.hasByteKeys && key instanceof Uint8Array) {
+      out.varint(key.length)
+      out.copy(key)
+      return key.length
+    }
+    const mark = out.beginSized()
+    try {
+      const raw = this.keepsJsonKeys && input && input.raw.keyStart >= 0 ? input.raw : undefined
+      // JSON has many spellings, and a key that is spelt anew would move to another partition.
+      if (
+        raw &&
+        stringifyJson(key) ===
+          stringifyJson(this.decoder.keys?.decode(raw.bytes, raw.keyStart, raw.keyEnd, layoutOf(raw)))
+      ) {
+        out.copy(raw.bytes, raw.keyStart, raw.keyEnd)
+      } else
+        this.codecs.keys.encode(
+          Buffer.isBuffer(key) && this.writing.keyFormat === 'json' ? key.toString() : key,
+          this.codecs.keySchema ?? input?.keySchema,
+          out,
+        )
+    } catch (error) {
+      throw new BadData(`the key does not encode: ${messageOf(error)}`)
+    }
+    const length = out.at - mark
+    out.endSized(mark)
+    return length
+  }
+}

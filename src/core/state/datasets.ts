@@ -1,0 +1,73 @@
+import type { Dataset } from '../../api/types.js'
+import type { DatasetPlan } from '../../config/compile/plan.js'
+import { parseJson } from '../../formats/json/parse.js'
+import { datasetSpace, JOURNAL_LENGTH, journalSpace } from './spaces.js'
+import type { Store } from './store.js'
+
+/** One dataset in the store. */
+export class StoredDataset implements Dataset {
+  readonly name: string
+  private readonly holdsBytes: boolean
+  private readonly space: string
+  private readonly journal: string
+
+  constructor(
+    private readonly store: Store,
+    plan: DatasetPlan,
+    index: number,
+    /** Called for each entry of a scan, which may hold its thread for long. */
+    private readonly onScan?: () => void,
+  ) {
+    this.name = plan.name
+    this.holdsBytes = plan.reading.format === 'bytes'
+    this.space = datasetSpace(index)
+    this.journal = journalSpace(index)
+  }
+
+  /** How many changes it has had. */
+  get version(): number {
+    return Number(this.store.get(this.journal, '') ?? 0)
+  }
+
+  get(key: string | number | bigint): unknown {
+    const text = key === undefined || key === null ? undefined : this.store.get(this.space, String(key))
+    if (text === undefined) return undefined
+    return this.holdsBytes ? Buffer.from(JSON.parse(text), 'base64') : parseJson(text)
+  }
+
+  *entries(): Generator<[key: string, value: unknown]> {
+    for (const [key, text] of this.store.scan(this.space)) {
+      this.onScan?.()
+      yield [key, parseJson(text)]
+    }
+  }
+
+  /** The keys that have changed since a version, or undefined if that is too long ago to tell. */
+  changedSince(version: number): Set<string> | undefined {
+    const latest = this.version
+    const keys = new Set<string>()
+    for (let next = version + 1; next <= latest; next++) {
+      const key = this.store.get(this.journal, String(next))
+      if (key === undefined) return undefined
+      keys.add(key)
+    }
+    return keys
+  }
+
+  /** For the store's one writer. The first load is not journaled, since no one has a copy to keep up yet. */
+  write(changes: [key: string, json: string | null][], journaled: boolean): void {
+    this.store.refresh()
+    const { space, journal, version } = this
+    this.store.write(
+      (function* (): Generator<[string, string, string | null]> {
+        for (const [index, [key, value]] of changes.entries()) {
+          yield [space, key, value]
+          if (!journaled) continue
+          yield [journal, String(version + index + 1), key]
+          yield [journal, String(version + index + 1 - JOURNAL_LENGTH), null]
+        }
+        yield [journal, '', String(version + changes.length)]
+      })(),
+    )
+  }
+}

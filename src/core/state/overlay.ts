@@ -1,0 +1,47 @@
+import sorted from 'sorted-btree'
+import type { TableWrite } from '../../common/piece.js'
+
+export type SortedKeys = sorted.default<string, undefined>
+
+const rank = (unit: number): number => (unit < 0xd800 ? unit : unit < 0xe000 ? unit + 0x2000 : unit - 0x800)
+
+/** The order of UTF-8 bytes, which is the store's. JavaScript's own differs beyond U+FFFF. */
+export function compareKeys(a: string, b: string): number {
+  const length = Math.min(a.length, b.length)
+  for (let at = 0; at < length; at++)
+    if (a.charCodeAt(at) !== b.charCodeAt(at)) return rank(a.charCodeAt(at)) - rank(b.charCodeAt(at))
+  return a.length - b.length
+}
+
+export const noKeys = (): SortedKeys => new sorted.default(undefined, compareKeys)
+
+/** The writes of finished pieces that are not yet in the store. */
+export class Overlay {
+  readonly latest: Map<string, { value: string | null; piece: number }>[]
+  /** For each table that has been scanned: the keys that have an uncommitted value, here or in work under way. */
+  readonly sorted: (SortedKeys | undefined)[] = []
+  private readonly pieces: TableWrite[][] = []
+
+  constructor(
+    private readonly names: string[],
+    private stored: number,
+  ) {
+    this.latest = names.map(() => new Map())
+  }
+
+  add(writes: TableWrite[]): void {
+    const piece = this.stored + this.pieces.push(writes)
+    for (const [table, key, value] of writes) this.latest[this.names.indexOf(table)].set(key, { value, piece })
+  }
+
+  /** Only between jobs, when no work is under way. */
+  forgetUpTo(stored: number): void {
+    for (const [name, key] of this.pieces.splice(0, stored - this.stored).flat()) {
+      const table = this.names.indexOf(name)
+      if ((this.latest[table].get(key)?.piece ?? 0) > stored) continue
+      this.latest[table].delete(key)
+      this.sorted[table]?.delete(key)
+    }
+    this.stored = stored
+  }
+}

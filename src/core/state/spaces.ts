@@ -1,0 +1,10 @@
+/** The names of the store's spaces. None is the start of another, unless it is meant to hold it. */
+
+/** A task's state gets a new number each time it is emptied, so that its old keys can be deleted at leisure. */
+export const partitionSpace = (copy: number): string => `t${copy}.`
+export const tableSpace = (copy: number, table: number): string => `${partitionSpace(copy)}${table}:`
+export const datasetSpace = (dataset: number): string => `d${dataset}:`
+
+/** A dataset's latest changes, as version → key, and its version under the empty key. SQL keeps its copy up by them. */
+export const journalSpace = (dataset: number): string => `j${dataset}:`
+export const JOURNAL_LENGTH = 50_000

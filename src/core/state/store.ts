@@ -1,0 +1,76 @@
+import { createHash } from 'node:crypto'
+import { open, type RootDatabase } from 'lmdb'
+import { MAX_TABLE_KEY_BYTES } from '../../common/limits.js'
+
+/**
+ * The embedded store that holds tables and datasets off the heap. It is scratch space: a run rebuilds it from the
+ * changelogs, so it is never synced. One thread writes to it, and every worker reads the same pages.
+ * Keys lie in named spaces, and values are JSON.
+ */
+export class Store {
+  private readonly database: RootDatabase<string, Buffer>
+
+  constructor(directory: string) {
+    this.database = open({
+      path: directory,
+      noSubdir: false,
+      noSync: true,
+      noMemInit: true,
+      overlappingSync: false,
+      keyEncoding: 'binary',
+      encoding: 'string',
+      maxReaders: 1024,
+    })
+  }
+
+  get(space: string, key: string): string | undefined {
+    return this.database.get(keyIn(space, key))
+  }
+
+  /** In the order of the keys' UTF-8 bytes. */
+  *scan(space: string, prefix = ''): Generator<[key: string, value: string]> {
+    const start = Buffer.from(space + prefix)
+    if (start.length > MAX_TABLE_KEY_BYTES + space.length) return
+    // No UTF-8 text holds the byte 0xff.
+    for (const { key, value } of this.database.getRange({ start, end: Buffer.concat([start, Buffer.of(0xff)]) })) {
+      yield [key.toString('utf8', space.length), value]
+    }
+  }
+
+  /** Makes later reads see all that has been written by now. */
+  refresh(): void {
+    this.database.resetReadTxn()
+  }
+
+  /** A null value deletes. */
+  write(changes: Iterable<[space: string, key: string, value: string | null]>): void {
+    this.database.transactionSync(() => {
+      for (const [space, key, value] of changes) {
+        if (value === null) this.database.removeSync(keyIn(space, key))
+        else this.database.putSync(keyIn(space, key), value)
+      }
+    })
+  }
+
+  /** Deletes some of a space's keys, and says whether any may be left. */
+  clearSome(space: string): boolean {
+    const keys = [
+      ...this.database.getKeys({
+        start: Buffer.from(space),
+        end: Buffer.from(`${space}\xff`, 'latin1'),
+        limit: 20_000,
+      }),
+    ]
+    this.database.transactionSync(() => {
+      for (const key of keys) this.database.removeSync(key)
+    })
+    return keys.length > 0
+  }
+}
+
+/** A dataset's key may be longer than the store allows, and is then known by its hash. */
+function keyIn(space: string, key: string): Buffer {
+  const bytes = Buffer.from(space + key)
+  if (bytes.length <= MAX_TABLE_KEY_BYTES + space.length) return bytes
+  return Buffer.from(`${space}\0${createHash('sha256').update(key).digest('hex')}`)
+}

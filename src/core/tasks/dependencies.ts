@@ -1,0 +1,27 @@
+import type { Clock } from '../../common/clock.js'
+import type { Reporter } from '../../common/ports.js'
+import type { Plan } from '../../config/compile/plan.js'
+import type { Pool } from '../workers/pool.js'
+import type { BatchSize } from './batch-size.js'
+import type { CommitSize } from './commit-size.js'
+import type { Refusals } from './refusals.js'
+import type { Restarts } from './restarts.js'
+import type { StatePartitions } from './state-partitions.js'
+
+export interface LoopDependencies {
+  plan: Plan
+  clock: Clock
+  pool: Pool
+  state: StatePartitions
+  batchSize: BatchSize
+  reporter: Reporter & { retried(): void }
+  /** A bounded run ends when a circuit breaker opens; a service goes on with its other tasks. */
+  bounded: boolean
+}
+
+/** Those, and what each session learns for the next. */
+export interface SessionDependencies extends LoopDependencies {
+  commitSize: CommitSize
+  refusals: Refusals
+  restarts: Restarts
+}

@@ -1,0 +1,102 @@
+import type { Chunk, InputPartition } from '../../common/chunk.js'
+import { Invalid } from '../../common/errors.js'
+import { type Failure, sinkStep, tableStep } from '../../common/piece.js'
+import type { Refused } from '../../common/ports.js'
+import type { Plan } from '../../config/compile/plan.js'
+import { tablesOf } from '../../config/compile/plan.js'
+import type { Job } from '../engine/job.js'
+import type { Finished } from './commit-queue.js'
+
+/** A refused piece is cut into this many. */
+const PARTS = 32
+/** A dead letter is tried whole, then without its payload, and then without its key and headers too. */
+const LETTER_FORMS = 3
+
+/** What is known of one partition or file. Positions are offsets plus the chunk's shift. */
+interface Findings {
+  cuts: Set<number>
+  poison: Map<number, Failure>
+  refusedLetters: Map<number, number>
+}
+
+const anchorOf = (anchor: Chunk['anchor'], input: InputPartition): NonNullable<Chunk['anchor']> =>
+  anchor ?? { name: input.id, shift: 0 }
+
+/**
+ * Finds the input whose output a broker refuses, by a rule that we cannot know beforehand. A refusal ends its session.
+ * The next runs the same input in smaller pieces, until the one at fault is alone and becomes a dead letter.
+ */
+export class Refusals {
+  private readonly findings = new Map<string, Findings>()
+
+  constructor(private readonly plan: Plan) {}
+
+  /** Throws Invalid if not even the smallest dead letter is accepted. */
+  learn(all: Finished[], { batches }: Refused): void {
+    // What a record gives may depend on the table writes of an earlier one, which is about to lose them.
+    const unsettled = new Set<string>()
+    for (const { piece, anchor, position, state } of all) {
+      const batch = piece.batches.find(each => batches.has(each))
+      if (!batch || !piece.tally.offsets) continue
+      const refusal = batches.get(batch) as Omit<Failure, 'step'>
+      const { name, shift } = anchorOf(anchor, position.input)
+      const [first, last] = piece.tally.offsets.map(offset => offset + shift)
+      const found = this.findings.get(name) ?? { cuts: new Set(), poison: new Map(), refusedLetters: new Map() }
+      this.findings.set(name, found)
+      for (let part = 0; part <= PARTS; part++) found.cuts.add(first + Math.ceil(((last + 1 - first) * part) / PARTS))
+      const isCertain = batch.alone && first === last && !unsettled.has(JSON.stringify(state))
+      if (this.plan.stages[state.stage].tables.length > 0) unsettled.add(JSON.stringify(state))
+      if (!isCertain) continue
+      const step = this.writerOf(batch.topic)
+      const tries = (found.refusedLetters.get(first) ?? 0) + 1
+      if (step) found.poison.set(first, { ...refusal, step, hint: refusal.reason })
+      else if (tries < LETTER_FORMS) found.refusedLetters.set(first, tries)
+      else throw new Invalid(`${refusal.reason}, even for a dead letter with no payload. Lift that topic’s rules.`)
+    }
+  }
+
+  /** What a job on some of a chunk must know. */
+  adviceFor(chunk: Chunk, from: number): Pick<Job, 'cuts' | 'poison' | 'refusedLetters'> | undefined {
+    const { name, shift } = anchorOf(chunk.anchor, chunk.input)
+    const found = this.findings.get(name)
+    if (!found) return undefined
+    const isInside = (offset: number): boolean => offset >= from && offset < chunk.to
+    const own = <T>(all: Map<number, T>): Map<number, T> =>
+      new Map(Array.from(all, ([at, each]) => [at - shift, each] as const).filter(([offset]) => isInside(offset)))
+    const cuts = Array.from(found.cuts, at => at - shift).filter(isInside)
+    return {
+      cuts: cuts.sort((a, b) => a - b),
+      poison: own(found.poison),
+      refusedLetters: own(found.refusedLetters),
+    }
+  }
+
+  /** Keeps a piece's batches from being joined with others, if it may be refused. */
+  mark({ piece, anchor, position }: Finished): void {
+    if (this.findings.size > 0 && this.findings.has(anchorOf(anchor, position.input).name))
+      for (const batch of piece.batches) batch.alone = true
+  }
+
+  committed(all: Finished[]): void {
+    for (const { piece, anchor, position } of this.findings.size > 0 ? all : []) {
+      const { name, shift } = anchorOf(anchor, position.input)
+      const found = this.findings.get(name)
+      if (!found) continue
+      for (const known of [found.cuts, found.poison, found.refusedLetters])
+        for (const at of known.keys()) if (at <= piece.next + shift - Number(known !== found.cuts)) known.delete(at)
+      if (found.cuts.size === 0) this.findings.delete(name)
+    }
+  }
+
+  /** After anything but a refusal, the topics or their rules may have changed. */
+  forget(): void {
+    this.findings.clear()
+  }
+
+  /** Undefined for the dead letters. */
+  private writerOf(topic: string): string | undefined {
+    const sink = this.plan.sinks.find(each => each.topic === topic)
+    const table = tablesOf(this.plan).find(each => each.topic === topic)
+    return sink ? sinkStep(sink.name) : table && tableStep(table.name)
+  }
+}

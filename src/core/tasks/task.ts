@@ -1,0 +1,102 @@
+import { returnBuffer } from '../../common/buffer-pool.js'
+import { type Chunk, holdsRecords, type InputPartition } from '../../common/chunk.js'
+import type { Piece } from '../../common/piece.js'
+import type { Position, TaskId, TaskStart } from '../../common/ports.js'
+import { Backoff } from '../../common/waiting.js'
+import type { Budget } from './budget.js'
+import { CircuitBreaker } from './circuit-breaker.js'
+import type { PoisonIsolation } from './poison-isolation.js'
+import { Work } from './work.js'
+
+/** One of the partitions that a task reads. */
+export interface TaskInput {
+  /** After the last piece that was released. */
+  position: Position
+  breaker: CircuitBreaker
+  /** This process has yet to count its start here. */
+  isUncounted: boolean
+  /** Kept across a pause, for when its records are read again. */
+  isolation?: PoisonIsolation
+}
+
+/** One partition of one stage: its positions, and its work in hand, in order. */
+export class Task implements TaskId {
+  readonly stage: number
+  readonly partition: number
+  readonly inputs = new Map<string, TaskInput>()
+  readonly queue: Work[] = []
+  readonly backoff = new Backoff(100, 5000)
+  inputBytes = 0
+  /** `starting` until its start has committed, `waiting` out an outage, or `stopped` by its circuit breaker. */
+  state: 'running' | 'starting' | 'waiting' | 'stopped' = 'running'
+
+  /** `worker` is undefined if any worker may take its batches. */
+  constructor(
+    { stage, partition, positions }: TaskStart,
+    stopAfter: number,
+    readonly worker: number | undefined,
+    private readonly budget: Budget,
+  ) {
+    this.stage = stage
+    this.partition = partition
+    for (const position of positions) {
+      const breaker = new CircuitBreaker(stopAfter, position.failures)
+      this.inputs.set(position.input.id, { position, breaker, isUncounted: false })
+    }
+  }
+
+  inputOf({ id }: InputPartition): TaskInput {
+    return this.inputs.get(id) as TaskInput
+  }
+
+  /** Whose state a chunk's records use. */
+  stateOf({ statePartition = this.partition }: Chunk): TaskId {
+    return { stage: this.stage, partition: statePartition }
+  }
+
+  add(chunk: Chunk, purpose: Work['purpose']): Work {
+    const work = new Work(this, chunk, purpose)
+    const input = this.inputOf(chunk.input)
+    if (input.isolation && holdsRecords(chunk)) [work.isolation, input.isolation] = [input.isolation, undefined]
+    this.queue.push(work)
+    this.budget.addInput(this, chunk.bytes.length)
+    return work
+  }
+
+  /** Takes a piece of some work, and gives those whose turn has come, in order. */
+  *accept(work: Work, piece: Piece): Generator<[Work, Piece]> {
+    work.next = piece.next
+    work.held.push(piece)
+    this.budget.heldBytes += piece.memory.byteLength
+    for (let [head] = this.queue; head; [head] = this.queue) {
+      for (let next = head.held.shift(); next; next = head.held.shift()) {
+        this.budget.heldBytes -= next.memory.byteLength
+        yield [head, next]
+      }
+      if (head.state !== 'done') break
+      this.drop(1)
+    }
+  }
+
+  /** The position after a released piece. */
+  advance({ chunk, purpose }: Work, piece: Piece): Position {
+    const input = this.inputOf(chunk.input)
+    const before = input.position
+    const next = purpose === 'input' ? piece.next : before.next
+    const starts =
+      purpose === 'start' ? (before.starts ?? 0) + 1 : next > before.next ? before.starts && 0 : before.starts
+    if (purpose === 'start') this.state = 'starting'
+    input.position = { input: before.input, next, failures: input.breaker.failures, starts }
+    return input.position
+  }
+
+  /** Lets go of its first work, or of all. */
+  drop(count = this.queue.length): void {
+    for (const work of this.queue.splice(0, count)) {
+      work.state = 'dropped'
+      this.budget.addInput(this, -work.chunk.bytes.length)
+      returnBuffer(work.chunk.bytes.buffer)
+      for (const piece of work.held.splice(0)) this.budget.heldBytes -= piece.memory.byteLength
+    }
+  }
+}

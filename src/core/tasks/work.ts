@@ -1,0 +1,33 @@
+import type { Chunk } from '../../common/chunk.js'
+import type { Piece } from '../../common/piece.js'
+import { PoisonIsolation } from './poison-isolation.js'
+import type { Task } from './task.js'
+
+/** One item of a task's queue. It is kept until it is done, so that any part of it can be run again. */
+export class Work {
+  /** The offset that its next job starts from. */
+  next: number
+  state: 'waiting' | 'running' | 'done' | 'dropped' = 'waiting'
+  /** Pieces that wait for the work before this. */
+  readonly held: Piece[] = []
+  isolation = new PoisonIsolation()
+
+  /**
+   * Only `input` moves the position. `position` commits it as it is, and `start` also counts this process's start
+   * there, after which the task waits for that commit.
+   */
+  constructor(
+    readonly task: Task,
+    readonly chunk: Chunk,
+    readonly purpose: 'input' | 'position' | 'start',
+  ) {
+    this.next = chunk.from
+  }
+
+  describePlace(offset = this.next): string {
+    const { input, framing, to } = this.chunk
+    if (framing.kind !== 'file') return `${input.id} at offset ${offset}`
+    const row = Math.min(framing.rows.length / 3 - 1, framing.rows.length / 3 - (to - offset))
+    return `${framing.source.file} at line ${framing.rows[3 * row + 2]}`
+  }
+}

@@ -1,0 +1,84 @@
+import { readFileSync } from 'node:fs'
+import { MIB } from '../../common/limits.js'
+
+/** A step can fill about 2 GB a second, and the margin below the limit must outlast one tick. */
+const TICK_MS = 10
+const HIGH_WATER = 0.85
+/** A record that is about to be blamed gets nearly all the room that there is. */
+const LAST_CHANCE = 0.93
+/** Work that has added less than this share of the limit is not what filled the memory. */
+const LEAST_GROWTH = 0.1
+
+/** A process's own memory. Pages of the store and of programs can be dropped at any time, and so do not count. */
+function residentBytes(pid: number): number {
+  try {
+    const [, kilobytes] = /^RssAnon:\s*(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, 'latin1')) ?? []
+    if (kilobytes) return 1024 * Number(kilobytes)
+  } catch {}
+  return pid === process.pid ? process.memoryUsage.rss() : 0
+}
+
+interface Watched {
+  /** Of the workers that have processes of their own. */
+  pids(): number[]
+  /** Ends the running workers. `hasGrown` tells that what they are running has added much of the memory. */
+  relieve(hasGrown: boolean): Promise<void>
+  warn(message: string): void
+}
+
+/** Keeps the process under `resources.memoryMb`, which a heap limit cannot do for buffers and native code. */
+export class MemoryWatch {
+  private readonly limit: number
+  /** The use when a worker was last replaced, or at the start. */
+  private floor = 0
+  private mark = HIGH_WATER
+  private running = 0
+  private isRelieving = false
+  private timer: NodeJS.Timeout | undefined
+  private checkedAt = 0
+
+  constructor(
+    limitMb: number,
+    private readonly watched: Watched,
+  ) {
+    this.limit = limitMb * MIB
+  }
+
+  /** Takes the present use as what the process needs anyway. */
+  calibrate(): void {
+    if (!Number.isFinite(this.limit)) return
+    this.floor = this.measure()
+    if (this.floor > this.limit * (HIGH_WATER - LEAST_GROWTH))
+      this.watched.warn(
+        `the process is near its memory limit of ${this.limit / MIB} MB before any record is run. Raise resources.memoryMb or the container’s limit, or lower workers.`,
+      )
+  }
+
+  /** Watches while some work runs. An idle process is left asleep. */
+  async during<T>(work: Promise<T>, isSuspect: boolean): Promise<T> {
+    if (!Number.isFinite(this.limit)) return work
+    this.mark = isSuspect ? LAST_CHANCE : HIGH_WATER
+    if (this.running++ === 0) this.timer = setInterval(() => this.check(), TICK_MS)
+    try {
+      return await work
+    } finally {
+      if (--this.running === 0) clearInterval(this.timer)
+      // Jobs that each end before the first tick may add up too.
+      if (performance.now() - this.checkedAt > 10 * TICK_MS) this.check()
+    }
+  }
+
+  private measure(): number {
+    return [process.pid, ...this.watched.pids()].reduce((sum, pid) => sum + residentBytes(pid), 0)
+  }
+
+  private check(): void {
+    this.checkedAt = performance.now()
+    if (this.isRelieving) return
+    const used = this.measure()
+    // Memory that replacing a worker did not free would otherwise cost one at every tick.
+    if (used < Math.max(this.limit * this.mark, this.floor + (this.limit * LEAST_GROWTH) / 2)) return
+    this.isRelieving = true
+    void this.watched.relieve(used - this.floor >= this.limit * LEAST_GROWTH).finally(() => (this.isRelieving = false))
+  }
+}

@@ -1,0 +1,39 @@
+import { setImmediate } from 'node:timers/promises'
+import { toErrorData } from '../../common/errors.js'
+import { MIB } from '../../common/limits.js'
+import { Engine } from '../engine/engine.js'
+import type { Job, Progress } from '../engine/job.js'
+import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
+
+type Post = (message: FromWorker, memory?: ArrayBuffer) => void
+
+/** The jobs that are left are given up on a cancel, or after much output, since the budget has not counted that. */
+async function runAll(engine: Engine, jobs: Job[], progress: Progress, post: Post): Promise<void> {
+  let bytes = 0
+  for (const job of jobs) {
+    const end = await engine.process(job, piece => {
+      bytes += piece.memory.byteLength
+      post({ kind: 'piece', piece }, piece.memory)
+    })
+    bytes += end.piece.memory.byteLength
+    const isLast = job === jobs.at(-1) || bytes > MIB || progress.get('cancelled') === 1
+    post({ kind: 'end', end, isLast }, end.piece.memory)
+    if (isLast) return
+    // A promise that this job left rejected ends the thread here, and not in the next job.
+    await setImmediate()
+  }
+}
+
+/** Starts an engine, and gives the function that takes its messages. None may come before it has said `ready`. */
+export function serve({ plan, options }: WorkerSetup, progress: Progress, post: Post): (message: ToWorker) => void {
+  const fail = (error: unknown): void => post({ kind: 'failed', error: toErrorData(error) })
+  const starting = Engine.start(plan, options, progress, (...entry) => post({ kind: 'log', entry }))
+  starting.then(engine => post({ kind: 'ready', jsonPath: engine.jsonPath }), fail)
+  const handle = async (message: ToWorker): Promise<void> => {
+    const engine = await starting
+    if (message.kind === 'cancel') engine.cancel()
+    else if (message.kind === 'jobs') await runAll(engine, message.jobs, progress, post)
+    else await engine.stop(message.summary).then(() => post({ kind: 'stopped' }))
+  }
+  return message => void handle(message).catch(fail)
+}

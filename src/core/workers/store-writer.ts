@@ -1,0 +1,59 @@
+import { Worker } from 'node:worker_threads'
+import { type ErrorData, Fatal, fromErrorData, messageOf } from '../../common/errors.js'
+import { packagePath } from '../../common/package-root.js'
+import type { Plan } from '../../config/compile/plan.js'
+import type { DatasetWriter } from './dataset-writer.js'
+import type { TableWriter } from './table-writer.js'
+
+export type Writers = Pick<DatasetWriter, keyof DatasetWriter> & Pick<TableWriter, keyof TableWriter>
+
+/**
+ * Everything that writes to the store has one thread, so that a restore holds up nothing else. It starts with the first
+ * call, and calls begin in the order they are made.
+ */
+export class StoreWriter {
+  private worker: Worker | undefined
+  private failure: Error | undefined
+  private calls = 0
+  private readonly waiting = new Map<number, { resolve(result: never): void; reject(error: Error): void }>()
+
+  constructor(
+    private readonly plan: Plan,
+    private readonly scratch: string,
+  ) {}
+
+  call<Method extends keyof Writers>(
+    method: Method,
+    ...args: Parameters<Writers[Method]>
+  ): Promise<Awaited<ReturnType<Writers[Method]>>> {
+    return new Promise((resolve, reject) => {
+      if (this.failure) throw this.failure
+      this.waiting.set(++this.calls, { resolve, reject })
+      this.worker ??= this.start()
+      this.worker.postMessage({ id: this.calls, method, args })
+    })
+  }
+
+  async close(): Promise<void> {
+    this.failure = new Fatal('the store is closed')
+    await this.worker?.terminate()
+  }
+
+  private start(): Worker {
+    const worker = new Worker(packagePath('dist/core/workers/store-writer-entry.js'), {
+      workerData: { plan: this.plan, scratch: this.scratch },
+      execArgv: [],
+    })
+    worker.on('message', ({ id, result, error }: { id: number; result: never; error?: ErrorData }) => {
+      if (error) this.waiting.get(id)?.reject(fromErrorData(error))
+      else this.waiting.get(id)?.resolve(result)
+      this.waiting.delete(id)
+    })
+    worker.on('error', error => (this.failure = new Fatal(`the store in ${this.scratch} failed: ${messageOf(error)}`)))
+    worker.on('exit', () => {
+      this.failure ??= new Fatal('the store’s thread ended')
+      for (const { reject } of this.waiting.values()) reject(this.failure)
+    })
+    return worker
+  }
+}

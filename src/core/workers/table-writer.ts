@@ -1,0 +1,92 @@
+import { closeSync, fsyncSync, openSync, writeFileSync } from 'node:fs'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import type { RawRecord } from '../../common/chunk.js'
+import { Fatal } from '../../common/errors.js'
+import type { TableWrite } from '../../common/piece.js'
+import type { Plan } from '../../config/compile/plan.js'
+import { tablesOf } from '../../config/compile/plan.js'
+import { findFault } from '../../formats/json/scanner.js'
+import { readHeaders } from '../../formats/record-batch/headers.js'
+import { eachRecord, type Packed } from '../../formats/unpack.js'
+import { partitionSpace, tableSpace } from '../state/spaces.js'
+import type { Store } from '../state/store.js'
+
+/** A changelog record with no `millrace.version` header is of this version. */
+const CHANGELOG_VERSION = 1
+const DUMP_LINE_WRITES = 1000
+
+/** Writes, restores and dumps the tasks' tables in the store. */
+export class TableWriter {
+  constructor(
+    private readonly plan: Plan,
+    private readonly store: Store,
+  ) {}
+
+  writeTables(partitions: [copy: number, writes: TableWrite[]][]): void {
+    this.store.write(
+      partitions.flatMap(([copy, writes]) =>
+        writes.map(([table, key, value]): [string, string, string | null] => [this.spaceOf(copy, table), key, value]),
+      ),
+    )
+  }
+
+  loadChangelog(copy: number, table: string, input: Packed): void {
+    const space = this.spaceOf(copy, table)
+    const changeOf = (raw: RawRecord): [string, string, string | null] => {
+      const version = Number(
+        readHeaders(raw).find(header => header.key === 'millrace.version')?.value ?? CHANGELOG_VERSION,
+      )
+      const fault =
+        raw.broken ??
+        (version > CHANGELOG_VERSION
+          ? 'a later release wrote it'
+          : raw.keyStart < 0
+            ? 'it has no key'
+            : raw.valueStart < 0
+              ? undefined
+              : findFault(raw.bytes, raw.valueStart, raw.valueEnd))
+      if (fault)
+        throw new Fatal(`the table "${table}" cannot be restored from offset ${raw.offset} of its changelog: ${fault}`)
+      return [
+        space,
+        raw.bytes.toString('utf8', raw.keyStart, raw.keyEnd),
+        raw.valueStart < 0 ? null : raw.bytes.toString('utf8', raw.valueStart, raw.valueEnd),
+      ]
+    }
+    this.store.write(Array.from(eachRecord(input), changeOf))
+  }
+
+  async clearPartition(copy: number): Promise<void> {
+    while (this.store.clearSome(partitionSpace(copy))) await nextTurn()
+  }
+
+  *entriesOf(copy: number): Generator<TableWrite> {
+    this.store.refresh()
+    for (const { name } of tablesOf(this.plan))
+      for (const [key, value] of this.store.scan(this.spaceOf(copy, name))) yield [name, key, value]
+  }
+
+  listPartition(copy: number): TableWrite[] {
+    return [...this.entriesOf(copy)]
+  }
+
+  dumpPartition(copy: number, path: string): void {
+    const file = openSync(path, 'w')
+    try {
+      const writes: TableWrite[] = []
+      const flush = (): void => writeFileSync(file, `${JSON.stringify(writes.splice(0))}\n`)
+      for (const write of this.entriesOf(copy)) if (writes.push(write) === DUMP_LINE_WRITES) flush()
+      flush()
+      fsyncSync(file)
+    } finally {
+      closeSync(file)
+    }
+  }
+
+  private spaceOf(copy: number, table: string): string {
+    return tableSpace(
+      copy,
+      tablesOf(this.plan).findIndex(each => each.name === table),
+    )
+  }
+}

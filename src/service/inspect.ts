@@ -1,0 +1,45 @@
+/** Checks that `run` and `check` share. They change nothing, and throw Invalid with what would stop a run, or an Outage. */
+
+import { stat } from 'node:fs/promises'
+import { codeOf, Invalid } from '../common/errors.js'
+import type { Reporter } from '../common/ports.js'
+import type { Plan } from '../config/compile/plan.js'
+import { hasState } from '../config/compile/plan.js'
+import { readCheckpoint } from '../connectors/files/checkpoint.js'
+import { writing } from '../connectors/files/disk.js'
+import { listFiles } from '../connectors/files/listing.js'
+import { Cluster } from '../connectors/kafka/client/cluster.js'
+import { Inspection, type Purpose } from '../connectors/kafka/inspect.js'
+import { peekOffsets } from '../connectors/kafka/offsets.js'
+import { checkpointOf, groupOf, hasCheckpoint, liveGroupOf, outputDirectories, transactionalIdOf } from './names.js'
+import { LIVE_CHANGELOG } from './range.js'
+
+export const clusterOf = (plan: Plan, reporter?: Pick<Reporter, 'warn'>): Cluster | undefined =>
+  plan.topicUses.length > 0 ? new Cluster(plan.settings.kafka, message => reporter?.warn(message)) : undefined
+
+export async function inspectCluster(
+  cluster: Cluster,
+  plan: Plan,
+  reporter: Reporter,
+  signal: AbortSignal,
+  purpose: Purpose,
+): Promise<void> {
+  if (plan.range && hasState(plan)) {
+    const partitions = (plan.settings.source.topics ?? []).map(topic => ({ topic, partition: 0 }))
+    const { stored, pending } = await peekOffsets(cluster, liveGroupOf(plan), partitions, signal)
+    if (stored.size + pending > 0) throw new Invalid(LIVE_CHANGELOG)
+  }
+  await new Inspection(cluster, plan, reporter, signal).run(groupOf(plan), transactionalIdOf(groupOf(plan)), purpose)
+}
+
+export async function inspectFiles(plan: Plan): Promise<void> {
+  const { directory, pattern } = plan.settings.source
+  // With a dot at its end, a path is refused if any part of it is a file.
+  for (const output of outputDirectories(plan).keys())
+    await writing(output, () => stat(`${output}/.`).catch(error => codeOf(error) === 'ENOENT' || Promise.reject(error)))
+  if (hasCheckpoint(plan)) await readCheckpoint(checkpointOf(plan))
+  if (!directory) return
+  await listFiles(directory, pattern).catch((error: Error) => {
+    throw new Invalid([{ where: plan.directoryWhere, message: error.message }])
+  })
+}

@@ -1,0 +1,54 @@
+/** The names and places that a pipeline's progress is kept under. Changing any of them would lose that progress. */
+
+import { randomUUID } from 'node:crypto'
+import { dirname, join } from 'node:path'
+import { Invalid } from '../common/errors.js'
+import type { Plan } from '../config/compile/plan.js'
+import type { Rolling } from '../connectors/files/sink.js'
+import { formatNamed } from '../formats/kinds.js'
+
+export function lastingId(): string | undefined {
+  const id = process.env.MILLRACE_INSTANCE_ID || undefined
+  if (id && !/^[\w.-]{1,200}$/.test(id))
+    throw new Invalid('MILLRACE_INSTANCE_ID may hold only letters, digits, ".", "_" and "-"')
+  return id
+}
+
+export const transactionalIdOf = (groupId: string): string => `${groupId}.${lastingId() ?? randomUUID()}`
+
+export const liveGroupOf = ({ settings }: Plan): string => settings.source.group ?? settings.name
+
+export const replayGroupOf = (plan: Plan): string => `${liveGroupOf(plan)}.replay`
+
+/** A backfill has a group of its own, so that it never moves a live service's offsets. */
+export function groupOf(plan: Plan): string {
+  if (!plan.range) return liveGroupOf(plan)
+  const [from, to] = [plan.range.fromMs, plan.range.toMs].map(ms =>
+    Number.isFinite(ms) ? new Date(ms).toISOString().replace(/[-:]|\.000/g, '') : undefined,
+  )
+  return `${liveGroupOf(plan)}.range-${from ?? 'earliest'}-${to ?? 'latest'}`
+}
+
+export function outputDirectories({ sinks, settings }: Plan): Map<string, Rolling> {
+  const results = sinks.map(sink => {
+    const { finishFile } = formatNamed(sink.format)
+    return { ...sink, finish: finishFile && ((from: string, to: string) => finishFile(from, to, sink)) }
+  })
+  return new Map([...results, settings.deadLetter].flatMap(each => (each.directory ? [[each.directory, each]] : [])))
+}
+
+export const hasCheckpoint = (plan: Plan): boolean =>
+  plan.settings.source.directory !== undefined || outputDirectories(plan).size > 0
+
+/** Replicas that read topics each have their own, since it only keeps track of their files. */
+export function checkpointOf(plan: Plan): string {
+  const { source, name } = plan.settings
+  const [home = dirname(plan.file)] = outputDirectories(plan).keys()
+  const owner = source.topics ? [groupOf(plan), lastingId()].filter(Boolean).join('.') : name
+  return source.checkpoint ?? join(home, `.${owner}.checkpoint`)
+}
+
+export function replayCheckpointOf(plan: Plan): string {
+  const [home] = outputDirectories(plan).keys()
+  return join(plan.settings.deadLetter.directory ?? home, `.${plan.settings.name}.replay.checkpoint`)
+}

@@ -1,0 +1,56 @@
+import type { StepPlan } from '../../steps/kind.js'
+import type { Monitor } from './monitor.js'
+
+const HISTORY_SECONDS = 300
+
+/** What the status page shows: names, counts and what holds it up; never a record, an expression or a param. */
+export class Status {
+  /** Totals in and out, once a second. */
+  private readonly history: [time: number, read: number, written: number][] = []
+  private readonly timer = setInterval(() => this.sample(), 1000).unref()
+
+  constructor(private readonly monitor: Monitor) {
+    this.sample()
+  }
+
+  close(): void {
+    clearInterval(this.timer)
+  }
+
+  snapshot(): object {
+    const { plan, runTotals, lags, unreadiness } = this.monitor
+    const { name, description, source } = plan.settings
+    const nodeOf = (step: StepPlan): object => ({
+      name: step.name,
+      kind: step.kind,
+      counts: runTotals.steps.get(step.name),
+      branches: step.branches?.map(branch => ({
+        conditional: branch.when !== undefined,
+        steps: branch.steps.map(nodeOf),
+      })),
+    })
+    return {
+      name,
+      description,
+      workers: plan.workers,
+      unreadiness,
+      source: source.topics?.join(', ') ?? 'directory',
+      steps: plan.stages.flatMap(stage => stage.steps).map(nodeOf),
+      sinks: plan.sinks.map(sink => ({
+        name: sink.name,
+        place: sink.topic ?? 'directory',
+        count: runTotals.sinks.get(sink.name),
+      })),
+      deadLetterPlace: plan.settings.deadLetter.topic ?? 'directory',
+      totals: runTotals.totals,
+      deadLetters: [...runTotals.deadLetters.values()],
+      lags: [...lags],
+      history: this.history,
+    }
+  }
+
+  private sample(): void {
+    const { totals } = this.monitor.runTotals
+    if (this.history.push([Date.now(), totals.in, totals.out]) > HISTORY_SECONDS) this.history.shift()
+  }
+}

@@ -1,0 +1,56 @@
+import type { Totals } from '../../api/types.js'
+import { addCounts, countsOf, type StepCounts, type Tally } from '../../common/piece.js'
+import { grouped, plural } from '../../common/text/numbers.js'
+import { renderTable } from '../../common/text/table.js'
+import { type Plan, stepsOf } from '../../config/compile/plan.js'
+
+/** Running totals of committed work. */
+export class RunTotals {
+  readonly totals: Totals = { in: 0, out: 0, deadLetters: 0, skipped: 0 }
+  readonly steps = new Map<string, StepCounts>()
+  readonly sinks = new Map<string, number>()
+  readonly deadLetters = new Map<string, Omit<Tally['deadLetters'][number], 'first'>>()
+
+  constructor(plan: Plan) {
+    for (const { name } of stepsOf(plan)) countsOf(this.steps, name)
+    for (const { name } of plan.sinks) this.sinks.set(name, 0)
+  }
+
+  add({ records, skipped, steps, sinks, deadLetters }: Tally): void {
+    this.totals.in += records
+    this.totals.skipped += skipped
+    addCounts(this.steps, steps)
+    for (const [sink, count] of sinks) {
+      this.sinks.set(sink, (this.sinks.get(sink) ?? 0) + count)
+      this.totals.out += count
+    }
+    for (const { step, code, count } of deadLetters) {
+      const key = `${code} ${step}`
+      this.deadLetters.set(key, { step, code, count: count + (this.deadLetters.get(key)?.count ?? 0) })
+      this.totals.deadLetters += count
+    }
+  }
+
+  line(): string {
+    const { in: read, out, deadLetters, skipped } = this.totals
+    return `${grouped(read)} in, ${grouped(out)} out, ${plural(deadLetters, 'dead letter')}${skipped > 0 ? `, ${grouped(skipped)} skipped` : ''}`
+  }
+
+  table(): string {
+    const extra = (['merged', 'failed'] as const).filter(outcome =>
+      [...this.steps.values()].some(counts => counts[outcome] > 0),
+    )
+    const columns = ['in', 'out', 'rejected', 'dropped', ...extra] as const
+    const steps = renderTable(
+      ['step', ...columns],
+      Array.from(this.steps, ([name, counts]) => [name, ...columns.map(column => grouped(counts[column]))]),
+    )
+    const letters = renderTable(
+      ['dead letters', 'code', 'at'],
+      Array.from(this.deadLetters.values(), ({ count, code, step }) => [grouped(count), code, step]),
+    )
+    return [this.steps.size > 0 && steps, this.deadLetters.size > 0 && letters, this.line()]
+      .filter(Boolean)
+      .join('\n\n')
+  }
+}

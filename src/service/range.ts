@@ -1,0 +1,34 @@
+import { Invalid } from '../common/errors.js'
+import type { Plan } from '../config/compile/plan.js'
+import { hasState } from '../config/compile/plan.js'
+import { isTime, TIME_EXAMPLE } from '../config/schema.js'
+
+export const LIVE_CHANGELOG =
+  'a time range would write the changelogs of a live pipeline. Give the backfill a pipeline file with a name, an end and changelogs of its own.'
+
+export interface RangeFlags {
+  from?: string
+  to?: string
+}
+
+export function timeOfFlag(flag: string, text: string | undefined): number | undefined {
+  if (text !== undefined && !isTime(text)) throw new Invalid(`${flag} must be ${TIME_EXAMPLE}`)
+  return text === undefined ? undefined : Date.parse(text)
+}
+
+/** Makes a plan a backfill, if the flags or an ISO `source.end` ask for one. */
+export function withRange(plan: Plan, flags: RangeFlags): Plan {
+  const { source } = plan.settings
+  const given = [timeOfFlag('--from', flags.from), timeOfFlag('--to', flags.to)].some(time => time !== undefined)
+  const start = flags.from ?? (flags.to && source.start === 'latest' ? 'earliest' : source.start)
+  const end = flags.to ?? source.end ?? 'latest'
+  if (!given && !isTime(end)) return plan
+  if (!source.topics) throw new Invalid('--from and --to apply only to topics')
+  if (hasState(plan) && source.end === undefined) throw new Invalid(LIVE_CHANGELOG)
+  const range = {
+    fromMs: isTime(start) ? Date.parse(start) : Number.NEGATIVE_INFINITY,
+    toMs: isTime(end) ? Date.parse(end) : Number.POSITIVE_INFINITY,
+  }
+  if (range.fromMs >= range.toMs) throw new Invalid('the range must end after it starts')
+  return { ...plan, range, settings: { ...plan.settings, source: { ...source, start, end } } }
+}

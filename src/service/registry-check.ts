@@ -1,0 +1,63 @@
+import { checkAll, Invalid } from '../common/errors.js'
+import { DEFAULT_SINK } from '../common/piece.js'
+import type { Plan } from '../config/compile/plan.js'
+import { subjectOf } from '../core/engine/sink-writer.js'
+import { languageOf, loadSchema, openRegistry, usesRegistry, type Writing } from '../formats/kinds.js'
+import type { StepPlan } from '../steps/kind.js'
+
+interface Way {
+  sink: string
+  schema: string | undefined
+}
+
+/** Each pair of sink and `outputSchema` that a record can end up with, as far as the file shows. */
+function waysThrough(steps: StepPlan[], start: Way[]): Way[] {
+  let ways = start
+  for (const step of steps) {
+    const before = ways
+    if (step.branches)
+      ways = [
+        ...step.branches.flatMap(branch => waysThrough(branch.steps, before)),
+        ...(step.branches.at(-1)?.when ? before : []),
+      ]
+    ways = ways.map(way => ({
+      sink: step.sink ?? way.sink,
+      schema: step.outputSchema ?? way.schema,
+    }))
+    ways = [...new Map(ways.map(way => [`${way.sink} ${way.schema}`, way])).values()]
+  }
+  return ways
+}
+
+/** Throws Invalid if the registry refuses us, or would refuse a schema that is known in advance. It registers nothing. */
+export async function checkRegistry(plan: Plan): Promise<void> {
+  const registry = await openRegistry(plan.registry)
+  if (!registry) return
+  await registry.probe()
+  const ways = waysThrough(
+    plan.stages.flatMap(stage => stage.steps),
+    [{ sink: DEFAULT_SINK, schema: undefined }],
+  )
+  const check = async (sink: Writing, subject: string, text: string | undefined, format: string): Promise<void> => {
+    const schema = usesRegistry({ ...sink, format }) ? await loadSchema(text, format) : undefined
+    await (schema && registry.checkCompatible(subject, schema, languageOf(format), sink.register))?.catch(error => {
+      throw error instanceof Invalid
+        ? new Invalid([
+            {
+              where: plan.topicUses.find(use => use.role === 'sink' && use.topic === sink.topic)?.where,
+              message: error.message,
+            },
+          ])
+        : error
+    })
+  }
+  await checkAll(
+    plan.sinks
+      .filter(sink => sink.topic)
+      .flatMap(sink => {
+        const schemas = sink.schema ? [sink.schema] : ways.filter(way => way.sink === sink.name).map(way => way.schema)
+        const values = schemas.map(schema => check(sink, subjectOf(sink), schema, sink.format))
+        return [...values, check(sink, `${sink.topic}-key`, sink.keySchema, sink.keyFormat)]
+      }),
+  )
+}

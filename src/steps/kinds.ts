@@ -1,0 +1,48 @@
+/** The list of the kinds of step, and what follows from it. */
+
+import { z } from 'zod'
+import { type Merged, mergeKeys, schemaOrPath } from '../common/settings-keys.js'
+import type { KeyPath } from '../common/settings-source.js'
+import { compute, filter, remove, set, to } from './declared/kinds.js'
+import type { StepKind } from './kind.js'
+import { code, transformer } from './module/kinds.js'
+import { route } from './route/kind.js'
+import { sql } from './sql/kind.js'
+
+const ALL = [transformer, code, sql, route, filter, set, compute, remove, to] as const
+
+export const STEP_KINDS: readonly StepKind[] = ALL as unknown as StepKind[]
+
+const common = {
+  name: z
+    .string()
+    .regex(/^[^\p{Cc}]{1,100}$/u, 'use one line of up to 100 characters')
+    .optional()
+    .describe('For metrics and dead letters. Default: its module or kind.'),
+  outputSchema: schemaOrPath
+    .optional()
+    .describe('An Avro schema that the step’s results must fit. In place, or a path.'),
+}
+
+type Keys = typeof common & Merged<ReturnType<(typeof ALL)[number]['keys']>>
+export type StepSettings = Partial<z.infer<z.ZodObject<Keys>>>
+
+const nested: z.ZodType<object> = z.lazy(() => stepSchema)
+
+/** Each step has the keys of just one kind, so here they are all optional. */
+export const stepSchema = z
+  .strictObject({ ...common, ...(mergeKeys(STEP_KINDS.map(kind => kind.keys(nested))) as object) })
+  .partial() as unknown as z.ZodType<StepSettings, Partial<z.input<z.ZodObject<Keys>>>>
+
+export const keysOf = (kind: StepKind): string[] => Object.keys(kind.keys(nested))
+
+export const kindNamed = (name: string): StepKind => STEP_KINDS.find(kind => kind.name === name) as StepKind
+
+export function isProgramText(path: KeyPath): boolean {
+  let rest = path
+  if (rest[0] !== 'steps') return false
+  while (rest[2] === 'route' && rest[4] === 'steps') rest = rest.slice(4)
+  const matches = (pattern: string): boolean =>
+    pattern.split('.').every((key, depth) => key === '*' || key === rest[depth + 2])
+  return STEP_KINDS.some(kind => kind.programText?.some(matches))
+}

@@ -1,0 +1,65 @@
+/** The steps that run a module: one that the pipeline file names, and one that it holds. */
+
+import { basename, extname } from 'node:path'
+import { z } from 'zod'
+import { fieldPath } from '../../api/define.js'
+import { getField, parsePath } from '../../api/fields.js'
+import type { Module } from '../../common/module.js'
+import { expression } from '../../common/settings-keys.js'
+import { compileExpression } from '../expression.js'
+import { type Compiler, defineStep, type StepFacts, type StepHost, type StepPlan } from '../kind.js'
+import type { Step } from '../row.js'
+import { withOutageWhen } from './outage-when.js'
+import { type ModulePlan, startTransformer, transformerStep } from './transformer.js'
+
+const shared = {
+  params: z.unknown().optional().describe('Given to the module’s `init`.'),
+  outageWhen: expression
+    .optional()
+    .describe('An expression over `error`. If it holds for what the module throws, that is an outage and is retried.'),
+}
+
+function compile(
+  { params, outageWhen }: z.infer<z.ZodObject<typeof shared>>,
+  module: Module,
+  { file, at, json }: Compiler,
+): ModulePlan & StepFacts {
+  const masked = module.builtIn === 'mask' ? fieldPath.array().safeParse(getField(params, '/fields')).data : undefined
+  return {
+    module,
+    params: params === undefined ? undefined : json([...at, 'params'], params),
+    outageWhen:
+      outageWhen === undefined ? undefined : compileExpression(file, [...at, 'outageWhen'], outageWhen, ['error']),
+    ...(masked && { hides: masked.map(parsePath), makes: [] }),
+  }
+}
+
+async function build(plan: StepPlan & ModulePlan, { context, rules, manage }: StepHost): Promise<Step> {
+  const transformer = await startTransformer(plan, context)
+  manage(transformer)
+  const step = transformerStep(transformer, context, rules)
+  return plan.outageWhen ? withOutageWhen(step, plan.outageWhen) : step
+}
+
+export const transformer = defineStep({
+  name: 'transformer',
+  keys: () => ({
+    transformer: z.string().min(1).describe('Runs a module: a path, a package, or a built-in’s name.'),
+    ...shared,
+  }),
+  programText: ['outageWhen'],
+  compile: async (step, compiler) => ({
+    ...compile(step, await compiler.modules.named([...compiler.at, 'transformer'], step.transformer), compiler),
+    defaultName: basename(step.transformer, extname(step.transformer)),
+  }),
+  build,
+})
+
+export const code = defineStep({
+  name: 'code',
+  keys: () => ({ code: z.string().describe('Runs a module whose TypeScript is written in place.'), ...shared }),
+  programText: ['code'],
+  compile: async (step, compiler) =>
+    compile(step, await compiler.modules.code([...compiler.at, 'code'], step.code), compiler),
+  build,
+})

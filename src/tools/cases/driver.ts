@@ -1,0 +1,143 @@
+import { resolve } from 'node:path'
+import type { Chunk, ListedRecord } from '../../common/chunk.js'
+import { Invalid } from '../../common/errors.js'
+import { DEFAULT_SINK, type TableWrite } from '../../common/piece.js'
+import { SettingsSource } from '../../common/settings-source.js'
+import { suggest } from '../../common/text/suggest.js'
+import { loadPlan } from '../../config/compile/compile.js'
+import type { Plan } from '../../config/compile/plan.js'
+import { hasState } from '../../config/compile/plan.js'
+import { YamlFile } from '../../config/yaml-file.js'
+import { parseJson } from '../../formats/json/parse.js'
+import { stringifyJson } from '../../formats/json/stringify.js'
+import { createLogger } from '../../service/observability/log.js'
+import { DryRun, withoutInputSchemas } from '../preview/dry-run.js'
+import { previewOf, type Result } from '../preview/preview.js'
+import { type Supplies, suppliesSchema } from './schema.js'
+
+/** A pipeline file, or one transformer: a path or a built-in's name. A transformer may name the `sinks` listed here. */
+export type Subject = { pipeline: string; env?: Record<string, string> } | { transformer: string; sinks?: string[] }
+
+export interface Observed {
+  /** The default sink's values. */
+  results: unknown[]
+  /** Every result, to any sink. */
+  records: Result[]
+  /** `record` counts inputs from 1. */
+  rejected: { record: number | undefined; code: string; reason: string; step: string }[]
+  dropped: number[]
+  tables: Record<string, Record<string, unknown>>
+}
+
+const mapValues = <From, To>(fields: Record<string, From>, map: (value: From, key: string) => To): Record<string, To> =>
+  Object.fromEntries(Object.entries(fields).map(([key, value]) => [key, map(value, key)]))
+
+function planOf(
+  subject: Subject,
+  { params, datasets = {}, tables = {}, services = {} }: Supplies,
+  base: string,
+): Promise<Plan> {
+  if ('pipeline' in subject)
+    return loadPlan(new YamlFile(subject.pipeline, undefined, { ...process.env, ...subject.env }))
+  const pipeline = {
+    name: 'test',
+    source: { topics: ['input'] },
+    steps: [{ transformer: subject.transformer, params }],
+    sink: { topic: 'output' },
+    sinks: Object.fromEntries((subject.sinks ?? []).map(name => [name, { topic: 'output' }])),
+    deadLetter: { topic: 'dead-letters' },
+    datasets: mapValues(datasets, () => ({ topic: 'dataset' })),
+    tables: mapValues(tables, (_, name) => ({ topic: `${name}.changelog` })),
+    services: mapValues(services, () => ({ url: 'http://service.invalid' })),
+  }
+  return loadPlan(new SettingsSource(pipeline, base))
+}
+
+function chunkOf({ settings, reading }: Plan, { input = [], records = [] }: Supplies): Chunk {
+  const { topics, keyFormat } = settings.source
+  const source = topics ? { topic: topics[0], partition: 0 } : { file: 'input', columns: reading.csv.columns }
+  const given: typeof records = [...input.map(value => ({ value })), ...records]
+  const listed = given.map(({ key = null, value = null, raw, headers = {}, timestamp = 0 }, offset): ListedRecord => {
+    const keyText =
+      key === null || (typeof key === 'string' && (keyFormat === 'bytes' || raw !== undefined))
+        ? key
+        : stringifyJson(key)
+    return {
+      offset,
+      source: { ...source, json: raw === undefined },
+      place: topics ? offset : offset + 1,
+      key: keyText === null ? null : Buffer.from(keyText),
+      value: raw === undefined && value === null ? null : Buffer.from(raw ?? stringifyJson(value)),
+      headers: Object.entries(headers).map(([name, text]) => ({
+        key: name,
+        value: text === null ? null : Buffer.from(text),
+      })),
+      timestamp,
+    }
+  })
+  return {
+    input: { id: 'input', partition: 0 },
+    bytes: Buffer.alloc(0),
+    framing: { kind: 'list', records: listed },
+    from: 0,
+    to: listed.length,
+    behind: false,
+  }
+}
+
+function checkNames(what: string, given: object, known: string[]): void {
+  const unknown = Object.keys(given).find(name => !known.includes(name))
+  if (unknown !== undefined)
+    throw new Invalid(`the pipeline has no ${what} named "${unknown}". ${suggest(unknown, known)}`)
+}
+
+/** `base` is the file that a transformer's path is relative to. */
+export async function drive(
+  subject: Subject,
+  supplies: Supplies,
+  base = resolve('test'),
+  signal: AbortSignal = new AbortController().signal,
+): Promise<Observed> {
+  const { datasets = {}, tables = {}, services = {} } = suppliesSchema.parse(supplies)
+  const plan = withoutInputSchemas(await planOf(subject, supplies, base))
+  for (const [what, given, known] of [
+    ['dataset', datasets, plan.settings.datasets],
+    ['table', tables, plan.settings.tables],
+    ['service', services, plan.settings.services],
+  ] as const) {
+    checkNames(what, given, Object.keys(known))
+  }
+  const entriesOf = (fields: Record<string, unknown>): [string, string][] =>
+    Object.entries(mapValues(fields, stringifyJson))
+  const options = {
+    logger: createLogger(undefined, true, 'error'),
+    signal,
+    offline: true,
+    datasets: new Map(Object.entries(mapValues(datasets, entriesOf))),
+    tables: Object.entries(tables).flatMap(([table, fields]) =>
+      entriesOf(fields).map((entry): TableWrite => [table, ...entry]),
+    ),
+    services: mapValues(services, replies =>
+      mapValues(replies, ({ status, body = '' }) => ({
+        status,
+        body: typeof body === 'string' ? body : stringifyJson(body),
+      })),
+    ),
+  }
+  return DryRun.with(plan, options, async dryRun => {
+    const { inputs, results, failures } = await previewOf(dryRun, [chunkOf(plan, supplies)])
+    const entries = hasState(plan) ? await dryRun.tableEntries() : []
+    const answered = new Set([...results, ...failures].map(each => each.record))
+    return {
+      results: results.filter(result => result.sink === DEFAULT_SINK).map(result => result.value),
+      records: results.map(({ sink, key, headers, value }) => ({ sink, key, headers, value })),
+      rejected: failures.map(({ record, code, reason, step }) => ({ record, code, reason, step })),
+      dropped: inputs.map((_, index) => index + 1).filter(number => !answered.has(number)),
+      tables: mapValues(plan.settings.tables, (_, name) =>
+        Object.fromEntries(
+          entries.filter(([table]) => table === name).map(([, key, json]) => [key, parseJson(json as string)]),
+        ),
+      ),
+    }
+  })
+}

@@ -1,0 +1,98 @@
+import type { Chunk } from '../../common/chunk.js'
+import { Outage } from '../../common/errors.js'
+import type { Reporter } from '../../common/ports.js'
+import { unlessAborted } from '../../common/waiting.js'
+import type { Plan } from '../../config/compile/plan.js'
+import { isTime } from '../../config/schema.js'
+import { listFiles, noMatch } from '../../connectors/files/listing.js'
+import { Cluster } from '../../connectors/kafka/client/cluster.js'
+import { rangesOf, scan } from '../../connectors/kafka/scan.js'
+import { formatNamed, formatOfFile } from '../../formats/kinds.js'
+import { readWholeFile } from '../../formats/reading/file-reader.js'
+import { eachRecord } from '../../formats/unpack.js'
+import { outputDirectories } from '../../service/names.js'
+import { withoutInputSchemas } from './dry-run.js'
+
+const NO_ANSWER = 'Kafka did not answer in time. Check kafka.brokers or KAFKA_BROKERS, or raise --timeout.'
+
+/** The plan for reading a file of the user's own, in the format that its extension names, in place of the source. */
+export function withInputFile(plan: Plan, path: string): Plan {
+  const { reading } = plan
+  const named = formatOfFile(path)
+  const format = (reading.module && named === 'text') || named === undefined ? reading.format : named
+  const module = format === reading.format ? reading.module : undefined
+  return {
+    ...(formatNamed(format).schemas ? plan : withoutInputSchemas(plan)),
+    reading: { ...reading, format, module, onTopic: false },
+  }
+}
+
+async function* fromFiles(plan: Plan, inputFile: string | undefined, reporter: Reporter): AsyncGenerator<Chunk> {
+  const { directory = '', pattern } = plan.settings.source
+  const files = inputFile
+    ? [{ path: inputFile, name: undefined }]
+    : await listFiles(directory, pattern, [...outputDirectories(plan).keys()])
+  if (files.length === 0) reporter.warn(noMatch(pattern))
+  for (const { path, name } of files) {
+    for await (const rows of readWholeFile(path, plan.reading, name))
+      yield { ...rows, input: { id: path, partition: 0 }, behind: false }
+  }
+}
+
+/** From `source.start`. With `latest` there is nothing yet, so it waits for what comes. */
+async function* fromTopics({ settings }: Plan, reporter: Reporter, signal: AbortSignal): AsyncGenerator<Chunk> {
+  const { topics = [], start } = settings.source
+  const cluster = new Cluster(settings.kafka)
+  try {
+    const ranges = await unlessAborted(
+      rangesOf(cluster, topics, isTime(start) ? Date.parse(start) : 'earliest', 'stable'),
+      signal,
+    ).catch(error => {
+      throw error === signal.reason ? new Outage(NO_ANSWER) : error
+    })
+    yield* scan(
+      cluster,
+      start === 'latest' ? ranges.map(range => ({ ...range, from: range.end, end: undefined })) : ranges,
+      reporter,
+      signal,
+    )
+  } finally {
+    cluster.close()
+  }
+}
+
+/** The first records of the source, or as many as have come when `patience` aborts. It joins no group. */
+export async function sample(
+  plan: Plan,
+  count: number,
+  inputFile: string | undefined,
+  reporter: Reporter,
+  patience: AbortSignal,
+): Promise<Chunk[]> {
+  const chunks: Chunk[] = []
+  let left = count
+  try {
+    for await (const chunk of plan.reading.onTopic
+      ? fromTopics(plan, reporter, patience)
+      : fromFiles(plan, inputFile, reporter)) {
+      let to = chunk.from
+      for (const { offset } of eachRecord(chunk)) {
+        to = offset + 1
+        if (--left === 0) break
+      }
+      const { framing } = chunk
+      if (to > chunk.from)
+        chunks.push({
+          ...chunk,
+          to,
+          framing:
+            framing.kind === 'file' ? { ...framing, rows: framing.rows.slice(0, 3 * (to - chunk.from)) } : framing,
+        })
+      if (left === 0) break
+    }
+  } catch (error) {
+    if (error !== patience.reason) throw error
+    reporter.warn(`only ${count - left} of ${count} records came in time. --timeout waits longer.`)
+  }
+  return chunks
+}

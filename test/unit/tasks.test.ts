@@ -1,0 +1,117 @@
+import { describe, expect, test } from 'vitest'
+import { MIB } from '../../src/common/limits.js'
+import { emptyPiece } from '../../src/common/piece.js'
+import { Budget } from '../../src/core/tasks/budget.js'
+import { CircuitBreaker } from '../../src/core/tasks/circuit-breaker.js'
+import { Dispatcher } from '../../src/core/tasks/dispatcher.js'
+import { Restarts } from '../../src/core/tasks/restarts.js'
+import { StatePartitions } from '../../src/core/tasks/state-partitions.js'
+import { ManualClock } from '../support/clock.js'
+import { chunkOf, planOf, silentMonitor, taskAt } from '../support/in-memory.js'
+import { numbered } from '../support/millrace.js'
+
+const input = partition => ({ id: `in-${partition}`, topic: 'in', partition })
+
+describe('a circuit breaker', () => {
+  const failing = (step, weight = 1) => ({ completed: [], counted: { step, weight } })
+
+  test('admits the failure that reaches its limit, and no more', () => {
+    const breaker = new CircuitBreaker(3, [['a', 1]])
+    expect([1, 2, 3].map(() => breaker.admit(failing('a')))).toEqual(['admitted', 'last', 'refused'])
+  })
+
+  test('counts each step apart, and forgets one that has worked', () => {
+    const breaker = new CircuitBreaker(3, [])
+    for (const piece of [failing('a', 2), failing('b', 2), { completed: ['a'] }]) breaker.admit(piece)
+    expect(breaker.failures).toEqual([['b', 2]])
+  })
+})
+
+describe('the budget', () => {
+  const holder = worker => ({ worker, inputBytes: 0, queue: [] })
+
+  test('keeps one slow worker from taking the memory of the others', () => {
+    const budget = new Budget(4 * MIB, 2)
+    budget.addInput(holder(0), MIB)
+    expect([budget.mayFetch(holder(0)), budget.mayFetch(holder(1)), budget.roomBytes]).toEqual([false, true, 3 * MIB])
+  })
+
+  test('always lets the work run that held output waits for', () => {
+    const budget = Object.assign(new Budget(4 * MIB, 2), { heldBytes: 4 * MIB })
+    expect([budget.mayRun(true), budget.mayRun(false), budget.mayFetch(holder(1))]).toEqual([true, false, false])
+  })
+})
+
+/** A dispatcher whose two workers are the test itself. */
+async function dispatching(settings) {
+  const [plan, clock, running] = [await planOf({ workers: 2, ...settings }), new ManualClock(), []]
+  const reporter = silentMonitor(plan, clock)
+  const slots = [0, 1].map(index => ({
+    index,
+    isFit: true,
+    thread: {},
+    run(requests) {
+      this.busy = true
+      running.push(...requests.map(request => ({ ...request, slot: this })))
+    },
+  }))
+  const pool = { slots, cancelJobs() {} }
+  const dependencies = {
+    ...{ plan, clock, reporter, pool, bounded: false },
+    state: new StatePartitions(),
+    restarts: new Restarts(pool, reporter, clock),
+    batchSize: { records: 10, observe() {} },
+    commitSize: { bytes: MIB },
+    refusals: { adviceFor() {}, mark() {} },
+  }
+  const dispatcher = new Dispatcher(dependencies, new Map(), () => {})
+  return {
+    ...{ dispatcher, clock, reporter, running },
+    push(partition, from) {
+      dispatcher.push(chunkOf(input(partition), numbered(5), from))
+      dispatcher.dispatch()
+    },
+    finish(index, outcome = {}) {
+      const [{ job, onOutcome, slot }] = running.splice(index, 1)
+      onOutcome({ kind: 'ended', isComplete: true, piece: emptyPiece(job.to), ...outcome })
+      slot.busy = false
+      pool.onFree()
+    },
+    released: () => dispatcher.finished.take(MIB).map(({ position }) => `${position.input.id}@${position.next}`),
+  }
+}
+
+describe('the dispatcher', () => {
+  test('releases a task’s work in order, whichever worker finishes first', async () => {
+    const { dispatcher, push, finish, running, released } = await dispatching()
+    dispatcher.open(taskAt(input(0)))
+    for (const from of [0, 5]) push(0, from)
+    expect(running.map(({ slot }) => slot.index)).toEqual([0, 1])
+    finish(1)
+    expect(released()).toEqual([])
+    finish(0)
+    expect(released()).toEqual(['in-0@5', 'in-0@10'])
+  })
+
+  test('keeps a task with state on one worker, one job at a time', async () => {
+    const { dispatcher, push, finish, running } = await dispatching({ tables: { t: null } })
+    dispatcher.open(taskAt(input(0)))
+    for (const from of [0, 5]) push(0, from)
+    expect(running.map(({ job, slot }) => [job.from, slot.index])).toEqual([[0, 0]])
+    finish(0)
+    expect(running.map(({ job, slot }) => [job.from, slot.index])).toEqual([[5, 0]])
+  })
+
+  test('holds back only the task that met an outage, for as long as it was asked to', async () => {
+    const { dispatcher, push, finish, running, released, clock, reporter } = await dispatching({ tables: { t: null } })
+    for (const partition of [0, 1]) dispatcher.open(taskAt(input(partition)))
+    for (const partition of [0, 1]) push(partition, 0)
+    finish(0, { isComplete: false, piece: emptyPiece(2), outage: { reason: 'away', retryAfterMs: 9000 } })
+    finish(0)
+    clock.advance(8999)
+    expect([running, released()]).toEqual([[], ['in-0@2', 'in-1@5']])
+    expect(reporter.unreadiness).toContain('in-0: waiting at in-0 at offset 2: away')
+    clock.advance(1)
+    expect(running.map(({ job }) => job.from)).toEqual([2])
+  })
+})
