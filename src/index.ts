@@ -16,10 +16,13 @@ export type {
   Origin,
   Outcome,
   OutputRecord,
+  Reducer,
   Service,
   StreamRecord,
   Summary,
   Table,
+  Timer,
+  Timers,
   Totals,
   Transformer,
 } from './api/types.js'

@@ -1,6 +1,6 @@
 import { z } from 'zod'
 import type { Chain } from './chain.js'
-import type { Context, Outcome, StreamRecord, Summary, Transformer } from './types.js'
+import type { Context, Outcome, StreamRecord, Summary, Timer, Transformer } from './types.js'
 
 /** A param that names a field. */
 export const fieldPath = z.string().regex(/^(\/([^/~]|~[01])*)+$/, 'expected a JSON Pointer, such as /customer/id')
@@ -24,8 +24,9 @@ interface Lifecycle<Params> {
   finish?(summary: Summary): void | Promise<void>
 }
 
-export type Definition<In, Out, Params> = Lifecycle<Params> &
-  (
+export type Definition<In, Out, Params> = Lifecycle<Params> & {
+  onTimer?(timers: Timer[], context: Context, params: Params): Outcome<Out> | Promise<Outcome<Out>>
+} & (
     | { transform(records: StreamRecord<In>[], context: Context, params: Params): Outcome<Out> | Promise<Outcome<Out>> }
     | { chain(params: Params, context: Context): Chain<In, Out> }
   )
@@ -48,6 +49,7 @@ export function defineTransformer<In = unknown, Out = In, Params = unknown>(
 ): new () => Transformer<In, Out> {
   return class implements Transformer<In, Out> {
     fields: readonly string[] | undefined
+    onTimer: Transformer<In, Out>['onTimer']
     transform: Transformer<In, Out>['transform'] = () => {
       throw new Error('call init before transform')
     }
@@ -56,6 +58,8 @@ export function defineTransformer<In = unknown, Out = In, Params = unknown>(
       const params = definition.params ? await validate(definition.params, given) : (given as Params)
       this.fields = typeof definition.fields === 'function' ? definition.fields(params) : definition.fields
       await definition.init?.(params, context)
+      this.onTimer =
+        definition.onTimer && ((timers, current) => definition.onTimer?.(timers, current, params) as Outcome<Out>)
       if ('chain' in definition) {
         const built = definition.chain(params, context)
         this.transform = (records, current) => built.run(records, current)

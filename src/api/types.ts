@@ -16,6 +16,8 @@ export interface StreamRecord<Value = unknown, Key = Buffer> {
   headers: Header[]
   /** Milliseconds since the epoch. */
   timestamp: number
+  /** Its event time, in milliseconds, if the pipeline has `source.time` or a step that needs it. Changing it has no effect. */
+  time?: number
   /** Ties a result to its input, so keep it when you copy a record. An earlier step's aggregate has an empty one. */
   origin: Origin
 }
@@ -69,9 +71,23 @@ export interface Transformer<In = unknown, Out = In, Params = unknown> {
    * `retryable: true`, or a network error, is an outage instead: the batch is tried again later.
    */
   transform(records: StreamRecord<In>[], context: Context): Outcome<Out> | Promise<Outcome<Out>>
+  /** For a step with `timers`: takes those that are due, which all have the same `at`. It may use tables and set timers. */
+  onTimer?(timers: Timer[], context: Context): Outcome<Out> | Promise<Outcome<Out>>
   destroy?(): void | Promise<void>
   /** Called once a replica, after its last commit and before `destroy`. */
   finish?(summary: Summary): void | Promise<void>
+}
+
+/** Adds up a window's records in a way of your own: the default export of the module that `window.reducer` names. */
+export interface Reducer<Value = unknown, Total = unknown, Result = Total> {
+  /** The total of no records. A total is stored as JSON, and may hold bigints, Decimals, dates and bytes. */
+  initial(): Total
+  /** Records come in no fixed order, so the total should not depend on it. */
+  add(total: Total, value: Value): Total
+  /** Joins the totals of two sessions. */
+  merge(a: Total, b: Total): Total
+  /** The result's `value`. Default: the total. */
+  result?(total: Total): Result
 }
 
 /** A format of your own: the default export of the module that `format` names. */
@@ -96,6 +112,21 @@ export interface Table<Value = unknown> {
   increment(key: string, by?: number): number
   /** The entries whose keys start with the prefix, in the order of their UTF-8 bytes. */
   scan(prefix?: string): Iterable<[key: string, value: Value]>
+  /** The entries from one key up to, but not including, another, in the same order. Either end may be left open. */
+  range(from?: string, to?: string): Iterable<[key: string, value: Value]>
+}
+
+export interface Timer {
+  key: string
+  /** Milliseconds since the epoch. */
+  at: number
+}
+
+/** This task's timers for one step. They commit with the batch, or leave no trace. */
+export interface Timers {
+  /** A key has one timer, so setting it again moves it. */
+  set(key: string, atMs: number): void
+  clear(key: string): void
 }
 
 export interface Service {
@@ -119,6 +150,10 @@ export interface Context {
   /** The Avro schema that this step's results must fit: its `outputSchema`, or else the default sink's. */
   readonly outputSchema: unknown
   readonly workflow: { name: string; node: string; runId: string } | undefined
+  /** Only for a step with `timers: event` or `timers: clock`. */
+  readonly timers: Timers
+  /** The wall clock, in milliseconds. Unlike `Date.now()`, it moves on when a test case waits. */
+  now(): number
   dataset<Value = unknown>(name: string): Dataset<Value>
   table<Value = unknown>(name: string): Table<Value>
   service(name: string): Service

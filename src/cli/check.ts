@@ -86,6 +86,10 @@ async function checkPipeline(
   print(`${shortPath(file.path)} is fine${offline ? ', as far as can be told offline' : ''}`)
   print(`  delivery: ${guaranteeOf(plan)}`)
   print(`  path: ${describePath((await starting) as JsonPath)}`)
+  for (const { name, repartition, tables } of plan.stages.length > 1 ? plan.stages : []) {
+    const topics = [plan.settings.source.topics && repartition, ...tables.map(table => table.topic)].filter(Boolean)
+    print(`  stage: ${name}${topics.length > 0 ? `, with the topics ${topics.join(', ')}` : ''}`)
+  }
   if (refusal) print(`  note: ${refusal}`)
   for (const warning of [...warningsOf(plan), ...(await findUnknownPaths(plan, offline))])
     print(`  warning: ${warning}`)

@@ -113,9 +113,9 @@ async function rehearse(plan: Plan, filter: DeadLetterFilter, stopping: AbortSig
   await DryRun.with(plan, options, async dryRun => {
     const { monitor } = dryRun
     const originals = new Originals(plan, filter, cluster, monitor)
-    if (hasState(plan)) monitor.warn('a dry run starts with empty tables')
+    if (hasState(plan)) monitor.warn('a dry run starts with empty tables, and no other state')
     for await (const chunk of waitingDeadLetters(plan, cluster, monitor, monitor.abandoned.signal)) {
-      for (const revived of await originals.revive(chunk, monitor.abandoned.signal)) await dryRun.run(revived)
+      await dryRun.replay(await originals.revive(chunk, monitor.abandoned.signal))
     }
     print(`${monitor.runTotals.table()}\nThis was a dry run. Nothing was written.`)
   }).finally(() => cluster?.close())

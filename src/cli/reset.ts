@@ -33,13 +33,11 @@ function show(plan: Plan, moves: Move[], keepsState: boolean): void {
     renderTable([settings.source.topics ? 'partition' : 'file', 'now', 'after the reset'], moves.slice(0, SHOWN_MOVES)),
   )
   if (moves.length > SHOWN_MOVES) print(`and ${grouped(moves.length - SHOWN_MOVES)} more`)
-  const names = tablesOf(plan)
-    .map(table => table.name)
-    .join(', ')
-  if (names)
-    print(
-      `\nThese tables will be ${keepsState ? 'kept, so input that is read again counts twice' : 'emptied'}: ${names}`,
-    )
+  const fate = keepsState ? 'kept, so input that is read again counts twice' : 'emptied'
+  const tables = Object.keys(settings.tables)
+  const steps = tablesOf(plan).flatMap(table => table.step ?? [])
+  if (tables.length > 0) print(`\nThese tables will be ${fate}: ${tables.join(', ')}`)
+  if (steps.length > 0) print(`\nThe state of these steps will be ${fate}: ${steps.join(', ')}`)
   print('\nResults and dead letters stay as they are. Input that is read again gives them again.')
 }
 

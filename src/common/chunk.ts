@@ -1,9 +1,17 @@
 /** Input, as it travels from a source to a worker. */
 
+import type { Carried, Due } from './carried.js'
+
 /** An ordered stream of input: one partition, or one directory. */
 export interface InputPartition {
   id: string
   topic?: string
+  partition: number
+}
+
+/** One partition of one stage. It also names that task's state. */
+export interface TaskId {
+  stage: number
   partition: number
 }
 
@@ -16,13 +24,22 @@ export interface Chunk {
   /** The chunk stands for offsets `from` to `to - 1`, of which any may hold no record. */
   from: number
   to: number
-  /** For a replay: the partition whose state its records use, in place of their task's own. */
-  statePartition?: number
+  /** For a replay: the task whose steps and state its records use, in place of their own. */
+  state?: TaskId
   /** More input is already waiting at the source. */
   behind: boolean
   /** For a source whose offsets last only one session: what they count rows of, and what makes one a row's number. */
   anchor?: { name: string; shift: number }
 }
+
+export const emptyChunk = (input: InputPartition, from = 0, to = 0): Chunk => ({
+  input,
+  bytes: Buffer.alloc(0),
+  framing: { kind: 'list', records: [] },
+  from,
+  to,
+  behind: false,
+})
 
 /** A chunk with none only moves its partition's position. */
 export const holdsRecords = ({ framing, bytes }: Chunk): boolean =>
@@ -62,6 +79,8 @@ export interface ListedRecord {
   headers: RawHeader[]
   timestamp: number
   replay?: Replay
+  broken?: string
+  carried?: Carried
 }
 
 /** A dead letter that is `kept` is written to the dead letters again as it is, and goes through no step. */
@@ -105,6 +124,10 @@ export interface RawRecord {
   /** Why it cannot be decoded, if that is known already. With no value, its payload could not be kept. */
   broken: string | undefined
   replay: Replay | undefined
+  /** Set if it has been through a repartition or a step's state. Its source and place are then its first origin. */
+  carried?: Carried
+  /** Set if a tick has made it. A result then has no bytes until it needs them. */
+  due?: Due
 }
 
 export const keyOf = (raw: RawRecord): Buffer | null =>

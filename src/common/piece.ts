@@ -1,5 +1,7 @@
 /** Output, as it travels from a worker to the sinks. */
 
+import type { Outlook, TaskTime } from './time.js'
+
 export const FAILURE_CODES = [
   'rejected',
   'decode_failed',
@@ -8,6 +10,8 @@ export const FAILURE_CODES = [
   'worker_crashed',
   'encode_failed',
   'too_large',
+  'late',
+  'bad_time',
 ] as const
 
 export type FailureCode = (typeof FAILURE_CODES)[number]
@@ -87,6 +91,9 @@ export interface Tally {
   deadLetters: { step: string; code: FailureCode; count: number; first: string }[]
   /** The paths of `mask` and `remove` steps that have matched a record, by `pathId`. */
   matchedPaths: Set<string>
+  /** How many records were late for each step; and the `grace` that would have been enough, by its key in the settings. */
+  late: Map<string, number>
+  graces: Map<string, number>
   batchSeconds: number[]
   metrics: Map<string, UserMetric>
 }
@@ -103,9 +110,19 @@ export const emptyTally = (): Tally => ({
   sinks: new Map(),
   deadLetters: [],
   matchedPaths: new Set(),
+  late: new Map(),
+  graces: new Map(),
   batchSeconds: [],
   metrics: new Map(),
 })
+
+export function addLateness(
+  total: Pick<Tally, 'late' | 'graces'>,
+  { late, graces }: Pick<Tally, 'late' | 'graces'>,
+): void {
+  for (const [step, count] of late) total.late.set(step, count + (total.late.get(step) ?? 0))
+  for (const [key, ms] of graces) total.graces.set(key, Math.max(ms, total.graces.get(key) ?? 0))
+}
 
 export function countsOf(steps: Map<string, StepCounts>, step: string): StepCounts {
   let counts = steps.get(step)
@@ -149,6 +166,9 @@ export interface Piece {
   counted?: { step: string; weight: number }
   warnings: string[]
   preview: PreviewEvent[]
+  /** How it leaves its task, if the plan has ticks. */
+  time?: TaskTime
+  outlook?: Outlook
 }
 
 export const emptyPiece = (next: number): Piece => ({

@@ -1,8 +1,9 @@
 /** All that the loop knows of the outside world. Each connector implements it. */
 
-import type { Chunk, InputPartition } from './chunk.js'
+import type { Chunk, InputPartition, TaskId } from './chunk.js'
 import { Outage } from './errors.js'
 import type { Failure, Piece, TableWrite, TopicBatch } from './piece.js'
+import type { TaskTime } from './time.js'
 
 /** Failures in a row, by step or encoder. */
 export type ConsecutiveFailures = [step: string, count: number][]
@@ -14,23 +15,33 @@ export interface Position {
   failures: ConsecutiveFailures
   /** How many processes have begun work here and committed none. Unset by a source that cannot store that. */
   starts?: number
+  /** Its task's, if the plan has ticks. */
+  time?: TaskTime
 }
 
-/** One partition of one stage. It also names that task's state. */
-export interface TaskId {
-  stage: number
-  partition: number
-}
+export type { TaskId }
 
 /** A task, as its source hands it over: with the position of each partition that it reads. */
 export interface TaskStart extends TaskId {
   positions: Position[]
+  /** Set if the plan has ticks. */
+  time?: TaskTime
 }
 
 /** Where a source puts its input. One feed serves one session, and ignores whatever comes after that. */
 export interface Feed {
   /** Comes before the task's first chunk. */
   open(task: TaskStart): void
+  /** The task's state has been restored, so it can take ticks. */
+  ready(task: TaskId): void
+  /** A read that began at this time, by `performance.now`, has found nothing more in the partition. */
+  foundEmpty(input: InputPartition, askedAt: number): void
+  /** The partition's part in a bounded run ends before this offset. */
+  endsAt(input: InputPartition, offset: number): void
+  /** For a test case: moves the watermark of every source partition. */
+  moveWatermark(watermark: number): void
+  /** Whether all that has been pushed has committed, with all that was due. */
+  isSettled(): boolean
   /** Has a partition's position committed, though it may not have moved. */
   commitPosition(input: InputPartition): void
   wants(input: InputPartition): boolean
@@ -86,8 +97,10 @@ export interface LocalState {
   /** Adds committed writes. */
   load(task: TaskId, writes: TableWrite[]): Promise<void>
   loadChangelog(task: TaskId, table: string, chunk: Chunk): Promise<void>
-  /** Writes a task's state to a new file, as lines of `TableWrite[]`, and syncs it. */
-  dump(task: TaskId, path: string): Promise<void>
+  /** Starts the `ttl` of the loaded entries that have no time of writing. */
+  adopt(task: TaskId): Promise<void>
+  /** Writes the tasks' state to a new file, as lines of `TableWrite[]`, and syncs it. */
+  dump(tasks: TaskId[], path: string): Promise<void>
 }
 
 /** Where the parts of a run say how they are. */

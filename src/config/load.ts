@@ -9,7 +9,7 @@ import { isWorkflow } from './workflow.js'
 
 /** Keys that hold a path, and keys that may hold `{ file: path }`. */
 const PATH_KEY =
-  /^((source|sink|deadLetter|sinks\/[^/]+)\/directory|source\/checkpoint|resources\/stateDirectory|(kafka|schemaRegistry|services|datasets)\/(.+\/)?file)$/
+  /^((source|sink|deadLetter|(sinks|sources)\/[^/]+)\/directory|source\/checkpoint|resources\/stateDirectory|(kafka|schemaRegistry|services|datasets)\/(.+\/)?file)$/
 
 function resolvePaths(file: SettingsSource, settings: Settings, path: string[] = []): void {
   const value = getField(settings, path)

@@ -2,11 +2,12 @@
 
 import { resolve } from 'node:path'
 import iconv from 'iconv-lite'
+import { getField, parsePath } from '../api/fields.js'
 import type { KafkaSettings } from '../common/connections.js'
-import { DEFAULT_SINK } from '../common/piece.js'
+import { DEFAULT_SINK, SOURCE_STEP } from '../common/piece.js'
 import type { KeyPath, SettingsSource } from '../common/settings-source.js'
 import { FORMATS, formatNamed } from '../formats/kinds.js'
-import type { Settings } from './schema.js'
+import { DEFAULT_TIME, type Settings, type SourceSettings } from './schema.js'
 
 function onlyFor(file: SettingsSource, path: KeyPath, keys: string[], kind: string): void {
   for (const key of keys) if (file.has([...path, key])) file.report([...path, key], `applies only to ${kind}`)
@@ -34,20 +35,46 @@ function checkEncoding(file: SettingsSource, path: KeyPath, encoding: string | u
   }
 }
 
-function checkSource(file: SettingsSource, { source, tables, batch }: Settings): void {
-  file.requireOneOf(['source'], source, ['topics', 'directory'])
-  checkEncoding(file, ['source'], source.encoding)
+function checkSource(file: SettingsSource, at: KeyPath, source: SourceSettings): void {
+  file.requireOneOf(at, source, ['topics', 'directory'])
+  checkEncoding(file, at, source.encoding)
   if (source.topics) {
-    onlyFor(file, ['source'], ['pattern', 'watch', 'settleMs', 'checkpoint', 'encoding', 'jsonLayout'], 'a directory')
-    if (new Set(source.topics).size < source.topics.length) file.report(['source', 'topics'], 'a topic is listed twice')
-    for (const [name, table] of Object.entries(tables)) {
-      if (!table?.topic) file.report(['tables', name], 'needs a topic, for its changelog')
+    onlyFor(file, at, ['pattern', 'watch', 'settleMs', 'checkpoint', 'encoding', 'jsonLayout'], 'a directory')
+    if (new Set(source.topics).size < source.topics.length) file.report([...at, 'topics'], 'a topic is listed twice')
+  } else if (source.directory) onlyFor(file, at, ['start', 'end', 'group', 'onMissingOffset'], 'topics')
+  if (Date.parse(source.start) >= Date.parse(source.end ?? '')) file.report([...at, 'end'], 'must be after the start')
+}
+
+/** What holds for the whole run is set on `source`. Another source may only repeat it. */
+function checkSources(file: SettingsSource, { source, sources }: Settings): void {
+  checkSource(file, ['source'], source)
+  const read = [...(source.topics ?? [])]
+  for (const [name, other] of Object.entries(sources)) {
+    const at = ['sources', name]
+    checkSource(file, at, other)
+    if (name === SOURCE_STEP) file.report(at, `"${SOURCE_STEP}" is the name of the main source`)
+    if (other.topics ? source.directory : other.directory && source.topics)
+      file.report(at, `must have ${source.topics ? 'topics' : 'a directory'}, as source has`)
+    const twice = other.topics?.find(topic => read.includes(topic))
+    if (twice)
+      file.report(
+        [...at, 'topics'],
+        `"${twice}" is read by another source, and a group has only one place in each topic`,
+      )
+    read.push(...(other.topics ?? []))
+    for (const path of [
+      '/end',
+      '/group',
+      '/watch',
+      '/checkpoint',
+      '/onMissingOffset',
+      '/time/atEnd',
+      '/time/whenIdle',
+    ].map(parsePath)) {
+      const wanted = getField({ time: DEFAULT_TIME, ...source }, path)
+      if (file.has([...at, ...path]) && getField(other, path) !== wanted)
+        file.report([...at, ...path], `holds for the whole run. Set it as source.${path.join('.')}.`)
     }
-  } else if (source.directory) onlyFor(file, ['source'], ['start', 'end', 'group', 'onMissingOffset'], 'topics')
-  if (Date.parse(source.start) >= Date.parse(source.end ?? ''))
-    file.report(['source', 'end'], 'must be after the start')
-  if (batch.spread && Object.keys(tables).length > 0) {
-    file.report(['batch', 'spread'], 'cannot be on with tables, whose batches must run in order')
   }
 }
 
@@ -69,7 +96,11 @@ function checkOutputs(file: SettingsSource, settings: Settings): void {
   for (const [index, { path, topic, directory }] of all.entries()) {
     const at = [...path, topic ? 'topic' : 'directory']
     const same = (other?: string): boolean => !!directory && !!other && resolve(other) === resolve(directory)
-    if ((topic && source.topics?.includes(topic)) || same(source.directory)) {
+    if (
+      [source, ...Object.values(settings.sources)].some(
+        each => (topic && each.topics?.includes(topic)) || same(each.directory),
+      )
+    ) {
       file.report(at, 'is also the source, so the pipeline would read its own output')
     }
     const twin = all.slice(0, index).find(other => (topic && other.topic === topic) || same(other.directory))
@@ -87,7 +118,7 @@ function checkOutputs(file: SettingsSource, settings: Settings): void {
 
 export function checkRules(file: SettingsSource, settings: Settings): void {
   checkKafka(file, ['kafka'], settings.kafka)
-  checkSource(file, settings)
+  checkSources(file, settings)
   checkOutputs(file, settings)
   for (const [name, dataset] of Object.entries(settings.datasets)) {
     const path = ['datasets', name]

@@ -3,7 +3,9 @@
 import { z } from 'zod'
 import { fieldPath } from '../api/define.js'
 import { kafka, schemaRegistry, service } from '../common/connections.js'
+import { duration } from '../common/duration.js'
 import { schemaOrPath, whole } from '../common/settings-keys.js'
+import { zoneName } from '../common/zone.js'
 import { FORMATS, READING_KEYS, WRITING_KEYS } from '../formats/kinds.js'
 import { stepSchema } from '../steps/kinds.js'
 
@@ -25,6 +27,32 @@ const reading = {
   schema: schemaOrPath.optional().describe('An Avro reader schema, or the types of CSV columns. In place, or a path.'),
   ...READING_KEYS,
 }
+
+const time = z.strictObject({
+  field: fieldPath
+    .optional()
+    .describe('The field that holds it. Default: the record’s timestamp. A directory needs one.'),
+  unit: z.enum(['s', 'ms', 'us', 'ns']).default('ms').describe('What a number counts since the epoch.'),
+  zone: zoneName.default('UTC').describe('The time zone of ISO 8601 text that has no offset.'),
+  grace: duration(0).default('10s').describe('How far out of order a partition’s records may be.'),
+  maxAhead: duration(0).default('1h').describe('A time further ahead of the wall clock than this is a dead letter.'),
+  idleAfter: duration(1).default('30s').describe('A partition with nothing new for this long holds nobody back.'),
+  whenIdle: z
+    .enum(['wait', 'advance'])
+    .default('wait')
+    .describe('When all are idle, `advance` moves time on at the wall clock’s pace.'),
+  atEnd: z
+    .enum(['close', 'keep'])
+    .default('close')
+    .describe('Whether a bounded run ends by closing all that is open, or keeps it for the next.'),
+  late: z
+    .enum(['deadLetter', 'drop'])
+    .default('deadLetter')
+    .describe('What becomes of a late record. It is counted either way.'),
+})
+
+export type TimeSettings = z.infer<typeof time>
+export const DEFAULT_TIME: TimeSettings = time.parse({})
 
 const source = z.strictObject({
   topics: z.array(name).min(1).optional().describe('The topics to read.'),
@@ -53,6 +81,7 @@ const source = z.strictObject({
     .enum(['fail', 'earliest'])
     .default('fail')
     .describe('What to do when retention has removed the next record.'),
+  time: time.optional().describe('Event time, for windows, joins, `dedupe` and timers.'),
   ...reading,
 })
 
@@ -104,6 +133,10 @@ export const pipelineSchema = z.strictObject({
   kafka: kafka.prefault({}).describe('The cluster.'),
   schemaRegistry: schemaRegistry.optional().describe('Needed for Avro on topics.'),
   source: source.describe('The input: `topics` or a `directory`.'),
+  sources: z
+    .record(name, source)
+    .default({})
+    .describe('More inputs, by name, for joins. Each is of the same kind as `source`, and ends when it does.'),
   steps: z.array(stepSchema).default([]).describe('Run in order. Each has exactly one kind.'),
   sink: sink.describe('The default output: a `topic` or a `directory`.'),
   sinks: z.record(name, sink).default({}).describe('More outputs, by name.'),
@@ -114,7 +147,16 @@ export const pipelineSchema = z.strictObject({
     .record(
       name,
       z
-        .strictObject({ topic: name.optional().describe('Its compacted changelog. Not used with a directory source.') })
+        .strictObject({
+          topic: name
+            .optional()
+            .describe('Its compacted changelog. Default: `GROUP.TABLE.changelog`, which `run` creates.'),
+          ttl: duration(1).optional().describe('Forgets an entry this long after its last write, by the wall clock.'),
+          step: z
+            .string()
+            .optional()
+            .describe('A step that uses it. Needed only if the code does not show which stage it belongs to.'),
+        })
         .nullable(),
     )
     .default({})
@@ -175,6 +217,7 @@ export const workflowSchema = z.strictObject({
 })
 
 export type Settings = z.infer<typeof pipelineSchema>
+export type SourceSettings = Settings['source']
 export type SinkSettings = Settings['sink']
 
 export type ReadingSettings = Pick<Settings['source'], keyof typeof reading | 'format'>

@@ -44,6 +44,7 @@ function explain(issue: Issue, found: unknown): string {
   if (found === undefined && issue.code !== 'invalid_key') return 'this key is required'
   switch (issue.code) {
     case 'invalid_type': {
+      if (issue.message.startsWith('expected a duration')) return issue.message
       const advice = issue.expected === 'string' && typeof found !== 'object' ? '. Put the value in quotes.' : ''
       return `expected ${NOUNS[issue.expected] ?? issue.expected}${found === null ? ', but it is empty' : advice}`
     }

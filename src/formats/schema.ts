@@ -15,6 +15,8 @@ export interface Schema {
   /** Whether the pipeline gave it, or it came with an input. */
   readonly origin: 'declared' | 'input'
   readonly registration: Registration
+  /** Set if it was fetched from the registry. */
+  id?: number
   /** Undefined unless its values are records. */
   readonly fieldNames: string[] | undefined
   /** What is wrong with it as a schema of one's own, though a registry would hold it. */

@@ -36,7 +36,8 @@ function fileRows(bytes: Buffer, { source, rows, broken }: FileFraming, from: nu
   }
 }
 
-function fromListed({ offset, source, place, key, value, headers, timestamp, replay }: ListedRecord): RawRecord {
+export function fromListed(record: ListedRecord): RawRecord {
+  const { offset, source, place, key, value, headers, timestamp, replay, broken, carried } = record
   const out = new ByteWriter(Buffer.allocUnsafe(64 + (key?.length ?? 0) + (value?.length ?? 0)))
   writeSized(key, out)
   const keyEnd = out.at
@@ -44,7 +45,7 @@ function fromListed({ offset, source, place, key, value, headers, timestamp, rep
   const valueEnd = out.at
   writeHeaders(headers, out)
   return {
-    ...lostRecord(source, offset, timestamp, undefined),
+    ...lostRecord(source, offset, timestamp, broken),
     bytes: out.view(),
     keyStart: key ? keyEnd - key.length : -1,
     keyEnd,
@@ -54,6 +55,7 @@ function fromListed({ offset, source, place, key, value, headers, timestamp, rep
     headersEnd: out.at,
     place,
     replay,
+    carried,
   }
 }
 

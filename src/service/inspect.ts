@@ -4,7 +4,8 @@ import { stat } from 'node:fs/promises'
 import { codeOf, Invalid } from '../common/errors.js'
 import type { Reporter } from '../common/ports.js'
 import type { Plan } from '../config/compile/plan.js'
-import { hasState } from '../config/compile/plan.js'
+import { sourceOf, sourceStagesOf } from '../config/compile/plan.js'
+import { findChange } from '../config/compile/shape.js'
 import { readCheckpoint } from '../connectors/files/checkpoint.js'
 import { writing } from '../connectors/files/disk.js'
 import { listFiles } from '../connectors/files/listing.js'
@@ -12,7 +13,7 @@ import { Cluster } from '../connectors/kafka/client/cluster.js'
 import { Inspection, type Purpose } from '../connectors/kafka/inspect.js'
 import { peekOffsets } from '../connectors/kafka/offsets.js'
 import { checkpointOf, groupOf, hasCheckpoint, liveGroupOf, outputDirectories, transactionalIdOf } from './names.js'
-import { LIVE_CHANGELOG } from './range.js'
+import { hasOwnChangelogs, LIVE_CHANGELOG } from './range.js'
 
 export const clusterOf = (plan: Plan, reporter?: Pick<Reporter, 'warn'>): Cluster | undefined =>
   plan.topicUses.length > 0 ? new Cluster(plan.settings.kafka, message => reporter?.warn(message)) : undefined
@@ -24,22 +25,32 @@ export async function inspectCluster(
   signal: AbortSignal,
   purpose: Purpose,
 ): Promise<void> {
-  if (plan.range && hasState(plan)) {
+  if (plan.range && hasOwnChangelogs(plan)) {
     const partitions = (plan.settings.source.topics ?? []).map(topic => ({ topic, partition: 0 }))
     const { stored, pending } = await peekOffsets(cluster, liveGroupOf(plan), partitions, signal)
-    if (stored.size + pending > 0) throw new Invalid(LIVE_CHANGELOG)
+    if (stored.size + pending.length > 0) throw new Invalid(LIVE_CHANGELOG)
   }
   await new Inspection(cluster, plan, reporter, signal).run(groupOf(plan), transactionalIdOf(groupOf(plan)), purpose)
 }
 
 export async function inspectFiles(plan: Plan): Promise<void> {
-  const { directory, pattern } = plan.settings.source
   // With a dot at its end, a path is refused if any part of it is a file.
   for (const output of outputDirectories(plan).keys())
     await writing(output, () => stat(`${output}/.`).catch(error => codeOf(error) === 'ENOENT' || Promise.reject(error)))
-  if (hasCheckpoint(plan)) await readCheckpoint(checkpointOf(plan))
-  if (!directory) return
-  await listFiles(directory, pattern).catch((error: Error) => {
-    throw new Invalid([{ where: plan.directoryWhere, message: error.message }])
-  })
+  const { stages: stored } = (hasCheckpoint(plan) && (await readCheckpoint(checkpointOf(plan)))) || {}
+  const times = Object.values(stored?.tasks ?? {}).flatMap(task => task.time ?? [])
+  const change =
+    stored &&
+    (await findChange(plan, stored.shape, async step => ({
+      times,
+      hasUnread: stored.segments.some(each => each.stage === step),
+    })))
+  if (change) throw new Invalid(change)
+  for (const stage of sourceStagesOf(plan)) {
+    const { directory, pattern } = sourceOf(plan, stage)
+    if (!directory) continue
+    await listFiles(directory, pattern).catch((error: Error) => {
+      throw new Invalid([{ where: stage.directoryWhere, message: error.message }])
+    })
+  }
 }

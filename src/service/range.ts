@@ -1,7 +1,7 @@
 import { Invalid } from '../common/errors.js'
 import type { Plan } from '../config/compile/plan.js'
-import { hasState } from '../config/compile/plan.js'
 import { isTime, TIME_EXAMPLE } from '../config/schema.js'
+import { groupOf, liveGroupOf } from './names.js'
 
 export const LIVE_CHANGELOG =
   'a time range would write the changelogs of a live pipeline. Give the backfill a pipeline file with a name, an end and changelogs of its own.'
@@ -24,11 +24,41 @@ export function withRange(plan: Plan, flags: RangeFlags): Plan {
   const end = flags.to ?? source.end ?? 'latest'
   if (!given && !isTime(end)) return plan
   if (!source.topics) throw new Invalid('--from and --to apply only to topics')
-  if (hasState(plan) && source.end === undefined) throw new Invalid(LIVE_CHANGELOG)
+  if (hasOwnChangelogs(plan) && source.end === undefined) throw new Invalid(LIVE_CHANGELOG)
   const range = {
     fromMs: isTime(start) ? Date.parse(start) : Number.NEGATIVE_INFINITY,
     toMs: isTime(end) ? Date.parse(end) : Number.POSITIVE_INFINITY,
   }
   if (range.fromMs >= range.toMs) throw new Invalid('the range must end after it starts')
-  return { ...plan, range, settings: { ...plan.settings, source: { ...source, start, end } } }
+  const sources = Object.fromEntries(
+    Object.entries(plan.settings.sources).map(([name, other]) => [
+      name,
+      { ...other, start: isTime(start) ? start : other.start },
+    ]),
+  )
+  return withInternalTopics({
+    ...plan,
+    range,
+    settings: { ...plan.settings, sources, source: { ...source, start, end } },
+  })
+}
+
+/** Those that the pipeline file names. An internal one belongs to its group, so a backfill has its own. */
+export const hasOwnChangelogs = ({ topicUses }: Plan): boolean =>
+  topicUses.some(use => use.role === 'changelog' && !use.isInternal)
+
+function withInternalTopics(plan: Plan): Plan {
+  const rename = <T extends string | undefined>(topic: T): T =>
+    plan.topicUses.some(use => use.isInternal && use.topic === topic)
+      ? ((groupOf(plan) + topic?.slice(liveGroupOf(plan).length)) as T)
+      : topic
+  return {
+    ...plan,
+    topicUses: plan.topicUses.map(use => ({ ...use, topic: rename(use.topic) })),
+    stages: plan.stages.map(stage => ({
+      ...stage,
+      repartition: rename(stage.repartition),
+      tables: stage.tables.map(table => ({ ...table, topic: rename(table.topic) })),
+    })),
+  }
 }

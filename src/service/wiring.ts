@@ -1,15 +1,30 @@
 import type { Source } from '../common/ports.js'
-import { hasState, isBounded, type Plan } from '../config/compile/plan.js'
+import {
+  hasState,
+  inputTopicsOf,
+  isBounded,
+  type Plan,
+  type Stage,
+  sourceOf,
+  sourceStagesOf,
+} from '../config/compile/plan.js'
+import { shapeOf } from '../config/compile/shape.js'
 import { Checkpoint } from '../connectors/files/checkpoint.js'
 import { FileSink } from '../connectors/files/sink.js'
-import { FileSource } from '../connectors/files/source.js'
+import { FileSource, type FileSourceParts } from '../connectors/files/source.js'
+import { Spool } from '../connectors/files/spool.js'
+import { LocalStages } from '../connectors/files/stages.js'
 import { TableLog } from '../connectors/files/table-log.js'
 import type { Extent } from '../connectors/kafka/bounds.js'
 import { Changelogs } from '../connectors/kafka/changelogs.js'
 import type { Cluster } from '../connectors/kafka/client/cluster.js'
 import type { Purpose } from '../connectors/kafka/inspect.js'
+import { ensureInternalTopics } from '../connectors/kafka/internal-topics.js'
 import { Membership } from '../connectors/kafka/membership.js'
+import { Runs } from '../connectors/kafka/runs.js'
+import type { TopicSourceParts } from '../connectors/kafka/session.js'
 import { TopicSource } from '../connectors/kafka/source.js'
+import { involvedIn } from '../connectors/kafka/ties.js'
 import { Transactions } from '../connectors/kafka/transactions.js'
 import type { Delivery } from '../core/tasks/loop.js'
 import type { StatePartitions } from '../core/tasks/state-partitions.js'
@@ -31,7 +46,11 @@ export class Wiring {
   }
 
   async inspect(signal: AbortSignal, purpose: Purpose = isBounded(this.plan) ? 'occasional' : 'steady'): Promise<void> {
-    if (this.cluster) await inspectCluster(this.cluster, this.plan, this.monitor, signal, purpose)
+    const { cluster, plan, monitor } = this
+    if (!cluster) return
+    await inspectCluster(cluster, plan, monitor, signal, purpose)
+    if (await ensureInternalTopics(cluster, plan, monitor, signal))
+      await inspectCluster(cluster, plan, monitor, signal, purpose)
   }
 
   inspectFiles(): Promise<void> {
@@ -40,41 +59,35 @@ export class Wiring {
 
   async connect(): Promise<Delivery> {
     const { plan } = this
-    const { topics, directory, pattern, watch, settleMs, start, end } = plan.settings.source
+    const { topics } = plan.settings.source
     const groupId = groupOf(plan)
     const transactions = this.transactions(transactionalIdOf(groupId))
     const advice = topics ? 'Replicas that share a directory each need a MILLRACE_INSTANCE_ID.' : 'Wait for it to end.'
     const checkpoint = hasCheckpoint(plan) ? await this.lock(checkpointOf(plan), advice) : undefined
     if (topics && transactions) {
-      const timeOr = <Word>(text: string, ...words: Word[]): Word | number =>
-        words.find(word => word === text) ?? Date.parse(text)
-      const extent = {
-        groupId,
-        topics,
-        start: timeOr(start, 'earliest' as const, 'latest' as const),
-        end: end === undefined ? undefined : timeOr(end, 'latest' as const),
-      }
-      const membership = this.membership(groupId, topics, lastingId() ?? null)
-      return this.deliver(
-        this.topicSource(extent, membership, transactions, this.changelogs()),
-        transactions,
-        checkpoint,
-        'topics',
-      )
+      const membership = this.membership(groupId, this.inputTopics, lastingId() ?? null)
+      const source = new TopicSource({
+        ...this.groupParts(this.cluster as Cluster, plan.stages, transactions),
+        membership,
+        changelogs: this.changelogs(),
+        upkeep: signal => ensureInternalTopics(this.cluster as Cluster, plan, this.monitor, signal),
+      })
+      return this.deliver(source, transactions, checkpoint, 'topics')
     }
     const own = checkpoint as Checkpoint
-    const source = new FileSource({
-      directory: directory as string,
-      pattern,
-      excluded: [...outputDirectories(plan).keys(), own.path],
-      settleMs: watch ? settleMs : undefined,
-      reading: plan.reading,
-      checkpoint: own,
-      progress: 'files',
-      tables: this.tableLog(own),
-      reporter: this.monitor,
+    const sources = sourceStagesOf(plan).map(stage => {
+      const { directory, pattern, watch, settleMs, reading } = sourceOf(plan, stage)
+      return {
+        name: stage.index === 0 ? undefined : stage.name,
+        directory: directory as string,
+        pattern,
+        excluded: [...outputDirectories(plan).keys(), own.path],
+        settleMs: watch ? settleMs : undefined,
+        reading,
+        progress: 'files' as const,
+      }
     })
-    return this.deliver(source, transactions, own, 'files')
+    return this.fromFiles(sources, own, transactions)
   }
 
   async close(): Promise<void> {
@@ -102,7 +115,7 @@ export class Wiring {
   ): Membership {
     return new Membership(
       cluster,
-      { groupId, instanceId, topics, protocol, together: hasState(this.plan) },
+      { groupId, instanceId, topics, protocol, together: hasState(this.plan) || this.plan.hasTicks },
       this.monitor,
     )
   }
@@ -112,26 +125,67 @@ export class Wiring {
     return new Changelogs(this.cluster as Cluster, tables, this.state, this.monitor)
   }
 
-  protected tableLog(checkpoint: Checkpoint): TableLog | undefined {
-    return hasState(this.plan) ? new TableLog(checkpoint, this.state) : undefined
+  /** Of all the stages. */
+  protected get inputTopics(): string[] {
+    return this.plan.stages.flatMap(stage => inputTopicsOf(this.plan, stage))
   }
 
-  protected topicSource(
-    extent: Extent,
-    membership: Membership,
+  /** What it takes to run some stages in the pipeline's own group. */
+  protected groupParts(
+    cluster: Cluster,
+    stages: Stage[],
     transactions: Transactions,
-    changelogs: Changelogs,
-    onMissingOffset = this.plan.settings.source.onMissingOffset,
-  ): Source {
-    return new TopicSource({
-      cluster: this.cluster as Cluster,
-      membership,
+  ): Omit<TopicSourceParts, 'membership' | 'changelogs'> {
+    const { plan, monitor: reporter } = this
+    const { end, onMissingOffset } = plan.settings.source
+    const groupId = groupOf(plan)
+    const timeOr = <Word>(text: string, ...words: Word[]): Word | number =>
+      words.find(word => word === text) ?? Date.parse(text)
+    const sources = stages.filter(stage => !stage.repartition).map(stage => sourceOf(plan, stage))
+    const extent: Extent = {
+      groupId,
+      topics: sources.flatMap(source => source.topics ?? []),
+      startOf: topic =>
+        timeOr(
+          sources.find(source => source.topics?.includes(topic))?.start ?? 'earliest',
+          'earliest' as const,
+          'latest' as const,
+        ),
+      end: end === undefined || sources.length === 0 ? undefined : timeOr(end, 'latest' as const),
+    }
+    return {
+      cluster,
       transactions,
-      changelogs,
-      reporter: this.monitor,
+      reporter,
       extent,
       onMissingOffset,
+      stages: new Map(stages.map(stage => [stage.index, involvedIn(plan, stage, groupId)])),
+      ...(plan.hasTicks && { runs: new Runs(cluster, plan, groupId, reporter), shape: shapeOf(plan) }),
+    }
+  }
+
+  /** `wrap` is for a replay, whose one source is the dead letters. */
+  protected fromFiles(
+    directories: Omit<FileSourceParts, 'checkpoint' | 'tables' | 'reporter'>[],
+    checkpoint: Checkpoint,
+    transactions: Transactions | undefined,
+    wrap?: (source: Source) => Source,
+  ): Delivery {
+    const { plan, monitor: reporter } = this
+    const tables = hasState(plan) ? new TableLog(checkpoint, this.state, plan.stages) : undefined
+    const sources = directories
+      .map(parts => new FileSource({ ...parts, checkpoint, reporter, tables: plan.hasTicks ? undefined : tables }))
+      .map(source => wrap?.(source) ?? source)
+    if (!plan.hasTicks) return this.deliver(sources[0], transactions, checkpoint, 'files')
+    const stages = new LocalStages({
+      plan,
+      sources,
+      tables,
+      storage: new Spool(checkpoint),
+      isReplay: wrap !== undefined,
     })
+    const delivery = this.deliver(stages, transactions, checkpoint, 'files')
+    return { ...delivery, sinks: [stages, ...delivery.sinks] }
   }
 
   /** The other kind of sink commits first. A failure between the two then repeats its output, and never loses it. */

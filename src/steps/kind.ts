@@ -4,10 +4,13 @@ import type { z } from 'zod'
 import type { Context, Transformer } from '../api/types.js'
 import type { Module } from '../common/module.js'
 import type { KeyPath, SettingsSource } from '../common/settings-source.js'
+import type { TaskTime } from '../common/time.js'
 import type { Expression } from './expression.js'
+import type { LatePolicy } from './grouping/lateness.js'
 import type { Rules } from './outcome.js'
 import type { Step } from './row.js'
 import type { SqlDataset } from './sql/database.js'
+import type { StepState } from './state.js'
 
 type Path = readonly string[]
 
@@ -28,6 +31,27 @@ export interface StepFacts {
   makes?: Path[]
   /** It runs queries, which need scratch space, and must be interrupted before their thread can end. */
   runsQueries?: boolean
+  /** Set if it groups by a key, and so starts a stage. */
+  groups?: Grouping
+  /** Set if it has state: the settings that cannot change while that state is stored. */
+  stateShape?: unknown[]
+  needsTime?: boolean
+  timers?: 'event' | 'clock'
+  retry?: { afterMs: number[]; maxParked: number }
+}
+
+export interface Grouping {
+  /** The second source that it reads. */
+  with?: string
+  /** Its results are new records, which come only when they are due. */
+  makesResults?: boolean
+  /** How far the watermark that it passes on is behind its own. */
+  lagMs?: number
+  emitsUpdates?: boolean
+  /** The end of a run does not clear its state, so it must go on waiting for a partition that has ended. */
+  outlastsRuns?: boolean
+  /** Of its windows, if they are fixed. */
+  span?: [sizeMs: number, everyMs: number, zone: string | undefined]
 }
 
 /** A compiled step, as plain data. Its kind's own part is known only to that kind. */
@@ -60,6 +84,12 @@ export interface StepHost {
   shared<T>(make: (host: StepHost) => T): T
   /** Has the transformer's last hooks called when the worker stops. */
   manage(transformer: Transformer): void
+  /** For a step that has a `stateShape`. */
+  state(): StepState
+  /** The running task's time, and the wall clock. */
+  time: { current(): TaskTime; now(): number }
+  /** For a step that groups: that of the source on its left, 0, or on its right, 1. */
+  latePolicy(side: number): LatePolicy
   build(steps: StepPlan[]): Promise<Step[]>
 }
 
@@ -73,6 +103,8 @@ export interface StepKind<Keys extends z.ZodRawShape = z.ZodRawShape, Own extend
   compile(settings: z.infer<z.ZodObject<Keys>>, compiler: Compiler): Promise<Own & StepFacts>
   /** Throws Invalid if the step cannot start. */
   build(plan: StepPlan & Own, host: StepHost): Promise<Step>
+  /** For a step that groups: its half that ends the stage before. `build` then gives the half that starts its own. */
+  sender?(plan: StepPlan & Own, host: StepHost, side: number): Step
 }
 
 export const defineStep = <Keys extends z.ZodRawShape, Own extends object>(

@@ -4,12 +4,30 @@ import { z } from 'zod'
 import { type Merged, mergeKeys, schemaOrPath } from '../common/settings-keys.js'
 import type { KeyPath } from '../common/settings-source.js'
 import { compute, filter, remove, set, to } from './declared/kinds.js'
+import { dedupe } from './dedupe/kind.js'
+import { join } from './join/kind.js'
 import type { StepKind } from './kind.js'
 import { code, transformer } from './module/kinds.js'
+import { repartition } from './repartition/kind.js'
 import { route } from './route/kind.js'
 import { sql } from './sql/kind.js'
+import { window } from './window/kind.js'
 
-const ALL = [transformer, code, sql, route, filter, set, compute, remove, to] as const
+const ALL = [
+  transformer,
+  code,
+  sql,
+  route,
+  filter,
+  set,
+  compute,
+  remove,
+  to,
+  repartition,
+  window,
+  dedupe,
+  join,
+] as const
 
 export const STEP_KINDS: readonly StepKind[] = ALL as unknown as StepKind[]
 
@@ -18,7 +36,7 @@ const common = {
     .string()
     .regex(/^[^\p{Cc}]{1,100}$/u, 'use one line of up to 100 characters')
     .optional()
-    .describe('For metrics and dead letters. Default: its module or kind.'),
+    .describe('For metrics and dead letters. A step with state needs one. Default: its module or kind.'),
   outputSchema: schemaOrPath
     .optional()
     .describe('An Avro schema that the step’s results must fit. In place, or a path.'),

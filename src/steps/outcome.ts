@@ -13,6 +13,8 @@ export interface Rules {
   sinks: string[]
   /** Keys are bytes, as opposed to whatever a `keyFormat` encodes. */
   byteKeys: boolean
+  /** Every sink takes keys as bytes. */
+  resultKeysAreBytes: boolean
   /** Whether a change of key deserves a warning. */
   watchKeys: boolean
   hasState: boolean
@@ -150,6 +152,7 @@ export class Call {
     if (!Number.isFinite(timestamp)) throw malformed('gave a timestamp that is not a number of milliseconds')
     const kept = from !== undefined && (result.value === from.givenValue || result.value === from.bareValue)
     const row = new Row(from?.input, key, kept ? from.bareValue : result.value, [...checkedHeaders(headers)], timestamp)
+    row.stampWith((from ?? this.rows[this.rows.length - 1]).stamp)
     row.sink = sink
     row.shared = true
     row.order = from ? from.order : LAST

@@ -1,9 +1,11 @@
 import type { Origin, StreamRecord } from '../api/types.js'
 import type { RawRecord } from '../common/chunk.js'
-import type { Failure, FailureCode, PreviewEvent, StepCounts } from '../common/piece.js'
+import type { Failure, FailureCode, PreviewEvent, StepCounts, Tally } from '../common/piece.js'
+import { type Stamp, sortable, type TaskTime } from '../common/time.js'
 import type { Spans } from '../formats/json/projection.js'
 import type { Original } from '../formats/json/whole-records.js'
 import type { Schema } from '../formats/schema.js'
+import type { Schedule } from './state.js'
 
 export type AnyRecord = StreamRecord<unknown, unknown>
 
@@ -21,6 +23,24 @@ export interface InputRecord {
   /** Its value was the JSON text `null`, which is not a tombstone. */
   wasNull: boolean
   keySchema: Schema | undefined
+  /** After a repartition: its task's watermark when it arrived. */
+  taskWatermark?: number
+}
+
+/** What the sending half of a grouping step has made of a row. */
+export interface Shipment {
+  group: string | null
+  /** JSON data for the receiving half. */
+  part: unknown
+  /** Only its `part` is sent, merged with others by the step's combiner. */
+  isCombined: boolean
+}
+
+export interface Combiner {
+  /** Never throws. */
+  add(row: Row): void
+  /** All that has been added since the last call, as lists that each start with their group. */
+  drain(): [group: string | null, ...unknown[]][]
 }
 
 /** An origin knows its row, out of sight, so that any copy of a record leads back to it. */
@@ -86,6 +106,9 @@ export class Row {
   givenValue: unknown = null
   /** `givenValue` without its guard. */
   bareValue: unknown = null
+  /** Set if the pipeline has event time. */
+  stamp: Stamp | undefined = undefined
+  shipment: Shipment | undefined = undefined
 
   /** An aggregate has no input, and an origin that says nothing. */
   constructor(
@@ -103,6 +126,24 @@ export class Row {
       origin: input ? originOf(this, input.raw) : (new Tie(this) as unknown as Origin),
     }
   }
+
+  get isTombstone(): boolean {
+    return this.record.value === null && !this.input?.wasNull
+  }
+
+  stampWith(stamp: Stamp | undefined): void {
+    this.stamp = stamp
+    if (stamp) this.record.time = stamp.time
+  }
+}
+
+/** Text that sorts rows of the same time: by partition and offset, or by file and line. */
+export function orderOf({ stamp, input }: Row): string {
+  if (stamp?.order !== undefined || !input) return stamp?.order ?? ''
+  const { source, place } = input.raw
+  return 'file' in source
+    ? `${source.file}\t${sortable(place)}`
+    : sortable(source.partition) + sortable(place) + source.topic
 }
 
 /** One run of the steps over one batch. */
@@ -110,8 +151,11 @@ export interface Pass {
   counts: Map<string, StepCounts>
   preview: PreviewEvent[] | undefined
   madeAggregate: boolean
+  /** The task's, with what this batch has added. Only a plan with ticks has one. */
+  time: TaskTime
+  lateness: Pick<Tally, 'late' | 'graces'>
   /** Makes the row's input a dead letter; or, for an aggregate, the row itself. */
-  reject(row: Row, step: string, reason: string): void
+  reject(row: Row, step: string, reason: string, more?: Pick<Failure, 'code' | 'hint'>): void
   /** Notes what is running, in case it never returns. */
   enter(step: string): void
   /** Notes whose records the code that runs next has, for the order in which it uses tables. */
@@ -126,6 +170,10 @@ export interface Pass {
 export interface Step {
   name: string
   schema?: Schema
+  /** Of a step that groups. */
+  half?: 'sending' | 'receiving'
+  combiner?: Combiner
+  schedule?: Schedule
   /** The fields that it uses, or why they cannot be told. */
   uses: { path: readonly string[]; read: boolean }[] | string
   /** Called before each job, outside the batch’s time limit. */

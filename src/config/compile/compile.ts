@@ -19,8 +19,9 @@ import { loadSettings } from '../load.js'
 import { sizeResources } from '../machine.js'
 import type { ReadingSettings, Settings, SinkSettings } from '../schema.js'
 import { isModulePath, Modules, stopBundler } from './modules.js'
-import type { DatasetPlan, Plan, TablePlan, TopicUse } from './plan.js'
+import type { DatasetPlan, Plan, TopicUse } from './plan.js'
 import { compileSchema } from './schemas.js'
+import { Staging } from './stages.js'
 import { compileSteps } from './steps.js'
 
 const sinkPath = (name: string): KeyPath => (name === DEFAULT_SINK ? ['sink'] : ['sinks', name])
@@ -37,43 +38,41 @@ class Compiler {
   async plan(): Promise<Plan> {
     const { file } = this
     const { steps, ...settings } = this.settings
-    const { source, batch } = settings
+    const { source } = settings
     const reading = await this.reading(['source'], source, source.topics !== undefined)
     const sinkSettings = Object.entries(settings.sinks)
     const compiled = await compileSteps(file, this.modules, steps, [
       DEFAULT_SINK,
       ...sinkSettings.map(([name]) => name),
     ])
+    const readings: Plan['readings'] = {}
+    for (const [name, other] of Object.entries(settings.sources))
+      readings[name] = await this.reading(['sources', name], other, other.topics !== undefined)
+    // A window's or a join's results have no schema of the input's.
+    const lastMaker = compiled.findLastIndex(step => step.groups?.makesResults)
     const flows =
-      formatNamed(reading.format).schemas !== undefined ||
-      reading.schema !== undefined ||
-      allSteps(compiled).some(step => step.outputSchema)
+      (lastMaker < 0 && (formatNamed(reading.format).schemas !== undefined || reading.schema !== undefined)) ||
+      allSteps(compiled.slice(Math.max(0, lastMaker))).some(step => step.outputSchema)
     const sinks: Writing[] = []
     for (const [name, sink] of [[DEFAULT_SINK, settings.sink] as const, ...sinkSettings])
       sinks.push(await this.writing(name, sink, reading, flows))
-    const tables = Object.entries(settings.tables).map(([name, table]) => ({
-      name,
-      topic: source.topics && table?.topic,
-    }))
+    const { stages, hasTicks, topicUses } = new Staging(file, this.settings, compiled)
     const datasets = await this.datasets()
     return {
       ...sizeResources(this.settings),
       file: file.path,
       settings,
       reading,
-      stages: [
-        {
-          index: 0,
-          steps: compiled,
-          tables,
-          spread: batch.spread ?? (source.directory !== undefined && tables.length === 0),
-        },
-      ],
+      readings,
+      stages,
+      hasTicks,
       sinks,
       datasets,
-      registry: this.registry([reading, ...datasets.map(dataset => dataset.reading)], sinks),
-      topicUses: this.topicUses(sinks, tables),
-      directoryWhere: file.where(['source', 'directory']),
+      registry: this.registry(
+        [reading, ...Object.values(readings), ...datasets.map(dataset => dataset.reading)],
+        sinks,
+      ),
+      topicUses: this.topicUses(sinks, topicUses),
     }
   }
 
@@ -136,10 +135,12 @@ class Compiler {
 
   /** The registry's settings, if some format needs it. */
   private registry(readings: Reading[], sinks: Writing[]): Plan['registry'] {
-    const { source, schemaRegistry } = this.settings
+    const { source, sources, schemaRegistry } = this.settings
     const user = [
       ...readings.filter(each => each.onTopic),
-      ...(source.topics ? [{ ...source, format: source.keyFormat }] : []),
+      ...[source, ...Object.values(sources)].flatMap(each =>
+        each.topics ? [{ ...each, format: each.keyFormat }] : [],
+      ),
       ...sinks.flatMap(sink => (sink.topic ? [sink, { ...sink, format: sink.keyFormat }] : [])),
     ].find(usesRegistry)
     if (user && !this.file.has(['schemaRegistry']))
@@ -147,15 +148,15 @@ class Compiler {
     return user && schemaRegistry
   }
 
-  private topicUses(sinks: Writing[], tables: TablePlan[]): TopicUse[] {
-    const { source, deadLetter } = this.settings
+  private topicUses(sinks: Writing[], ofStages: TopicUse[]): TopicUse[] {
+    const { deadLetter } = this.settings
     const use = (role: TopicUse['role'], topic: string | undefined, at: KeyPath): TopicUse[] =>
       topic ? [{ role, topic, where: this.file.where(at) }] : []
     return [
-      ...(source.topics ?? []).flatMap((topic, index) => use('source', topic, ['source', 'topics', index])),
+      ...ofStages.filter(each => each.role === 'source'),
       ...sinks.flatMap(({ name, topic }) => use('sink', topic, [...sinkPath(name), 'topic'])),
       ...use('dead letters', deadLetter.topic, ['deadLetter', 'topic']),
-      ...tables.flatMap(({ name, topic }) => use('changelog', topic, ['tables', name, 'topic'])),
+      ...ofStages.filter(each => each.role !== 'source'),
     ]
   }
 }

@@ -4,18 +4,37 @@ import type { FieldUse } from '../../formats/json/projection.js'
 import type { Reading, Writing } from '../../formats/kinds.js'
 import { allSteps, type StepPlan } from '../../steps/kind.js'
 import type { Resources } from '../machine.js'
-import type { Settings } from '../schema.js'
+import type { Settings, SourceSettings, TimeSettings } from '../schema.js'
 
+/** A table of the user's, or other state that is stored as one. */
 export interface TablePlan {
   name: string
   /** Its changelog. With a directory source it has none. */
   topic?: string
+  /** Set if it is a step's own state. */
+  step?: string
+  ttlMs?: number
+  /** Set if it holds the times of that table's writes. */
+  timesOf?: string
 }
+
+/** A source's `time`, with its durations in milliseconds. */
+export type TimePlan = TimeSettings & { key: string; graceMs: number; maxAheadMs: number; idleAfterMs: number }
 
 /** A stretch of the steps that runs without a repartition. Each of its partitions is a task. */
 export interface Stage {
   index: number
+  /** That of the source that it reads, or else of the step that it starts with. */
+  name: string
+  /** Set unless it reads a source. From directories it is no topic, and only a name for the records on their way. */
+  repartition?: string
+  /** Set if it reads a source, and the pipeline has event time. */
+  time?: TimePlan
+  /** Where its source's `directory` is in the file. */
+  directoryWhere?: string
   steps: StepPlan[]
+  /** Unset for the last stage, which writes the sinks. `side` is 1 for the right of a join. */
+  next?: { stage: number; side: number }
   /** The state of each of its tasks. A stateless stage has none. */
   tables: TablePlan[]
   /** Any worker may take a task's batches, since their order does not matter until they are written. */
@@ -28,9 +47,13 @@ export type DatasetPlan = { name: string; where: string; reading: Reading } & (
 )
 
 export interface TopicUse {
-  role: 'source' | 'sink' | 'dead letters' | 'changelog'
+  role: 'source' | 'sink' | 'dead letters' | 'changelog' | 'repartition'
   topic: string
   where: string
+  /** For a source, a changelog or a repartition: the stage that reads it. */
+  stage?: number
+  /** `run` creates it. */
+  isInternal?: boolean
 }
 
 /** A checked and compiled pipeline, as plain data that can be sent to a worker. */
@@ -38,7 +61,12 @@ export interface Plan extends Resources {
   file: string
   settings: Omit<Settings, 'steps'>
   reading: Reading
+  /** Those of `sources`, by name. */
+  readings: Record<string, Reading>
+  /** Each comes before the one that it feeds. The first reads `source`. */
   stages: Stage[]
+  /** Whether its tasks keep time, and take ticks. */
+  hasTicks: boolean
   /** The default sink comes first. */
   sinks: Writing[]
   datasets: DatasetPlan[]
@@ -48,8 +76,6 @@ export interface Plan extends Resources {
   range?: { fromMs: number; toMs: number }
   workflow?: Context['workflow']
   topicUses: TopicUse[]
-  /** Where `source.directory` is in the file. */
-  directoryWhere: string
 }
 
 /** How JSON records are read: only the fields in use, or whole. */
@@ -60,6 +86,31 @@ export const stepsOf = ({ stages }: Plan): StepPlan[] => allSteps(stages.flatMap
 export const tablesOf = ({ stages }: Plan): TablePlan[] => stages.flatMap(stage => stage.tables)
 
 export const hasState = (plan: Plan): boolean => tablesOf(plan).length > 0
+
+/** Whether every sink takes keys as bytes, and not as values for a key format. */
+export const hasByteKeys = ({ sinks }: Plan): boolean =>
+  sinks.every(sink => sink.directory || sink.keyFormat === 'bytes')
+
+export const timesTableOf = (table: string): string => `ttl:${table}`
+
+export const stateTableOf = (step: string): string => `step:${step}`
+
+/** The source that a stage reads. What holds for the whole run comes from the main one. */
+export function sourceOf(
+  { settings, reading, readings }: Plan,
+  { index, name }: Stage,
+): SourceSettings & { reading: Reading } {
+  const { end, watch, onMissingOffset } = settings.source
+  return index === 0
+    ? { ...settings.source, reading }
+    : { ...settings.sources[name], end, watch, onMissingOffset, reading: readings[name] }
+}
+
+export const sourceStagesOf = ({ stages }: Plan): Stage[] => stages.filter(stage => !stage.repartition)
+
+/** The topics that a stage's tasks read. */
+export const inputTopicsOf = (plan: Plan, stage: Stage): string[] =>
+  stage.repartition ? [stage.repartition] : (sourceOf(plan, stage).topics ?? [])
 
 export const isBounded = ({ settings: { source } }: Plan): boolean =>
   source.topics ? source.end !== undefined : !source.watch

@@ -38,7 +38,13 @@ export async function compileSteps(
         file.report([...at, key], `applies only to a ${owners.map(each => each.name).join(' or ')}`)
     }
     const own = await kind.compile(step, { file, at, sinks, modules, json, steps: list })
-    const plan = { kind: kind.name, name: step.name ?? '', where: file.where(at), outputSchema, ...own }
+    const plan: StepPlan = { kind: kind.name, name: step.name ?? '', where: file.where(at), outputSchema, ...own }
+    if (plan.stateShape && at.length > 2)
+      file.report(at, 'keeps state, so it must stand at the top level, and not in a route')
+    if (plan.stateShape && !step.name && !file.has([...at, 'name']))
+      file.report(at, 'keeps state, so it needs a "name" for that state to belong to')
+    if (plan.stateShape && step.name && !/^[\w.-]+$/.test(step.name))
+      file.report([...at, 'name'], 'names internal topics, so use letters, digits, ".", "_" and "-" only')
     places.set(plan, at)
     return [plan]
   }

@@ -13,11 +13,12 @@ const installed = (name: string): string => dirname(createRequire(import.meta.ur
 
 /** The API's types, with their parameters, as inline code sees them without an import. */
 const API_TYPES = [
-  ...'Context FieldPath FieldType Header Logger Metrics Origin Service Summary Totals'.split(' '),
+  ...'Context FieldPath FieldType Header Logger Metrics Origin Service Summary Timer Timers Totals'.split(' '),
   ...'Dataset Format Outcome OutputRecord Table'.split(' ').map(name => `${name}<A = unknown>`),
   ...'Chain Each Part'.split(' ').map(name => `${name}<A, B>`),
   'StreamRecord<A = unknown, B = Buffer>',
   'Transformer<A = unknown, B = A, C = unknown>',
+  'Reducer<A = unknown, B = unknown, C = B>',
   'Definition<A, B, C>',
   'Decimal',
 ]

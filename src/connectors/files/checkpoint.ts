@@ -5,9 +5,10 @@ import { z } from 'zod'
 import { codeOf, Invalid, pathFault } from '../../common/errors.js'
 import { shortPath } from '../../common/paths.js'
 import { syncDirectory, tryLock, withFile, writing } from './disk.js'
+import type { StoredStages } from './stages.js'
 
-/** Version 1 lacks only a file's `place` and `head`. */
-const VERSION = 2
+/** Version 1 lacks only a file's `place` and `head`. Version 3 adds `sources` and `stages`, and is written only with those. */
+const VERSION = 3
 
 const fileEntry = z.object({
   records: z.number(),
@@ -22,7 +23,7 @@ const fileEntry = z.object({
 })
 
 const stored = z.object({
-  version: z.literal([1, VERSION]),
+  version: z.literal([1, 2, VERSION]),
   /** Tells this checkpoint's hidden files from those of others in the same directory. */
   id: z.string(),
   files: z.array(z.tuple([z.string(), fileEntry])),
@@ -34,11 +35,14 @@ const stored = z.object({
   outputs: z.array(z.object({ path: z.string(), bytes: z.number() })),
   lastOutputTime: z.number(),
   tables: z.object({ generation: z.number(), bytes: z.number(), snapshotBytes: z.number() }),
+  /** As `files`, for the other sources, by name. */
+  sources: z.array(z.tuple([z.string(), z.array(z.tuple([z.string(), fileEntry]))])).default([]),
+  stages: z.custom<StoredStages>(value => typeof value === 'object').optional(),
 })
 
 export type FileEntry = z.infer<typeof fileEntry>
-type CheckpointContents = Omit<z.infer<typeof stored>, 'files' | 'replayed'> &
-  Record<'files' | 'replayed', Map<string, FileEntry>>
+export type CheckpointContents = Omit<z.infer<typeof stored>, 'files' | 'replayed' | 'sources'> &
+  Record<'files' | 'replayed', Map<string, FileEntry>> & { sources: Map<string, Map<string, FileEntry>> }
 
 /** Undefined if there is no checkpoint yet. */
 export async function readCheckpoint(path: string): Promise<CheckpointContents | undefined> {
@@ -50,7 +54,8 @@ export async function readCheckpoint(path: string): Promise<CheckpointContents |
     if (codeOf(error)) throw new Invalid(`cannot read the checkpoint ${shortPath(path)}: ${pathFault(error)}`)
   }
   const found = stored.safeParse(data).data
-  if (found) return { ...found, version: VERSION, files: new Map(found.files), replayed: new Map(found.replayed) }
+  const sources = new Map(found?.sources.map(([name, files]) => [name, new Map(files)]))
+  if (found) return { ...found, files: new Map(found.files), replayed: new Map(found.replayed), sources }
   const isLater = Number((data as { version?: unknown } | undefined)?.version) > VERSION
   throw new Invalid(
     `the checkpoint ${shortPath(path)} ${isLater ? 'is from a later release of Millrace' : 'is damaged. Restore it, or remove it and the output to start again.'}`,
@@ -62,6 +67,7 @@ const blank = (): CheckpointContents => ({
   id: randomBytes(4).toString('hex'),
   files: new Map(),
   replayed: new Map(),
+  sources: new Map(),
   streaks: [],
   outputs: [],
   lastOutputTime: 0,
@@ -96,7 +102,15 @@ export class Checkpoint {
 
   async save(): Promise<void> {
     const { draft, path } = this
-    const text = JSON.stringify({ ...draft, files: [...draft.files], replayed: [...draft.replayed] })
+    const sources =
+      draft.sources.size > 0 ? Array.from(draft.sources, ([name, files]) => [name, [...files]]) : undefined
+    const text = JSON.stringify({
+      ...draft,
+      version: draft.stages || sources ? VERSION : 2,
+      files: [...draft.files],
+      replayed: [...draft.replayed],
+      sources,
+    })
     this.changed = false
     await writing(path, async () => {
       await withFile(`${path}.new`, 'w', handle => handle.writeFile(text).then(() => handle.sync()))

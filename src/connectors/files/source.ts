@@ -14,16 +14,15 @@ import {
 } from '../../formats/reading/file-reader.js'
 import type { Stretch } from '../../formats/reading/resume.js'
 import { UnreadableFile } from '../../formats/reading/splitter.js'
-import type { Checkpoint, FileEntry } from './checkpoint.js'
+import type { Checkpoint, CheckpointContents, FileEntry } from './checkpoint.js'
 import { type ListedFile, listFiles, noMatch } from './listing.js'
 import type { TableLog } from './table-log.js'
 
-const DIRECTORY: InputPartition = { id: 'the directory', partition: 0 }
 const POLL_MS = 250
 /** A file that has been gone this long is forgotten, so that the checkpoint does not grow for ever. */
 const FORGET_MS = 7 * 24 * 3_600_000
 
-interface FileSourceParts {
+export interface FileSourceParts {
   directory: string
   pattern: string
   /** The pipeline's own output directories. */
@@ -33,10 +32,26 @@ interface FileSourceParts {
   reading: Reading
   checkpoint: Checkpoint
   progress: 'files' | 'replayed'
+  /** Set for one of `sources`. */
+  name?: string
   /** Entries that count if the checkpoint's own are behind them. */
   inherited?: Map<string, FileEntry>
   tables: TableLog | undefined
   reporter: Reporter
+}
+
+const inputOf = ({ name }: FileSourceParts): InputPartition => ({
+  id: name ? `the directory of ${name}` : 'the directory',
+  partition: 0,
+})
+
+/** What the next commit will store of a source's files. */
+export function entriesIn(
+  draft: CheckpointContents,
+  { progress, name }: Pick<FileSourceParts, 'progress' | 'name'>,
+): Map<string, FileEntry> {
+  if (name && !draft.sources.has(name)) draft.sources.set(name, new Map())
+  return (name && draft.sources.get(name)) || draft[progress]
 }
 
 /** A directory's files, in the order of their names. Offsets just count the rows of one session. */
@@ -47,13 +62,13 @@ export class FileSource implements Source {
 
   async open(feed: Feed, signal: AbortSignal): Promise<Session> {
     const { checkpoint, progress, tables, inherited = [] } = this.parts
-    const entries = checkpoint.draft[progress]
+    const entries = entriesIn(checkpoint.draft, this.parts)
     for (const [name, entry] of inherited)
       if (entry.records > (entries.get(name)?.records ?? -1)) entries.set(name, entry)
     await tables?.restore()
     const { streaks, starts = 0 } = checkpoint.draft
-    const position = { input: DIRECTORY, next: 0, failures: progress === 'files' ? streaks : [], starts }
-    feed.open({ stage: 0, partition: 0, positions: [position] })
+    const counts = this.parts.name ? { failures: [] } : { failures: progress === 'files' ? streaks : [], starts }
+    feed.open({ stage: 0, partition: 0, positions: [{ input: inputOf(this.parts), next: 0, ...counts }] })
     const session = new FileSession(this.parts, feed, signal)
     session.read(() => this.list()).catch(error => feed.end(error))
     return session
@@ -95,6 +110,7 @@ class FileSession implements Session {
   private readonly entries: Map<string, FileEntry>
   private readonly followed = new Map<string, Followed>()
   private readonly faults: string[] = []
+  private readonly input: InputPartition
   private claims: Claim[] = []
   private offset = 0
   private uncommitted = false
@@ -105,17 +121,21 @@ class FileSession implements Session {
     private readonly feed: Feed,
     private readonly signal: AbortSignal,
   ) {
-    this.entries = new Map(parts.checkpoint.draft[parts.progress])
+    this.entries = new Map(entriesIn(parts.checkpoint.draft, parts))
+    this.input = inputOf(parts)
   }
 
   async read(list: () => Promise<ListedFile[]>): Promise<void> {
     const { pattern, settleMs, reporter, progress } = this.parts
     for (let isFirst = true; ; isFirst = false) {
+      const [askedAt, offset] = [performance.now(), this.offset]
       const files = await list()
       if (isFirst && files.length === 0 && progress === 'files') reporter.warn(noMatch(pattern))
       this.noteMissing(new Set(files.map(file => file.name)))
       for (const file of files) if (this.entries.get(file.name)?.stamp !== file.stamp) await this.visit(file)
       if (settleMs === undefined) break
+      const isWaiting = [...this.followed.values()].some(file => file.state !== 'refused')
+      if (this.offset === offset && !isWaiting) this.feed.foundEmpty(this.input, askedAt)
       await sleep(POLL_MS + files.length / 2, this.signal)
     }
     this.allRead = true
@@ -124,10 +144,11 @@ class FileSession implements Session {
 
   async stage([{ next, failures, starts }]: Position[], writes: TableWrite[]): Promise<void> {
     const { checkpoint, progress, tables } = this.parts
+    const stored = entriesIn(checkpoint.draft, this.parts)
     for (const { from, to, name, entry, stretch } of this.claims) {
-      if (to <= next) checkpoint.draft[progress].set(name, entry)
+      if (to <= next) stored.set(name, entry)
       else if (from < next && stretch)
-        checkpoint.draft[progress].set(name, {
+        stored.set(name, {
           ...entry,
           openRow: undefined,
           ...stretch.upTo(entry.records - (to - next)),
@@ -135,15 +156,15 @@ class FileSession implements Session {
     }
     this.claims = this.claims.filter(claim => claim.to > next)
     this.uncommitted = true
-    if (progress === 'files') checkpoint.draft.streaks = failures
-    checkpoint.draft.starts = starts || undefined
+    if (progress === 'files' && !this.parts.name) checkpoint.draft.streaks = failures
+    if (!this.parts.name) checkpoint.draft.starts = starts || undefined
     checkpoint.changed = true
     await tables?.append(writes)
   }
 
   async committed([{ next }]: Position[]): Promise<void> {
     await this.parts.tables?.compact()
-    this.parts.reporter.lag(DIRECTORY, this.offset - next)
+    this.parts.reporter.lag(this.input, this.offset - next)
     this.uncommitted = false
     this.finishIfDone()
   }
@@ -212,10 +233,10 @@ class FileSession implements Session {
   }
 
   private async push(name: string, { bytes, framing, from, to, mark, stretch }: FileRows): Promise<void> {
-    while (!this.signal.aborted && !this.feed.wants(DIRECTORY)) await this.feed.changed()
+    while (!this.signal.aborted && !this.feed.wants(this.input)) await this.feed.changed()
     this.signal.throwIfAborted()
     const chunk: Chunk = {
-      input: DIRECTORY,
+      input: this.input,
       bytes,
       framing,
       from: this.offset,
@@ -230,7 +251,7 @@ class FileSession implements Session {
   }
 
   private noteMissing(present: Set<string>): void {
-    const stored = this.parts.checkpoint.draft[this.parts.progress]
+    const stored = entriesIn(this.parts.checkpoint.draft, this.parts)
     for (const [name, entry] of stored) {
       entry.missingSince = present.has(name) ? undefined : (entry.missingSince ?? Date.now())
       if (Date.now() - (entry.missingSince ?? Date.now()) > FORGET_MS && stored.delete(name)) this.entries.delete(name)

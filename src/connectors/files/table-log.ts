@@ -5,13 +5,27 @@ import { Invalid } from '../../common/errors.js'
 import { MIB } from '../../common/limits.js'
 import { shortPath } from '../../common/paths.js'
 import type { TableWrite } from '../../common/piece.js'
-import type { LocalState } from '../../common/ports.js'
+import type { LocalState, TaskId } from '../../common/ports.js'
+import type { Stage } from '../../config/compile/plan.js'
 import type { Checkpoint } from './checkpoint.js'
 import { withFile, writing } from './disk.js'
 
-/** A directory has one task. */
-const TASK = { stage: 0, partition: 0 }
 const LEAST_BYTES_TO_COMPACT = 8 * MIB
+
+/** With no broker, each stage has one task. These are the ones with state. */
+export const tasksOf = (stages: Stage[]): TaskId[] =>
+  stages.flatMap(({ index, tables }) => (tables.length > 0 ? [{ stage: index, partition: 0 }] : []))
+
+/** Gives each of those the writes to its own tables. */
+export async function loadWrites(state: LocalState, stages: Stage[], writes: TableWrite[]): Promise<void> {
+  for (const task of tasksOf(stages)) {
+    const names = new Set(stages[task.stage].tables.map(table => table.name))
+    await state.load(
+      task,
+      writes.filter(([table]) => names.has(table)),
+    )
+  }
+}
 
 export const tableLogPath = ({ path }: Checkpoint, generation: number): string => `${path}.tables-${generation}`
 
@@ -20,6 +34,7 @@ export class TableLog {
   constructor(
     private readonly checkpoint: Checkpoint,
     private readonly state: LocalState,
+    private readonly stages: Stage[],
   ) {}
 
   async restore(): Promise<void> {
@@ -32,9 +47,10 @@ export class TableLog {
       )
     await writing(path, () => withFile(path, 'a', handle => handle.truncate(bytes)))
     for (const other of [generation - 1, generation + 1]) await rm(this.pathOf(other), { force: true })
-    this.state.drop(TASK)
+    for (const task of tasksOf(this.stages)) this.state.drop(task)
     for await (const line of createInterface({ input: createReadStream(path) }))
-      await this.state.load(TASK, JSON.parse(line))
+      await loadWrites(this.state, this.stages, JSON.parse(line))
+    for (const task of tasksOf(this.stages)) await this.state.adopt(task)
   }
 
   async append(writes: TableWrite[]): Promise<void> {
@@ -51,7 +67,7 @@ export class TableLog {
     const { generation, bytes, snapshotBytes } = this.checkpoint.draft.tables
     if (bytes < 2 * snapshotBytes + LEAST_BYTES_TO_COMPACT) return
     const path = this.pathOf(generation + 1)
-    await this.state.dump(TASK, path)
+    await this.state.dump(tasksOf(this.stages), path)
     const { size } = await stat(path)
     this.checkpoint.draft.tables = { generation: generation + 1, bytes: size, snapshotBytes: size }
     await this.checkpoint.save()

@@ -3,13 +3,13 @@ import type { Reporter } from '../../common/ports.js'
 import { sleep } from '../../common/waiting.js'
 import type { Cluster } from './client/cluster.js'
 import { peekOffsets, type Stored } from './offsets.js'
-import { idOf, type TopicPartition } from './partitions.js'
+import { groupBy, idOf, type TopicPartition } from './partitions.js'
 import { offsetsAt } from './topics.js'
 
 export interface Extent {
   groupId: string
   topics: string[]
-  start: 'earliest' | 'latest' | number
+  startOf(topic: string): 'earliest' | 'latest' | number
   end: 'latest' | number | undefined
 }
 
@@ -60,14 +60,14 @@ export class Bounds {
 
   /** Takes the end offsets, once, when the end's time has come. */
   async settle(signal: AbortSignal): Promise<void> {
-    const { groupId, topics, start, end } = this.extent
+    const { groupId, topics, startOf, end } = this.extent
     for (const topic of topics)
       if (!this.firstCounts.has(topic)) this.firstCounts.set(topic, this.cluster.partitionsOf(topic).length)
-    if (start === 'latest' && !this.firstStarts) {
+    if (topics.some(topic => startOf(topic) === 'latest') && !this.firstStarts) {
       const { stored } = await peekOffsets(this.cluster, groupId, this.partitions, signal)
       this.firstStarts = await offsetsAt(
         this.cluster,
-        this.partitions.filter(each => !stored.has(idOf(each))),
+        this.partitions.filter(each => startOf(each.topic) === 'latest' && !stored.has(idOf(each))),
         'stable',
       )
     }
@@ -83,15 +83,16 @@ export class Bounds {
     this.ends = ends
   }
 
-  /** A partition that was added after the ends were taken is no part of the run. */
+  /** A partition that was added after the ends were taken is no part of the run. An internal topic has no end. */
   endOf(partition: TopicPartition): number | undefined {
+    if (!this.extent.topics.includes(partition.topic)) return undefined
     return this.ends && (this.ends.get(idOf(partition)) ?? 0)
   }
 
   /** Starting points for partitions that the group has no offset for. */
   async startsOf(fresh: TopicPartition[], signal: AbortSignal): Promise<Map<string, Stored>> {
     if (fresh.length === 0) return new Map()
-    const { groupId, start } = this.extent
+    const { groupId, startOf } = this.extent
     const { stored } = await peekOffsets(this.cluster, groupId, this.partitions, signal)
     const countOf = (topic: string): number =>
       Math.min(
@@ -101,13 +102,15 @@ export class Bounds {
     const counts = new Map(this.extent.topics.map(topic => [topic, countOf(topic)]))
     // All that is in a new partition came after the group began, so `latest` would skip records.
     const isNew = ({ topic, partition }: TopicPartition): boolean =>
-      start === 'latest' && partition >= (counts.get(topic) ?? 0)
+      startOf(topic) === 'latest' && partition >= (counts.get(topic) ?? 0)
     const unknown = fresh.filter(each => !isNew(each) && !this.firstStarts?.has(idOf(each)))
     const offsets = new Map([
       ...(this.firstStarts ?? []),
-      ...(await offsetsAt(this.cluster, unknown, start === 'latest' ? 'stable' : start)),
       ...(await offsetsAt(this.cluster, fresh.filter(isNew), 'earliest')),
     ])
+    for (const [start, own] of groupBy(unknown, each => startOf(each.topic)))
+      for (const [id, offset] of await offsetsAt(this.cluster, own, start === 'latest' ? 'stable' : start))
+        offsets.set(id, offset)
     return new Map(
       fresh.map(each => [
         idOf(each),

@@ -56,6 +56,7 @@ interface FetchListener extends Pick<Feed, 'wants' | 'roomBytes' | 'changed' | '
   outOfRange(input: TopicInput, offset: number): Promise<number>
   /** `stable` is as far as can be read now, and `high` how far has been written. */
   ends?(input: TopicInput, stable: number, high: number): void
+  foundEmpty?: Feed['foundEmpty']
   fail(error: Error): void
 }
 
@@ -195,6 +196,7 @@ export class Fetcher {
         partition,
         offset,
       }))
+      const askedAt = performance.now()
       const reply = await this.cluster.send(broker, this.channel, fetch, {
         waitMs: cursors.reduce(
           (most, { behind, patienceMs }) => Math.max(most, behind ? patienceMs : 0),
@@ -220,6 +222,13 @@ export class Fetcher {
         } catch (error) {
           retry(cursor, error)
         }
+        if (
+          answer.errorCode === 0 &&
+          answer.preferredReplica < 0 &&
+          answer.records.length === 0 &&
+          cursor.offset >= answer.highWatermark
+        )
+          this.listener.foundEmpty?.(cursor.input, askedAt)
         cursor.behind = cursor.offset < answer.stableOffset
         caughtUp &&= !cursor.behind
         received ||= answer.records.length > 0

@@ -4,11 +4,13 @@ import { Invalid, type Problem } from '../../common/errors.js'
 import type { Reporter } from '../../common/ports.js'
 import { sleep } from '../../common/waiting.js'
 import type { Plan, TopicUse } from '../../config/compile/plan.js'
-import { hasState } from '../../config/compile/plan.js'
+import { inputTopicsOf, type Stage } from '../../config/compile/plan.js'
 import type { Cluster } from './client/cluster.js'
+import { NEEDED_SETTINGS } from './internal-topics.js'
 import { peekOffsets } from './offsets.js'
 import { mayJoin, mayRead, mayTransact } from './probes.js'
-import { TieCheck } from './ties.js'
+import { StoredShape } from './stored-shape.js'
+import { involvedIn, TieCheck } from './ties.js'
 import { countPartitions, isCompacted, settingsOf, type TopicSettings } from './topics.js'
 
 /** The headers of a dead letter with no payload must fit. */
@@ -19,7 +21,7 @@ const DEFAULT_OFFSET_LIFE_MS = 7 * 24 * 3_600_000
 export type Purpose = 'steady' | 'occasional' | 'reset'
 
 function faultsOf(
-  { role, topic }: TopicUse,
+  { role, topic, stage }: TopicUse,
   settings: TopicSettings,
   count: number,
   sourceCount: number | undefined,
@@ -35,6 +37,15 @@ function faultsOf(
         `${name} needs a max.message.bytes of at least ${LEAST_DEAD_LETTER_BYTES}`,
     )
   }
+  if (role === 'repartition') {
+    const wrong = Object.entries(NEEDED_SETTINGS.repartition).filter(
+      ([key, value]) => settings.get(key) !== String(value),
+    )
+    faults.push(
+      wrong.length > 0 &&
+        `${name} could lose unread records. Set its ${wrong.map(each => each.join(' to ')).join(', and ')}.`,
+    )
+  }
   if (role === 'changelog') {
     faults.push(
       settings.get('cleanup.policy') !== 'compact' &&
@@ -43,7 +54,7 @@ function faultsOf(
     faults.push(
       sourceCount !== undefined &&
         count !== sourceCount &&
-        `${name} has ${count} partitions, but must have ${sourceCount}, as the source has`,
+        `${name} has ${count} partitions, but must have ${sourceCount}, as ${stage ? 'its stage’s internal topic' : 'the source'} has`,
     )
   }
   return faults.filter(fault => fault !== false)
@@ -69,12 +80,14 @@ export class Inspection {
   async run(groupId: string, transactionalId: string, purpose: Purpose): Promise<void> {
     await this.findTopics()
     const sources = this.uses.filter(use => use.role === 'source' && this.counts.has(use.topic))
-    const sourceCounts = new Set(sources.map(use => this.counts.get(use.topic)))
-    if (hasState(this.plan) && sourceCounts.size > 1)
-      this.problems.push({
-        where: sources[0].where,
-        message: 'with tables, all source topics must have the same number of partitions',
-      })
+    for (const stage of this.plan.stages) {
+      const own = sources.filter(use => use.stage === stage.index)
+      if (stage.tables.length > 0 && new Set(own.map(use => this.counts.get(use.topic))).size > 1)
+        this.problems.push({
+          where: own[0].where,
+          message: 'with tables, all source topics must have the same number of partitions',
+        })
+    }
     for (const use of this.uses) {
       const count = this.counts.get(use.topic)
       if (count === undefined) continue
@@ -89,18 +102,13 @@ export class Inspection {
           )
         const settings = found?.get(use.topic) ?? new Map()
         this.settings.set(use.topic, settings)
-        for (const message of faultsOf(
-          use,
-          settings,
-          count,
-          sourceCounts.size === 1 ? [...sourceCounts][0] : undefined,
-        ))
+        for (const message of faultsOf(use, settings, count, this.neededCount(use, count)))
           this.problems.push({ where: use.where, message })
       })
     }
     await this.checkRights(groupId, transactionalId)
     if (sources.length > 0 && !this.denied && purpose !== 'reset')
-      await this.attempt(undefined, () => this.checkGroup(groupId, sources))
+      await this.attempt(undefined, () => this.checkGroup(groupId))
     if (this.problems.length > 0) throw new Invalid(this.problems)
     this.warn(sources, purpose === 'occasional')
   }
@@ -114,8 +122,8 @@ export class Inspection {
       missing.clear()
       for (const use of this.uses) {
         const count = countPartitions(this.cluster, use.topic)
-        if (typeof count === 'string') missing.set(use, count)
-        else this.counts.set(use.topic, count)
+        if (typeof count === 'number') this.counts.set(use.topic, count)
+        else if (!use.isInternal) missing.set(use, count)
       }
     }
     for (const [{ where }, message] of missing) this.problems.push({ where, message })
@@ -128,27 +136,40 @@ export class Inspection {
     const transacts = this.problems.length === before
     if (this.plan.settings.source.topics) await this.attempt(undefined, () => mayJoin(cluster, groupId))
     for (const { role, topic, where } of this.uses.filter(use => this.counts.has(use.topic))) {
-      if (role === 'source' || role === 'changelog') await this.attempt(where, () => mayRead(cluster, topic))
+      if (role !== 'sink' && role !== 'dead letters') await this.attempt(where, () => mayRead(cluster, topic))
       if (role !== 'source' && transacts) await this.attempt(where, () => mayTransact(cluster, transactionalId, topic))
     }
     this.denied = this.problems.length > before
   }
 
+  /** That of a changelog's stage, where it is known and `run` would not see to it. */
+  private neededCount({ stage: index = 0, isInternal }: TopicUse, count: number): number | undefined {
+    const stage = this.plan.stages[index]
+    const [needed, ...others] = new Set(inputTopicsOf(this.plan, stage).map(topic => this.counts.get(topic)))
+    return others.length > 0 || (isInternal && !stage.repartition && count < Number(needed)) ? undefined : needed
+  }
+
   /** A replica that is running may commit between our questions, so a fault counts only if it is found twice. */
-  private async checkGroup(groupId: string, uses: TopicUse[]): Promise<void> {
-    const { cluster, signal } = this
-    const sources = uses.map(use => use.topic)
-    const changelogs = this.uses
-      .filter(use => use.role === 'changelog' && this.counts.has(use.topic))
-      .map(use => use.topic)
-    const partitions = sources.flatMap(topic => cluster.partitionsOf(topic))
-    const check = new TieCheck(cluster, { groupId, sources, changelogs }, this.reporter, signal)
-    const findFault = async (): Promise<string | undefined> => {
+  private async checkGroup(groupId: string): Promise<void> {
+    const { cluster, plan, reporter, signal } = this
+    const existing = (topics: string[]): string[] => topics.filter(topic => this.counts.has(topic))
+    const findFault = async (stage: Stage): Promise<string | undefined> => {
+      const all = involvedIn(plan, stage, groupId)
+      const involved = { ...all, sources: existing(all.sources), changelogs: existing(all.changelogs) }
+      const partitions = involved.sources.flatMap(topic => cluster.partitionsOf(topic))
       const { stored, pending } = await peekOffsets(cluster, groupId, partitions, signal)
-      return pending > 0 ? undefined : check.findFault(partitions, stored)
+      const change = await StoredShape.of(cluster, plan, groupId, stored.values()).findChange(reporter, signal)
+      return (
+        change ??
+        (pending.length > 0
+          ? undefined
+          : new TieCheck(cluster, involved, reporter, signal).findFault(partitions, stored))
+      )
     }
-    const fault = (await findFault()) && (await findFault())
-    if (fault) throw new Invalid(fault)
+    for (const stage of plan.stages) {
+      const fault = (await findFault(stage)) && (await findFault(stage))
+      if (fault) throw new Invalid(fault)
+    }
   }
 
   private warn(sources: TopicUse[], lasting: boolean): void {

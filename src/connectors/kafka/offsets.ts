@@ -2,7 +2,9 @@
 
 import { Fatal, Outage } from '../../common/errors.js'
 import type { ConsecutiveFailures, Reporter } from '../../common/ports.js'
+import type { TaskTime } from '../../common/time.js'
 import { Backoff, sleep } from '../../common/waiting.js'
+import type { Shape } from '../../config/compile/shape.js'
 import { type Cluster, type Coordinator, nameOf } from './client/cluster.js'
 import { CODE, check } from './client/errors.js'
 import { type Answer, type GroupOffset, offsetFetch } from './client/requests.js'
@@ -26,6 +28,9 @@ interface OffsetMetadata {
   ties?: Record<string, string>
   /** A reset has begun to clear the state, and has not finished. */
   resetting?: boolean
+  /** Only a plan with ticks stores these. */
+  time?: TaskTime
+  shape?: Shape
 }
 
 export type Stored = OffsetMetadata & {
@@ -34,7 +39,17 @@ export type Stored = OffsetMetadata & {
   setBy?: 'millrace' | 'unchecked' | 'another tool'
 }
 
-export function writeMetadata({ offset, partitions, streaks, starts, topicId, ties, resetting }: Stored): string {
+export function writeMetadata({
+  offset,
+  partitions,
+  streaks,
+  starts,
+  topicId,
+  ties,
+  resetting,
+  time,
+  shape,
+}: Stored): string {
   const longest = streaks.toSorted((a, b) => b[1] - a[1]).slice(0, MAX_FAILURE_COUNTS)
   return JSON.stringify({
     millrace: resetting ? RESETTING_VERSION : METADATA_VERSION,
@@ -45,6 +60,8 @@ export function writeMetadata({ offset, partitions, streaks, starts, topicId, ti
     topicId,
     ties: ties && Object.fromEntries(Object.entries(ties).slice(0, MAX_TIES)),
     resetting,
+    time,
+    shape,
   })
 }
 
@@ -54,13 +71,13 @@ function readMetadata({ metadata, topic, partition, offset }: GroupOffset): Stor
   try {
     if (metadata.startsWith('{"millrace":')) found = JSON.parse(metadata)
   } catch {}
-  const { millrace: version = 0, partitions, streaks = [], starts, topicId, ties, resetting } = found
+  const { millrace: version = 0, partitions, streaks = [], starts, topicId, ties, resetting, time, shape } = found
   if (version > (resetting ? RESETTING_VERSION : METADATA_VERSION))
     throw new Fatal(`a later release of Millrace stored the offset of ${idOf({ topic, partition })}`)
   if (version === 0 || (found.offset ?? offset) !== offset)
-    return { offset, partitions, streaks: [], ties, resetting, setBy: 'another tool' }
+    return { offset, partitions, streaks: [], ties, resetting, shape, setBy: 'another tool' }
   const setBy = found.offset === undefined ? 'unchecked' : 'millrace'
-  return { offset, partitions, streaks, starts, topicId, ties, resetting, setBy }
+  return { offset, partitions, streaks, starts, topicId, ties, resetting, time, shape, setBy }
 }
 
 function ask(
@@ -84,19 +101,19 @@ function ask(
   )
 }
 
-/** What is known now: the offsets that are settled, by partition id, and how many a transaction has yet to decide. */
+/** What is known now: the offsets that are settled, by partition id, and the partitions that a transaction has yet to decide. */
 export async function peekOffsets(
   cluster: Cluster,
   groupId: string,
   partitions: TopicPartition[],
   signal: AbortSignal,
-): Promise<{ stored: Map<string, Stored>; pending: number }> {
+): Promise<{ stored: Map<string, Stored>; pending: TopicPartition[] }> {
   const answers = partitions.length === 0 ? [] : await ask(cluster, groupId, partitions, signal)
   const settled = answers.filter(answer => answer.errorCode === 0)
   const stored = new Map(
     settled.filter(answer => answer.offset >= 0).map(answer => [idOf(answer), readMetadata(answer)]),
   )
-  return { stored, pending: answers.length - settled.length }
+  return { stored, pending: answers.filter(answer => answer.errorCode !== 0) }
 }
 
 /** Waits until no transaction has a say in these offsets. A partition that the group has no offset for is left out. */
@@ -108,9 +125,14 @@ export async function stableOffsets(
   signal: AbortSignal,
 ): Promise<Map<string, Stored>> {
   let reportAt = performance.now() + REPORT_MS
+  const all = new Map<string, Stored>()
+  let left = partitions
+  // Other replicas' partitions are never all at rest at once, so each is asked for only until it has been.
   for (const backoff = new Backoff(5, 200); ; await sleep(backoff.nextMs(), signal)) {
-    const { stored, pending } = await peekOffsets(cluster, groupId, partitions, signal)
-    if (pending === 0) return stored
+    const { stored, pending } = await peekOffsets(cluster, groupId, left, signal)
+    for (const [id, offset] of stored) all.set(id, offset)
+    if (pending.length === 0) return all
+    left = pending
     if (performance.now() < reportAt) continue
     reportAt = Number.POSITIVE_INFINITY
     reporter.info(`waiting for a transaction that holds offsets of the group "${groupId}" to end or time out`)

@@ -1,13 +1,17 @@
 import type { InputPartition } from '../../common/chunk.js'
-import { Fatal, Outage } from '../../common/errors.js'
+import { Fatal, Invalid, Outage } from '../../common/errors.js'
 import type { Feed, Position, Reporter, Session, TaskId } from '../../common/ports.js'
-import { sleep } from '../../common/waiting.js'
+import type { TaskTime } from '../../common/time.js'
+import { sleep, unlessAborted } from '../../common/waiting.js'
+import type { Shape } from '../../config/compile/shape.js'
+import { purge } from './admin.js'
 import type { Bounds, Extent } from './bounds.js'
 import type { Changelogs } from './changelogs.js'
 import type { Cluster } from './client/cluster.js'
 import { Fetcher, type TopicInput } from './fetcher.js'
 import type { Generation, Membership } from './membership.js'
 import { type Stored, writeMetadata } from './offsets.js'
+import { type Runs, timeForInput } from './runs.js'
 import { type Involved, tiesOf } from './ties.js'
 import { confirmOutOfRange, offsetsAt } from './topics.js'
 import type { Transactions } from './transactions.js'
@@ -17,6 +21,8 @@ const WATCH_MS = 2500
 const WATCHES_PER_REFRESH = 4
 /** Another producer's transaction that has hidden records for this long is worth a warning. */
 const OPEN_TRANSACTION_MS = 120_000
+const PURGE_MS = 3000
+const DRAIN_MS = 25
 const RESTORING = 'tables'
 
 export interface TopicSourceParts {
@@ -27,14 +33,30 @@ export interface TopicSourceParts {
   reporter: Reporter
   extent: Extent
   onMissingOffset: 'fail' | 'earliest'
+  /** The topics of each stage that is to run, by its index. */
+  stages: Map<number, Involved>
+  /** These two are set if the plan has ticks. */
+  runs?: Runs
+  shape?: Shape
+  /** Sees to the internal topics, and says whether it has changed any. */
+  upkeep?(signal: AbortSignal): Promise<boolean>
+  /** After a replay: it ends once the internal topics have been read to their ends. */
+  drains?: boolean
 }
 
 /** A task of this replica's, with the partitions that it reads. */
-export type AssignedTask = TaskId & { inputs: TopicInput[] }
+export type AssignedTask = TaskId & { inputs: TopicInput[]; time?: TaskTime }
 
 interface InputState {
   input: TopicInput
+  stage: number
   committed: number
+  /** Of its part in a bounded run. */
+  end: number | undefined
+  /** Its task has committed the end of the run. */
+  hasEnded?: boolean
+  /** An internal topic's records have been deleted up to here. */
+  purged?: number
   stable: number
   partitions: number | undefined
   isStored: boolean
@@ -50,20 +72,20 @@ export class TopicSession implements Session {
   private readonly states = new Map<string, InputState>()
   /** As they were when the session began. Its offsets mean nothing in a topic with another id. */
   private readonly topicIds: Map<string, string | undefined>
-  private readonly ties: (partition: number) => Stored['ties']
+  private readonly ties: Map<number, (partition: number) => Stored['ties']>
   private finishing = false
 
   constructor(
     private readonly parts: TopicSourceParts,
     private readonly bounds: Bounds,
-    involved: Involved,
     private readonly generation: Generation,
     private readonly feed: Feed,
     private readonly signal: AbortSignal,
   ) {
-    const { cluster, changelogs, reporter } = parts
-    this.topicIds = new Map([...involved.sources, ...involved.changelogs].map(each => [each, cluster.topicIdOf(each)]))
-    this.ties = tiesOf(cluster, involved)
+    const { cluster, changelogs, reporter, stages } = parts
+    const topics = [...stages.values()].flatMap(each => [...each.sources, ...each.changelogs])
+    this.topicIds = new Map(topics.map(each => [each, cluster.topicIdOf(each)]))
+    this.ties = new Map(Array.from(stages, ([stage, involved]) => [stage, tiesOf(cluster, involved)]))
     if (changelogs.topics.length > 0) reporter.preparing(RESTORING, 'being restored')
     signal.addEventListener('abort', () => reporter.preparing(RESTORING, undefined))
     const reassign = (): void => feed.end('reassigned')
@@ -76,6 +98,7 @@ export class TopicSession implements Session {
       push: feed.push.bind(feed),
       outOfRange: (input: TopicInput, offset: number) => this.outOfRange(input, offset),
       ends: (input: TopicInput, stable: number, high: number) => this.noteEnds(input.id, stable, high),
+      foundEmpty: feed.foundEmpty.bind(feed),
       fail: (error: Error) => feed.end(error),
     }
     this.fetcher = new Fetcher(parts.cluster, listener, parts.reporter, signal)
@@ -91,28 +114,41 @@ export class TopicSession implements Session {
     const firstOf = ({ id }: TopicInput): Stored => firsts.get(id) as Stored
     for (const task of tasks) {
       const positions = task.inputs.map(input => {
-        const { offset, streaks, starts = 0 } = firstOf(input)
-        return { input, next: offset, failures: streaks, starts }
+        const { offset, streaks, starts = 0, time } = firstOf(input)
+        return { input, next: offset, failures: streaks, starts, time }
       })
       this.feed.open({ ...task, positions })
       for (const input of task.inputs) {
         const { offset, partitions, setBy } = firstOf(input)
         const isStored = setBy === 'millrace'
-        this.states.set(input.id, { input, committed: offset, stable: -1, partitions, isStored, isHeld: true })
+        const end = task.time ? task.time.inputs.all[input.id]?.end : this.bounds.endOf(input)
+        this.states.set(input.id, {
+          input,
+          stage: task.stage,
+          committed: offset,
+          end,
+          stable: -1,
+          partitions,
+          isStored,
+          isHeld: true,
+        })
+        if (end !== undefined) this.feed.endsAt(input, end)
         // A starting point is committed at once, or a rebalance could take another and skip what came between.
         // So is an offset that we did not set, or it would look like a move once the tables have entries.
-        if (!isStored) this.feed.commitPosition(input)
+        // And so is the end of a run, which every replica must then keep to.
+        if (!isStored || task.time) this.feed.commitPosition(input)
       }
     }
     this.finishIfDone()
     const reading = tasks.map(async task => {
       await this.parts.changelogs.restore(task, this.parts.transactions.destinations, this.signal)
+      this.feed.ready(task)
       for (const input of task.inputs) this.resume(input, firstOf(input).offset)
     })
     const restored = Promise.all(reading).then(
       () => this.signal.aborted || this.parts.reporter.preparing(RESTORING, undefined),
     )
-    await Promise.all([restored, this.watch()])
+    await Promise.all([restored, this.watch(), this.parts.drains && this.drain()])
   }
 
   begin(): Promise<void> {
@@ -120,7 +156,7 @@ export class TopicSession implements Session {
   }
 
   async stage(positions: Position[]): Promise<void> {
-    const offsets = positions.map(({ input, next, failures, starts }) => ({
+    const offsets = positions.map(({ input, next, failures, starts, time }) => ({
       ...(input as TopicInput),
       offset: next,
       metadata: writeMetadata({
@@ -129,7 +165,9 @@ export class TopicSession implements Session {
         starts,
         partitions: this.states.get(input.id)?.partitions,
         topicId: this.topicIds.get(input.topic as string),
-        ties: this.ties(input.partition),
+        ties: this.ties.get(this.states.get(input.id)?.stage ?? 0)?.(input.partition),
+        time: time && timeForInput(time, input.id),
+        shape: this.isInternal(input) ? undefined : this.parts.shape,
       }),
     }))
     await this.parts.transactions.sendOffsets(this.generation, offsets).catch(error => {
@@ -143,8 +181,12 @@ export class TopicSession implements Session {
   }
 
   async committed(positions: Position[]): Promise<void> {
-    for (const { input, next } of positions) {
-      Object.assign(this.states.get(input.id) ?? {}, { committed: next, isStored: true })
+    for (const { input, next, time } of positions) {
+      Object.assign(this.states.get(input.id) ?? {}, {
+        committed: next,
+        isStored: true,
+        hasEnded: time && time.ended >= time.run,
+      })
       this.measure(input.id, -1)
     }
     this.parts.changelogs.stored(this.parts.transactions.committedEnds)
@@ -159,7 +201,43 @@ export class TopicSession implements Session {
   resume(input: InputPartition, offset: number): void {
     const state = this.states.get(input.id) as InputState
     state.isHeld = false
-    this.fetcher.read(state.input, offset, this.bounds.endOf(state.input), this.topicIds.get(state.input.topic))
+    this.fetcher.read(state.input, offset, state.end, this.topicIds.get(state.input.topic))
+  }
+
+  /** Deletes what has been read from the internal topics. It can always wait for the next time. */
+  async purge(): Promise<void> {
+    const read = [...this.states.values()].filter(
+      ({ input, committed, purged = 0 }) => this.isInternal(input) && committed > purged,
+    )
+    const ends = read.map(({ input, committed }) => ({ ...input, offset: committed }))
+    try {
+      if (!this.hasOtherTopics) await unlessAborted(purge(this.parts.cluster, ends), AbortSignal.timeout(PURGE_MS))
+      for (const [index, state] of read.entries()) state.purged = ends[index].offset
+    } catch (error) {
+      if (error instanceof Invalid)
+        this.parts.reporter.warn(`an internal topic cannot be purged, and will grow for ever: ${error.message}`)
+    }
+  }
+
+  private isInternal({ topic }: InputPartition): boolean {
+    return !this.parts.extent.topics.includes(topic as string)
+  }
+
+  private async drain(): Promise<void> {
+    const states = [...this.states.values()]
+    for (;;) {
+      await sleep(DRAIN_MS, this.signal)
+      const before = this.feed.isSettled() && states.map(state => state.committed)
+      const ends =
+        before &&
+        (await offsetsAt(
+          this.parts.cluster,
+          states.map(state => state.input),
+          'latest',
+        ))
+      if (ends && states.every(({ input }, index) => before[index] >= (ends.get(input.id) as number)))
+        return this.feed.end('finished')
+    }
   }
 
   private noteEnds(id: string, stable: number, high: number): void {
@@ -181,23 +259,25 @@ export class TopicSession implements Session {
     if (state.stable >= 0)
       this.parts.reporter.lag(
         state.input,
-        Math.max(0, Math.min(state.stable, this.bounds.endOf(state.input) ?? state.stable) - state.committed),
+        Math.max(0, Math.min(state.stable, state.end ?? state.stable) - state.committed),
         state.isHeld,
       )
   }
 
   private finishIfDone(): void {
-    const { ends } = this.bounds
-    if (
-      !ends ||
-      this.finishing ||
-      [...this.states.values()].some(
-        ({ input, committed, isStored }) => !isStored || committed < (ends.get(input.id) ?? 0),
-      )
-    )
-      return
+    const { runs, drains } = this.parts
+    // A task's end commits with the first of its partitions.
+    const isDone = (
+      { stage, input, committed, end = 0, isStored }: InputState,
+      _: number,
+      all: InputState[],
+    ): boolean =>
+      runs
+        ? all.some(each => each.hasEnded && each.stage === stage && each.input.partition === input.partition)
+        : isStored && committed >= end
+    if (!this.bounds.ends || drains || this.finishing || ![...this.states.values()].every(isDone)) return
     this.finishing = true
-    this.bounds.reached(this.signal).then(
+    ;(runs?.finished(this.signal) ?? this.bounds.reached(this.signal)).then(
       () => this.feed.end('finished'),
       error => this.feed.end(error),
     )
@@ -211,6 +291,7 @@ export class TopicSession implements Session {
         for (const [id, stable] of await offsetsAt(cluster, inputs, 'stable')) this.measure(id, stable)
         if (turn % WATCHES_PER_REFRESH === WATCHES_PER_REFRESH - 1 && (await transactions.isStale()))
           this.feed.end('reassigned')
+        if (turn % WATCHES_PER_REFRESH === WATCHES_PER_REFRESH - 1) await this.purge()
         if (this.hasOtherTopics) this.feed.end('reassigned')
         if (extent.topics.some(topic => cluster.partitionsOf(topic).length > (this.generation.counts.get(topic) ?? 0)))
           this.generation.over.abort()
@@ -231,6 +312,7 @@ export class TopicSession implements Session {
         `${input.id} ends at offset ${latest}, but the group is at ${offset}. If the topic was deleted and created again, run millrace reset.`,
       )
     const gap = `offsets ${offset} to ${earliest - 1} of ${input.id} were removed before they were read`
+    if (this.isInternal(input)) throw new Fatal(`${gap}, so results would be wrong. Run millrace reset.`)
     if (onMissingOffset === 'fail')
       throw new Fatal(`${gap}. To go on without them, set source.onMissingOffset to earliest.`)
     reporter.warn(`${gap}, and are skipped`)

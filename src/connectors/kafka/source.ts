@@ -6,14 +6,14 @@ import { inputOf, type TopicInput } from './fetcher.js'
 import type { Generation } from './membership.js'
 import { stableOffsets } from './offsets.js'
 import { groupBy, idOf } from './partitions.js'
-import type { AssignedTask, TopicSourceParts } from './session.js'
-import { TopicSession } from './session.js'
+import { type AssignedTask, TopicSession, type TopicSourceParts } from './session.js'
 import { TieCheck } from './ties.js'
 
 /** Topics, read as a member of a consumer group. */
 export class TopicSource implements Source {
   private readonly bounds: Bounds
   private inputs: TopicInput[] = []
+  private session: TopicSession | undefined
 
   constructor(private readonly parts: TopicSourceParts) {
     this.bounds = new Bounds(parts.cluster, parts.extent, parts.reporter)
@@ -21,13 +21,12 @@ export class TopicSource implements Source {
 
   /** The order matters: the sink has a new epoch by now; then the group is joined; and only then are offsets read. */
   async open(feed: Feed, signal: AbortSignal): Promise<Session> {
-    const { cluster, membership, changelogs, reporter, extent } = this.parts
+    const { cluster, membership, changelogs, reporter, extent, stages, runs, upkeep } = this.parts
     if (await unlessAborted(this.bounds.findReplaced(), signal)) membership.renew()
     await unlessAborted(this.bounds.settle(signal), signal)
     const { heldUntil } = membership
     const generation = await membership.current(signal)
-    const assigned = generation.partitions.filter(each => extent.topics.includes(each.topic)).map(inputOf)
-    const tasks = this.tasksOf(assigned, generation)
+    const tasks = [...stages.keys()].flatMap(stage => this.tasksOf(stage, generation))
     const inputs = tasks.flatMap(task => task.inputs)
     for (const input of this.inputs) if (!inputs.some(each => each.id === input.id)) reporter.lag(input, undefined)
     if (inputs.map(idOf).join() !== this.inputs.map(idOf).join())
@@ -37,41 +36,45 @@ export class TopicSource implements Source {
       })
     this.inputs = inputs
     changelogs.keepOnly(tasks, heldUntil)
-    const involved = { groupId: extent.groupId, sources: extent.topics, changelogs: changelogs.topics }
-    const session = new TopicSession(this.parts, this.bounds, involved, generation, feed, signal)
+    const session = new TopicSession(this.parts, this.bounds, generation, feed, signal)
+    this.session = session
     // Waiting for a dead replica's transaction must not keep this one from a rebalance, so it happens in the session.
     const start = async (): Promise<void> => {
       await cluster.refresh()
+      if (await upkeep?.(signal)) return feed.end('reassigned')
       const stored = await stableOffsets(cluster, extent.groupId, inputs, reporter, signal)
       if (session.hasOtherTopics) return feed.end('reassigned')
       for (const [id, { topicId }] of stored) if (this.bounds.formerIds.has(topicId)) stored.delete(id)
-      const fault = await new TieCheck(cluster, involved, reporter, signal).findFault(inputs, stored)
-      if (fault) throw new Invalid(fault)
-      await session.start(
-        tasks,
-        stored,
-        await this.bounds.startsOf(
-          inputs.filter(input => !stored.has(input.id)),
-          signal,
-        ),
+      for (const involved of stages.values()) {
+        const own = inputs.filter(input => involved.sources.includes(input.topic))
+        const fault = await new TieCheck(cluster, involved, reporter, signal).findFault(own, stored)
+        if (fault) throw new Invalid(fault)
+      }
+      if (runs && !(await runs.resume(tasks, stored, generation, this.bounds, signal))) return feed.end('finished')
+      const fresh = await this.bounds.startsOf(
+        inputs.filter(input => !stored.has(input.id)),
+        signal,
       )
+      await session.start(tasks, stored, fresh)
     }
     start().catch(error => feed.end(error))
     return session
   }
 
-  close(): Promise<void> {
-    return this.parts.membership.leave()
+  async close(): Promise<void> {
+    await Promise.all([this.parts.membership.leave(), this.session?.purge()])
   }
 
-  /** With state, partition N of every topic makes one task, and only a replica that has all of them may run it. */
-  private tasksOf(assigned: TopicInput[], { counts }: Generation): AssignedTask[] {
-    const { changelogs, extent, reporter } = this.parts
-    const isStateful = changelogs.topics.length > 0
-    const groups = groupBy(assigned, input => (isStateful ? input.partition : input.id))
-    const tasks = Array.from(groups.values(), inputs => ({ stage: 0, partition: inputs[0].partition, inputs }))
+  /** With state or time, partition N of each of a stage's topics makes one task, and only a replica that has all of them may run it. */
+  private tasksOf(stage: number, { partitions, counts }: Generation): AssignedTask[] {
+    const { stages, runs, reporter } = this.parts
+    const { sources = [], changelogs = [] } = stages.get(stage) ?? {}
+    const isTogether = changelogs.length > 0 || runs !== undefined
+    const assigned = sources.flatMap(topic => partitions.filter(each => each.topic === topic)).map(inputOf)
+    const groups = groupBy(assigned, input => (isTogether ? input.partition : input.id))
+    const tasks = Array.from(groups.values(), inputs => ({ stage, partition: inputs[0].partition, inputs }))
     const isWhole = ({ partition, inputs }: AssignedTask): boolean =>
-      !isStateful || inputs.length === extent.topics.filter(topic => partition < (counts.get(topic) ?? 0)).length
+      !isTogether || inputs.length === sources.filter(topic => partition < (counts.get(topic) ?? 0)).length
     const split = tasks.filter(task => !isWhole(task)).flatMap(task => task.inputs)
     if (split.length > 0)
       reporter.warn(

@@ -2,6 +2,7 @@
 
 import { crc32 } from '@node-rs/crc32'
 import type { Reporter } from '../../common/ports.js'
+import { inputTopicsOf, type Plan, type Stage } from '../../config/compile/plan.js'
 import type { Cluster } from './client/cluster.js'
 import type { Stored } from './offsets.js'
 import { groupBy, idOf, type TopicPartition } from './partitions.js'
@@ -12,6 +13,20 @@ export interface Involved {
   groupId: string
   sources: string[]
   changelogs: string[]
+  /** The internal topics of later stages, which hold what these offsets have led to. */
+  downstream: string[]
+}
+
+export function involvedIn(plan: Plan, stage: Stage, groupId: string): Involved {
+  const later = plan.topicUses.filter(
+    use => use.role !== 'source' && !stage.repartition && plan.stages[use.stage ?? 0].repartition,
+  )
+  return {
+    groupId,
+    sources: inputTopicsOf(plan, stage),
+    changelogs: stage.tables.flatMap(table => table.topic ?? []),
+    downstream: later.map(use => use.topic),
+  }
 }
 
 const START_AGAIN = 'millrace reset FILE --to earliest'
@@ -20,9 +35,12 @@ const ACCEPT = 'millrace reset FILE --to current'
 const digestOf = (topic: string): string => crc32(topic).toString(36)
 
 /** What is stored with each offset. A broker before Kafka 2.8 gives no ids, which leaves only the names. */
-export function tiesOf(cluster: Cluster, { sources, changelogs }: Involved): (partition: number) => Stored['ties'] {
-  if (changelogs.length === 0) return () => undefined
-  const ties = [...changelogs, ...sources].map(topic => ({
+export function tiesOf(
+  cluster: Cluster,
+  { sources, changelogs, downstream }: Involved,
+): (partition: number) => Stored['ties'] {
+  if (changelogs.length + downstream.length === 0) return () => undefined
+  const ties = [...changelogs, ...sources, ...downstream].map(topic => ({
     partitions: sources.includes(topic) ? cluster.partitionsOf(topic).length : Number.POSITIVE_INFINITY,
     entry: [digestOf(topic), cluster.topicIdOf(topic) ?? ''],
   }))
@@ -44,15 +62,17 @@ export class TieCheck {
 
   /** Why these source partitions cannot go on from their stored offsets, if they cannot. */
   async findFault(partitions: TopicPartition[], stored: Map<string, Stored>): Promise<string | undefined> {
-    const { groupId, changelogs } = this.involved
+    const { groupId, changelogs, downstream } = this.involved
     for (const each of partitions) {
       const offset = stored.get(idOf(each))
       if (offset?.resetting) return `a reset of the group "${groupId}" was interrupted. Run millrace reset again.`
       if (offset && isOfEarlierTopic(this.cluster, each.topic, offset))
         return `the offsets of the group "${groupId}" belong to an earlier topic named "${each.topic}". To read this one from its start, run ${START_AGAIN}. If it is a copy with the same records, run ${ACCEPT} --keep-state.`
-      const lost = changelogs.find(topic => differs(offset?.ties?.[digestOf(topic)], this.cluster.topicIdOf(topic)))
+      const lost = [...changelogs, ...downstream].find(topic =>
+        differs(offset?.ties?.[digestOf(topic)], this.cluster.topicIdOf(topic)),
+      )
       if (lost)
-        return `the changelog "${lost}" was deleted and created again, so its table has lost its entries. To rebuild it from the input, run ${START_AGAIN}. To go on with what it now holds, run ${ACCEPT} --keep-state.`
+        return `the ${lost.endsWith('.repartition') ? 'internal topic' : 'changelog'} "${lost}" was deleted and created again, so what it held is lost. To rebuild it from the input, run ${START_AGAIN}. To go on with what it now holds, run ${ACCEPT} --keep-state.`
     }
     for (const [partition, own] of changelogs.length > 0 ? groupBy(partitions, each => each.partition) : []) {
       const doubt = this.doubtAbout(own, stored)

@@ -27,6 +27,7 @@ export function headersOf(letter: DeadLetter): WritableHeader[] {
     'error.step': letter.step,
     'error.stack': letter.stack || undefined,
     ...place,
+    'source.name': letter.sourceName,
     'source.last': letter.lastPlace,
     'source.timestamp': letter.timestamp,
     pipeline: letter.pipeline,
@@ -34,6 +35,7 @@ export function headersOf(letter: DeadLetter): WritableHeader[] {
     'payload.omitted': letter.omitted || undefined,
     'payload.crc32': letter.checksum,
     replayable: letter.replayable && undefined,
+    carried: letter.carried,
     version: letter.version,
   }
   const ours = Object.entries(fields).flatMap(([name, value]) =>
@@ -85,5 +87,7 @@ export function fromRecord(raw: RawRecord): DeadLetter | undefined {
     omitted: text('payload.omitted') === 'true',
     checksum: number('payload.crc32'),
     replayable: text('replayable') !== 'false',
+    sourceName: text('source.name'),
+    carried: text('carried'),
   }
 }

@@ -9,6 +9,7 @@ interface Line {
   step: string
   stack?: string
   source: ({ file: string; line: number } | { topic: string; partition: number; offset: number }) & {
+    name?: string
     last?: number
     timestamp?: number
   }
@@ -23,6 +24,7 @@ interface Line {
   payloadOmitted?: true
   payloadCrc32?: number
   replayable?: false
+  carried?: string
   pipeline: string
   time: string
   attempts: number
@@ -46,7 +48,7 @@ export function toLine(letter: DeadLetter): string {
     code,
     reason,
     step,
-    source: { ...origin, last: letter.lastPlace },
+    source: { ...origin, name: letter.sourceName, last: letter.lastPlace },
     raw: value?.toString() ?? null,
     rawBase64: base64Of(value),
     columns,
@@ -65,6 +67,7 @@ export function toLine(letter: DeadLetter): string {
     payloadOmitted: letter.omitted || undefined,
     payloadCrc32: letter.checksum,
     replayable: letter.replayable ? undefined : false,
+    carried: letter.carried,
     stack,
     pipeline,
     time: new Date(letter.time).toISOString(),
@@ -106,6 +109,8 @@ export function fromLine(text: string): DeadLetter | undefined {
       omitted: line.payloadOmitted === true,
       checksum: line.payloadCrc32,
       replayable: line.replayable !== false,
+      sourceName: source.name,
+      carried: line.carried,
     }
   } catch {
     return undefined

@@ -1,8 +1,8 @@
 import { crc32 } from '@node-rs/crc32'
 import { payloadOf, type RawRecord, type RecordSource } from '../../common/chunk.js'
 
-/** Of both stored forms: a record with headers, and a line of JSON. */
-export const DEAD_LETTER_VERSION = 1
+/** The latest, of both stored forms. Only a dead letter that has `carried` or `sourceName` needs it, and all others are of version 1. */
+export const DEAD_LETTER_VERSION = 2
 
 export interface DeadLetter {
   version: number
@@ -29,6 +29,10 @@ export interface DeadLetter {
   /** The omitted payload's CRC-32, since its source may hold another record in that place by the time of a replay. */
   checksum?: number
   replayable: boolean
+  /** Set if it is a record of one of `sources`, and not of `source`. */
+  sourceName?: string
+  /** Set if it failed after a repartition, or is a result or a timer: where a replay sends it, as JSON. Its value is then JSON too. */
+  carried?: string
 }
 
 export const withoutPayload = (letter: DeadLetter): DeadLetter => ({
@@ -36,6 +40,8 @@ export const withoutPayload = (letter: DeadLetter): DeadLetter => ({
   value: null,
   omitted: true,
   checksum: letter.value ? crc32(letter.value) : undefined,
+  // What entered a later stage is nowhere else to be had.
+  ...(letter.carried && { carried: undefined, replayable: false }),
 })
 
 /** Whether a record from the dead letter's place in its source is the one that it omits, as far as the dead letter tells. */

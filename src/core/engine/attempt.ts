@@ -1,22 +1,25 @@
 import type { RawRecord } from '../../common/chunk.js'
-import { Outage } from '../../common/errors.js'
 import {
   countsOf,
   type Failure,
   type PreviewEvent,
   pathId,
-  SOURCE_STEP,
   type StepCounts,
   type UserMetric,
 } from '../../common/piece.js'
+import type { TaskTime } from '../../common/time.js'
 import { rekeyWarning } from '../../config/compile/consequences.js'
 import { type Plan, type Stage, stepsOf } from '../../config/compile/plan.js'
-import { type InputRecord, type Pass, type Row, type Step, StepFailure } from '../../steps/row.js'
-import { previewText, runSteps } from '../../steps/run-steps.js'
+import type { SourceSettings } from '../../config/schema.js'
+import type { Pass, Row, Step } from '../../steps/row.js'
+import { previewedOffset, runSteps } from '../../steps/run-steps.js'
 import type { Tables } from '../state/tables.js'
+import type { EventTime } from '../time/event-time.js'
+import type { Parking } from '../time/parking.js'
+import type { Draft, Timekeeper } from '../time/timekeeper.js'
+import { BatchReader } from './batch-reader.js'
 import { Cuts } from './bisect.js'
 import type { Contexts } from './context.js'
-import { reactTo, weightOf } from './failures.js'
 import type { Progress } from './job.js'
 import type { RecordDecoder } from './record-decoder.js'
 import { withTombstones } from './tombstones.js'
@@ -32,7 +35,13 @@ export interface AttemptDependencies {
   /** Notes what is running, in case it never returns. */
   enter(step: string): void
   tombstoneRefusal: string | undefined
+  tombstonePolicy: SourceSettings['tombstones']
   isPreview: boolean
+  /** Set if the plan has ticks. */
+  timekeeper: Timekeeper | undefined
+  eventTime: EventTime | undefined
+  parking: Parking | undefined
+  now(): number
 }
 
 /** All that came of one batch. Its table writes are still with the tables. */
@@ -43,6 +52,7 @@ export interface AttemptResult {
   failures: Map<number, Failure>
   rejectedAggregates: [Row, Failure][]
   skipped: number
+  lateness: Pass['lateness']
   counts: Map<string, StepCounts>
   matchedPaths: Set<string>
   metrics: Map<string, UserMetric>
@@ -55,6 +65,10 @@ export class Attempt implements Pass {
   counts = new Map<string, StepCounts>()
   preview: PreviewEvent[] | undefined
   madeAggregate = false
+  lateness: Pass['lateness'] = { late: new Map(), graces: new Map() }
+  /** Of the latest pass. */
+  draft: Draft | undefined
+  readonly reader: BatchReader
   readonly enter: Pass['enter']
   /** They stay so when the batch is run again without them. */
   private readonly failures = new Map<number, Failure>()
@@ -71,10 +85,15 @@ export class Attempt implements Pass {
   ) {
     this.preview = dependencies.isPreview ? [] : undefined
     this.enter = dependencies.enter
+    this.reader = new BatchReader(dependencies, raws, this.failures)
   }
 
-  reject(row: Row, step: string, reason: string): void {
-    const failure: Failure = { code: 'rejected', step, reason }
+  get time(): TaskTime {
+    return this.draft?.time as TaskTime
+  }
+
+  reject(row: Row, step: string, reason: string, more?: Pick<Failure, 'code' | 'hint'>): void {
+    const failure: Failure = { code: 'rejected', step, reason, ...more }
     if (!row.input) this.rejectedAggregates.push([row, failure])
     else if (!row.input.failure) {
       row.input.failure = failure
@@ -113,12 +132,13 @@ export class Attempt implements Pass {
    */
   async run(): Promise<AttemptResult> {
     let rows = await this.pass()
-    const { counts } = this
+    const { counts, lateness } = this
     while (this.rejections.length > 0 && (this.madeAggregate || this.dependencies.tables.hasWritten)) {
-      const failed = new Set(Array.from(this.failures.keys(), index => this.raws[index].offset))
-      this.preview = this.preview?.filter(event => failed.has(event.offset as number))
+      const failed = new Set(Array.from(this.failures.keys(), index => previewedOffset(this.raws[index])))
+      this.preview = this.preview?.filter(event => event.offset !== undefined && failed.has(event.offset))
       this.counts = new Map()
-      rows = await this.pass().finally(() => (this.counts = counts))
+      this.lateness = { late: new Map(), graces: new Map() }
+      rows = await this.pass().finally(() => Object.assign(this, { counts, lateness }))
       this.preview?.sort((a, b) => (a.offset ?? Number.MAX_VALUE) - (b.offset ?? Number.MAX_VALUE))
       // The first pass saw every input, so its counts stand, with any new rejections.
       for (const step of this.rejections) countsOf(counts, step).rejected++
@@ -138,13 +158,34 @@ export class Attempt implements Pass {
     return this.result([], new Map())
   }
 
+  /** For a batch of one record that has been parked: a result with nothing in it. */
+  parked(): AttemptResult {
+    this.counts = new Map()
+    this.failures.clear()
+    this.rejectedAggregates = []
+    this.preview = this.preview?.filter(event => event.kind === 'input')
+    return this.result([], new Map())
+  }
+
   private result(rows: Row[], metrics: AttemptResult['metrics']): AttemptResult {
-    const { raws, failures, rejectedAggregates, skipped, counts, matchedPaths, warnings, preview } = this
-    return { raws, rows, failures, rejectedAggregates, skipped, counts, matchedPaths, metrics, warnings, preview }
+    const { raws, failures, rejectedAggregates, skipped, lateness, counts, matchedPaths, warnings, preview } = this
+    return {
+      raws,
+      rows,
+      failures,
+      rejectedAggregates,
+      skipped,
+      lateness,
+      counts,
+      matchedPaths,
+      metrics,
+      warnings,
+      preview,
+    }
   }
 
   private async pass(): Promise<Row[]> {
-    const { steps, contexts, tables, progress } = this.dependencies
+    const { steps, contexts, tables, progress, timekeeper } = this.dependencies
     progress.beginBatch(this.raws[0].offset, this.raws[this.raws.length - 1].offset)
     contexts.takeMetrics()
     contexts.renew()
@@ -153,10 +194,11 @@ export class Attempt implements Pass {
     this.rekeyedBy = undefined
     this.rejectedAggregates = []
     this.rejections = []
-    const tombstones: Row[] = []
-    const rows = this.decode(tombstones)
+    this.draft = timekeeper?.draft()
+    const { rows, tombstones, skipped, entry, areResults } = this.reader.read(this.draft, this.preview)
+    this.skipped = skipped
     const [first, last] = [rows[0], rows.at(-1)]
-    const results = await runSteps(steps, rows, this)
+    const results = await runSteps(entry === 0 ? steps : steps.slice(entry), rows, this, areResults)
     this.checkTableUse(tables)
     return withTombstones(results, tombstones, first, last)
   }
@@ -169,55 +211,5 @@ export class Attempt implements Pass {
     if (conflicts.found) throw new Cuts()
     // A rejected input's writes are undone, so any other rejection, which may rest on them, must be decided again.
     if (readOwnWrites && this.rejections.length > 1) throw new Cuts([...this.failures.keys()])
-  }
-
-  /** The rows for the steps. Tombstones that go around them are added to `tombstones`. */
-  private decode(tombstones: Row[]): Row[] {
-    const { decoder, plan, tombstoneRefusal: refusal } = this.dependencies
-    const { range } = plan
-    const policy = plan.settings.source.tombstones
-    const rows: Row[] = []
-    this.skipped = 0
-    this.enter(SOURCE_STEP)
-    for (let index = 0; index < this.raws.length; index++) {
-      const raw = this.raws[index]
-      if (raw.replay === 'kept' || (this.failures.size > 0 && this.failures.has(index))) continue
-      const isTombstone = raw.valueStart < 0 && raw.broken === undefined
-      const isOutside = range && !raw.replay && (raw.timestamp < range.fromMs || raw.timestamp >= range.toMs)
-      if (isOutside || (isTombstone && policy === 'drop')) this.skipped++
-      else if (isTombstone && refusal)
-        this.failures.set(index, { code: 'rejected', step: SOURCE_STEP, reason: refusal, hint: refusal })
-      else {
-        const input: InputRecord = {
-          raw,
-          index,
-          failure: undefined,
-          spans: undefined,
-          original: undefined,
-          wasNull: false,
-          keySchema: undefined,
-        }
-        try {
-          const row = decoder.rowOf(input)
-          ;(isTombstone && policy !== 'transform' ? tombstones : rows).push(row)
-          this.preview?.push({
-            kind: 'input',
-            offset: raw.offset,
-            value: (row.previewed = previewText(row.record.value)),
-          })
-        } catch (error) {
-          this.undecodable(input, error)
-        }
-      }
-    }
-    return rows
-  }
-
-  private undecodable(input: InputRecord, error: unknown): void {
-    const thrown = new StepFailure(SOURCE_STEP, 'decode_failed', error, input)
-    const reaction = reactTo(thrown)
-    const { countDecodeFailures } = this.dependencies.plan.settings.deadLetter
-    if (reaction instanceof Outage || weightOf(reaction, countDecodeFailures) > 0) throw thrown
-    this.failures.set(input.index, reaction)
   }
 }

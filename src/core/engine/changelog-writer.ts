@@ -27,11 +27,15 @@ export class ChangelogWriter {
     for (const [table, key, value] of writes) {
       const changelog = this.topics.get(table)
       if (!changelog || 3 * (key.length + (value?.length ?? 0)) + 100 < changelog.limits.maxBatchBytes) continue
+      const { step } = tablesOf(this.plan).find(each => each.name === table) ?? {}
       this.encode(key, value)
       try {
-        changelog.checkSize(this.buffer, `a value for the table "${table}"`)
+        changelog.checkSize(
+          this.buffer,
+          step ? `an entry of the state of "${step}"` : `a value for the table "${table}"`,
+        )
       } catch (error) {
-        throw new StepFailure(tableStep(table), 'too_large', error)
+        throw new StepFailure(step ?? tableStep(table), 'too_large', error)
       } finally {
         this.buffer.rollBack()
       }

@@ -1,14 +1,16 @@
-import type { Context, Logger, Metrics, Service } from '../../api/types.js'
+import type { Context, Logger, Metrics, Service, Table } from '../../api/types.js'
 import { messageOf } from '../../common/errors.js'
 import { tableStep, type UserMetric } from '../../common/piece.js'
 import { suggest } from '../../common/text/suggest.js'
 import { sharedAbort } from '../../common/waiting.js'
-import type { Plan } from '../../config/compile/plan.js'
+import type { Plan, Stage } from '../../config/compile/plan.js'
 import { parseJson } from '../../formats/json/parse.js'
 import type { StepPlan } from '../../steps/kind.js'
 import { previewText } from '../../steps/run-steps.js'
 import type { StoredDataset } from '../state/datasets.js'
+import type { Expiry } from '../state/expiry.js'
 import type { Tables } from '../state/tables.js'
+import { userTable } from '../state/user-table.js'
 import type { Progress } from './job.js'
 import { type CannedReply, cannedService, HttpService } from './services.js'
 
@@ -20,6 +22,9 @@ export interface ContextDependencies {
   progress: Progress
   log: Log
   tables: Tables
+  /** By table. */
+  expiries: Map<string, Expiry>
+  now(): number
   datasets: StoredDataset[]
   canned: CannedServices | undefined
 }
@@ -50,14 +55,21 @@ export class Contexts {
   private metrics = new Map<string, UserMetric>()
   private abort = sharedAbort()
   private readonly kinds = new Map<string, UserMetric['kind']>()
-  private readonly shared: Omit<Context, 'logger' | 'signal' | 'outputSchema'>
+  private readonly shared: Omit<Context, 'logger' | 'signal' | 'outputSchema' | 'table' | 'timers'>
+  private readonly tables: Map<string, Table>
 
   constructor(
     private readonly plan: Plan,
     private readonly dependencies: ContextDependencies,
   ) {
     const { name, description, services } = plan.settings
-    const { tables, datasets, canned } = dependencies
+    const { tables, expiries, datasets, canned, log, now } = dependencies
+    this.tables = new Map(
+      Object.keys(plan.settings.tables).map(each => [
+        each,
+        userTable(tables, each, expiries.get(each), text => log('warn', tableStep(each), text)),
+      ]),
+    )
 
     const serviceOf = (each: string): Service =>
       canned ? cannedService(each, canned[each] ?? {}) : new HttpService(each, services[each], () => this.abort.signal)
@@ -69,12 +81,7 @@ export class Contexts {
         'dataset',
         new Map(datasets.map(each => [each.name, { get: each.get.bind(each) }])),
       ) as Context['dataset'],
-      table: lookUp(
-        'table',
-        new Map(
-          tables.names.map(each => [each, tables.table(each, text => dependencies.log('warn', tableStep(each), text))]),
-        ),
-      ) as Context['table'],
+      now,
       service: lookUp('service', new Map(Object.keys(services).map(each => [each, this.counted(serviceOf(each))]))),
     }
   }
@@ -96,7 +103,15 @@ export class Contexts {
     this.abort = sharedAbort()
   }
 
-  contextFor(step: StepPlan): Context {
+  contextFor(step: StepPlan, stage: Stage): Context {
+    const anyTable = lookUp('table', this.tables)
+    const own = new Set(stage.tables.map(each => each.name))
+    const table = (name: string): Table => {
+      if (own.has(name) || !this.tables.has(name)) return anyTable(name)
+      throw new TypeError(
+        `the table "${name}" belongs to the other side of a repartition. To move it here, set tables.${name}.step to "${step.name}".`,
+      )
+    }
     const schema = step.outputSchema ?? this.plan.sinks[0].schema
     const logAt =
       (level: keyof Logger): Logger['info'] =>
@@ -112,10 +127,19 @@ export class Contexts {
       }
     const context = {
       ...this.shared,
+      table,
       logger: { debug: logAt('debug'), info: logAt('info'), warn: logAt('warn'), error: logAt('error') },
       outputSchema: schema === undefined ? undefined : parseJson(schema),
     }
-    return Object.defineProperty(context, 'signal', { get: () => this.abort.signal, enumerable: true }) as Context
+    const noTimers = (): never => {
+      throw new TypeError(
+        `the step "${step.name}" has no timers. Give it a name, and set its "timers" to event or clock.`,
+      )
+    }
+    return Object.defineProperties(context, {
+      signal: { get: () => this.abort.signal, enumerable: true },
+      timers: { value: { set: noTimers, clear: noTimers }, enumerable: true, configurable: true },
+    }) as Context
   }
 
   /** Lets the main thread see that a batch ran out of time during a call, which is an outage. */

@@ -1,6 +1,7 @@
+import type { Carried } from '../../common/carried.js'
 import { keyOf, payloadOf, type RawRecord } from '../../common/chunk.js'
 import { MAX_RECORD_BYTES } from '../../common/limits.js'
-import type { Destinations, Failure } from '../../common/piece.js'
+import { type Destinations, type Failure, SOURCE_STEP } from '../../common/piece.js'
 import type { Plan } from '../../config/compile/plan.js'
 import { readExactHeaders, writeHeaders, writeSized } from '../../formats/record-batch/headers.js'
 import type { Row } from '../../steps/row.js'
@@ -47,8 +48,16 @@ export class DeadLetterWriter {
     this.topicWriter = topic === undefined ? undefined : new TopicWriter(topic, 'none', destinations)
   }
 
-  write(raw: RawRecord, failure: Failure, defaultPartition: number): void {
-    this.send(this.letterOf(raw, failure), defaultPartition, raw)
+  write(raw: RawRecord, failure: Failure, defaultPartition: number, task: NonNullable<Carried['task']>): void {
+    const letter = this.letterOf(raw, failure)
+    const { attempts, previewed: _previewed, ...carried } = raw.carried ?? { version: 0 }
+    if (raw.carried) {
+      letter.version = DEAD_LETTER_VERSION
+      letter.carried = JSON.stringify({ task, ...carried })
+      letter.replayable = !carried.kind && !carried.isIncomplete && !letter.omitted
+      letter.attempts = Math.max(letter.attempts, (attempts ?? 0) + 1)
+    } else if (task[0] !== SOURCE_STEP) Object.assign(letter, { version: DEAD_LETTER_VERSION, sourceName: task[0] })
+    this.send(letter, defaultPartition, raw)
   }
 
   /** A rejected aggregate has no input of its own, so it names its batch, and cannot be replayed. */
@@ -84,7 +93,7 @@ export class DeadLetterWriter {
   private letterOf(raw: RawRecord, { code, step, reason, stack }: Failure): DeadLetter {
     const omitted = (raw.broken !== undefined && raw.valueStart < 0) || raw.valueEnd - raw.valueStart > MAX_RECORD_BYTES
     return {
-      version: DEAD_LETTER_VERSION,
+      version: 1,
       pipeline: this.plan.settings.name,
       code,
       step,

@@ -1,14 +1,30 @@
 import type { Summary } from '../../api/types.js'
 import { Outage } from '../../common/errors.js'
 import type { Piece } from '../../common/piece.js'
+import type { TaskTime } from '../../common/time.js'
 import { chooseJsonPath, tombstoneRefusal } from '../../config/compile/consequences.js'
-import type { JsonPath, Plan } from '../../config/compile/plan.js'
-import { hasState, tablesOf } from '../../config/compile/plan.js'
+import {
+  hasState,
+  type JsonPath,
+  type Plan,
+  type Stage,
+  sourceOf,
+  stateTableOf,
+  tablesOf,
+  timesTableOf,
+} from '../../config/compile/plan.js'
 import { openRegistry } from '../../formats/kinds.js'
+import type { Registry } from '../../formats/registry/client.js'
 import { combinedUses } from '../../steps/route/route.js'
+import type { StepState } from '../../steps/state.js'
+import { SchemaNames } from '../repartition/schema-names.js'
 import { StoredDataset } from '../state/datasets.js'
+import { Expiry } from '../state/expiry.js'
 import type { Store } from '../state/store.js'
 import { Tables } from '../state/tables.js'
+import { EventTime } from '../time/event-time.js'
+import { Parking } from '../time/parking.js'
+import { Timekeeper } from '../time/timekeeper.js'
 import type { AttemptDependencies } from './attempt.js'
 import { type CannedServices, Contexts, type Log } from './context.js'
 import { type Job, type Progress, stepNamesOf } from './job.js'
@@ -32,69 +48,86 @@ export interface JobEnd {
   outage?: { reason: string; retryAfterMs: number | undefined }
 }
 
+type StageEngine = AttemptDependencies & { output: Output; jsonPath: JsonPath }
+
 /** Turns input bytes into output bytes. Running, retrying, previewing, testing and replaying all come down to `process`. */
 export class Engine {
-  private constructor(
-    private readonly stages: AttemptDependencies[],
-    private readonly output: Output,
-    private readonly program: Program,
-    private readonly contexts: Contexts,
-    private readonly refreshStore: () => void,
-    readonly jsonPath: JsonPath,
-  ) {}
+  private readonly stages: StageEngine[] = []
+  private readonly tables: Tables
+  private readonly expiries = new Map<string, Expiry>()
+  private readonly datasets: StoredDataset[]
+  private readonly contexts: Contexts
+  private program!: Program
+  private running: StageEngine | undefined
+  private clockAheadMs = 0
+  private readonly now = (): number => Date.now() + this.clockAheadMs
 
-  /** Throws Invalid if a step or format cannot start. */
-  static async start(plan: Plan, { scratch, dryRun }: EngineOptions, progress: Progress, log: Log): Promise<Engine> {
-    const needsStore = hasState(plan) || plan.datasets.length > 0
-    const store = needsStore ? new (await import('../state/store.js')).Store(scratch) : undefined
+  private constructor(
+    private readonly plan: Plan,
+    private readonly options: EngineOptions,
+    private readonly store: Store | undefined,
+    private readonly progress: Progress,
+    log: Log,
+  ) {
+    const { expiries, now } = this
     const tables = new Tables(
       store as Store,
       tablesOf(plan).map(table => table.name),
     )
-    const datasets = plan.datasets.map(
+    for (const { name, ttlMs } of tablesOf(plan))
+      if (ttlMs)
+        expiries.set(name, new Expiry(tables.stepState(name), tables.stepState(timesTableOf(name)), ttlMs, now))
+    this.tables = tables
+    this.datasets = plan.datasets.map(
       (each, index) => new StoredDataset(store as Store, each, index, () => progress.pulse()),
     )
-    const contexts = new Contexts(plan, { progress, log, tables, datasets, canned: dryRun?.services })
-    const program = await Program.start(plan, {
-      contextFor: step => contexts.contextFor(step),
-      datasets,
-      scratchDirectory: scratch,
-    })
-    const jsonPath = chooseJsonPath(plan, combinedUses(program.stages[0].map(step => step.uses)))
-    const registry = dryRun?.offline ? undefined : await openRegistry(plan.registry)
-    const decoder = await RecordDecoder.create(
-      plan,
-      dryRun ? { kind: 'general', why: 'a dry run shows whole values' } : jsonPath,
-      registry,
-    )
-    const output = await Output.create(plan, decoder, dryRun ? undefined : registry)
-    const indexes = new Map(stepNamesOf(plan).map((step, index) => [step, index]))
-    const stages = plan.stages.map(stage => ({
-      plan,
-      stage,
-      steps: program.stages[stage.index],
-      decoder,
-      contexts,
-      tables,
+    this.contexts = new Contexts(plan, {
       progress,
-      enter: (step: string) => progress.set('step', indexes.get(step) ?? 0),
-      tombstoneRefusal: tombstoneRefusal(plan),
-      isPreview: dryRun !== undefined,
-    }))
-    return new Engine(stages, output, program, contexts, () => store?.refresh(), jsonPath)
+      log,
+      tables,
+      expiries,
+      now,
+      datasets: this.datasets,
+      canned: options.dryRun?.services,
+    })
+  }
+
+  /** Throws Invalid if a step or format cannot start. */
+  static async start(plan: Plan, options: EngineOptions, progress: Progress, log: Log): Promise<Engine> {
+    const needsStore = hasState(plan) || plan.datasets.length > 0
+    const store = needsStore ? new (await import('../state/store.js')).Store(options.scratch) : undefined
+    const engine = new Engine(plan, options, store, progress, log)
+    engine.program = await Program.start(plan, {
+      contextFor: (step, stage) => engine.contexts.contextFor(step, stage),
+      stateOf: engine.stateOf,
+      time: { current: () => engine.running?.timekeeper?.time as TaskTime, now: engine.now },
+      datasets: engine.datasets,
+      scratchDirectory: options.scratch,
+    })
+    const registry = options.dryRun?.offline ? undefined : await openRegistry(plan.registry)
+    const schemas = await SchemaNames.create(plan, registry)
+    for (const stage of plan.stages) engine.stages.push(await engine.assemble(stage, registry, schemas))
+    return engine
+  }
+
+  /** How the main source's JSON is read. */
+  get jsonPath(): JsonPath {
+    return this.stages[0].jsonPath
   }
 
   /** Works through as much of a job as it should at once. All pieces but the last go to `emit`, in order. */
   async process(job: Job, emit: (piece: Piece) => void): Promise<JobEnd> {
-    const { output } = this
-    const dependencies = this.stages[job.task.stage]
-    const run = new JobRun(dependencies, output, job, emit)
-    const finish = (): Piece =>
-      output.finish(run.next, dependencies.tables.finishPiece(), job.bytes.buffer as ArrayBuffer)
+    const stage = this.stages[job.task.stage]
+    const run = new JobRun(stage, stage.output, job, emit)
+    const finish = (): Piece => run.finishPiece(job.bytes.buffer as ArrayBuffer)
+    this.running = stage
+    this.clockAheadMs = job.clockAheadMs
+    for (const { output } of this.stages) if (job.destinations) output.aim(job.destinations)
     // What was measured outside any batch, as in `init`, goes with the next piece.
-    output.begin(job, this.contexts.takeMetrics())
-    dependencies.tables.beginJob(job.state)
-    this.refreshStore()
+    stage.output.begin(job, this.contexts.takeMetrics())
+    this.tables.beginJob(job.state)
+    stage.timekeeper?.begin(job)
+    this.store?.refresh()
     try {
       await this.program.prepare()
       const isComplete = await run.run()
@@ -113,5 +146,35 @@ export class Engine {
   stop(summary: Summary | undefined): Promise<void> {
     this.contexts.renew()
     return this.program.stop(summary)
+  }
+
+  private readonly stateOf = (step: string): StepState => this.tables.stepState(stateTableOf(step))
+
+  private async assemble(stage: Stage, registry: Registry | undefined, schemas: SchemaNames): Promise<StageEngine> {
+    const { plan, tables, contexts, progress, now } = this
+    const isPreview = this.options.dryRun !== undefined
+    const steps = this.program.stages[stage.index]
+    const jsonPath = chooseJsonPath(plan, stage, combinedUses(steps.map(step => step.uses)))
+    const path = isPreview ? ({ kind: 'general', why: 'a dry run shows whole values' } as const) : jsonPath
+    const decoder = await RecordDecoder.create(plan, stage, path, registry, schemas)
+    const parking = stage.steps.some(step => step.retry) ? new Parking(stage.steps, this.stateOf, now) : undefined
+    const expiries = stage.tables.flatMap(table => this.expiries.get(table.name) ?? [])
+    const indexes = new Map(stepNamesOf(plan).map((step, index) => [step, index]))
+    const own = { plan, stage, steps, decoder, isPreview }
+    return {
+      ...own,
+      contexts,
+      tables,
+      progress,
+      parking,
+      now,
+      jsonPath,
+      enter: step => progress.set('step', indexes.get(step) ?? 0),
+      tombstoneRefusal: tombstoneRefusal(plan, stage),
+      tombstonePolicy: stage.repartition ? undefined : sourceOf(plan, stage).tombstones,
+      timekeeper: plan.hasTicks ? new Timekeeper(plan, stage, { tables, steps, parking, expiries, now }) : undefined,
+      eventTime: stage.time && new EventTime(stage.time),
+      output: await Output.create(own, isPreview ? undefined : registry),
+    }
   }
 }

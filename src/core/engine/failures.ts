@@ -34,5 +34,6 @@ export function reactTo({ step, code, cause }: StepFailure): Outage | Failure {
 /** How much a failure counts towards `deadLetter.stopAfter`. */
 export function weightOf({ code }: Failure, countDecodeFailures: boolean): number {
   if (code === 'transform_timeout' || code === 'worker_crashed') return 100
-  return code === 'rejected' || (code === 'decode_failed' && !countDecodeFailures) ? 0 : 1
+  if (code === 'decode_failed' || code === 'bad_time') return Number(countDecodeFailures)
+  return code === 'rejected' || code === 'late' ? 0 : 1
 }

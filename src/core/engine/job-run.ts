@@ -2,9 +2,14 @@ import type { RawRecord } from '../../common/chunk.js'
 import { Outage } from '../../common/errors.js'
 import { MIB } from '../../common/limits.js'
 import type { Failure, Piece } from '../../common/piece.js'
+import type { Tick } from '../../common/time.js'
+import { hasByteKeys, inputTopicsOf } from '../../config/compile/plan.js'
 import { type Records, unpack } from '../../formats/unpack.js'
 import { StepFailure } from '../../steps/row.js'
-import { Attempt, type AttemptDependencies } from './attempt.js'
+import { openCarried, recordOfDue, withBytes } from '../repartition/carried.js'
+import type { Broadcast } from '../time/reports.js'
+import type { Timekeeper } from '../time/timekeeper.js'
+import { Attempt, type AttemptDependencies, type AttemptResult } from './attempt.js'
 import { bisect, Cuts, type Verdict } from './bisect.js'
 import { reactTo, weightOf } from './failures.js'
 import type { Job } from './job.js'
@@ -15,13 +20,17 @@ const MAX_OUTPUT_BYTES = 6 * MIB
 const MAX_JOB_MS = 500
 const MAX_BATCH_BYTES = 4 * MIB
 
-function takeBatch(records: Records, maxRecords: number): RawRecord[] {
+function takeBatch(records: Records, maxRecords: number, areCarried: boolean): RawRecord[] {
   const batch: RawRecord[] = []
   for (let bytes = 0; batch.length < maxRecords && bytes < MAX_BATCH_BYTES; ) {
     const raw = records.next()
     if (!raw) break
     batch.push(raw)
-    if (raw.valueStart >= 0) bytes += raw.valueEnd - raw.valueStart
+    bytes += raw.due?.bytes ?? (raw.valueStart >= 0 ? raw.valueEnd - raw.valueStart : 0)
+    if (!areCarried) continue
+    openCarried(raw)
+    // What follows the end of a run must not be closed with it.
+    if (raw.carried?.kind && (raw.carried.part as Broadcast | undefined)?.hasEnded) break
   }
   return batch
 }
@@ -46,16 +55,49 @@ export class JobRun {
   /** Works through as much as it should at once, and says whether that was all. Throws on an outage. */
   async run(): Promise<boolean> {
     const { job } = this
+    const { decoder, stage } = this.dependencies
     const records = unpack(job)
-    for (let batch: RawRecord[]; (batch = takeBatch(records, job.maxRecords)).length > 0; ) {
-      await this.dependencies.decoder.prepare(batch)
+    const take = (): RawRecord[] =>
+      job.tick ? this.takeDue(job.tick) : takeBatch(records, job.maxRecords, stage.repartition !== undefined)
+    for (let batch: RawRecord[]; (batch = take()).length > 0; ) {
+      await decoder.prepare(batch)
       if ((this.next > job.from && this.hasDoneEnough(batch[0])) || !(await this.settle(batch))) return false
     }
-    this.next = job.to
+    if (!job.tick) this.next = job.to
     return true
   }
 
+  /** Ends the piece that is being built. */
+  finishPiece(memory: ArrayBuffer | undefined): Piece {
+    const { tables, timekeeper } = this.dependencies
+    const standing = timekeeper?.finish(this.job.tick && this.next)
+    return this.output.finish(this.next, tables.finishPiece(), standing, memory)
+  }
+
+  private takeDue(tick: Tick): RawRecord[] {
+    const { plan, stage, tables, timekeeper, now } = this.dependencies
+    const { suspects, poison, maxRecords, task } = this.job
+    if (tick.onlyLooks) return []
+    // One timer may move another, so an offset names the same one again only if each is listed in its turn.
+    const isWary = this.next <= Math.max(suspects?.last ?? -1, ...(poison?.keys() ?? []))
+    const [topic] = plan.settings.source.topics ? inputTopicsOf(plan, stage) : []
+    const source = topic ? { topic, partition: task.partition } : { file: `(${stage.name})` }
+    return tables.peek(() => {
+      const due = (timekeeper as Timekeeper).due(tick)[Symbol.iterator]()
+      const time = now()
+      let offset = this.next
+      const next = (): RawRecord | undefined => {
+        const { done, value } = due.next()
+        return done ? undefined : recordOfDue(value, offset++, source, time)
+      }
+      const batch = takeBatch({ next }, isWary ? 1 : maxRecords, false)
+      due.return?.()
+      return batch
+    })
+  }
+
   private hasDoneEnough({ bytes }: RawRecord): boolean {
+    if (!this.job.tick && this.dependencies.timekeeper?.takesInput === false) return true
     const mostBytes = Math.min(this.job.maxOutputBytes, Math.max(MAX_OUTPUT_BYTES, bytes.length / 8))
     return performance.now() - this.started > MAX_JOB_MS || this.output.bytes + this.emittedBytes > mostBytes
   }
@@ -94,6 +136,7 @@ export class JobRun {
     if (this.isSuspect(raws[0])) this.flush()
     const attempt = new Attempt(this.dependencies, raws)
     let failure = this.job.poison?.get(raws[0].offset)
+    let isParked = false
     try {
       if (!failure) await this.carryOut(attempt)
     } catch (error) {
@@ -101,19 +144,23 @@ export class JobRun {
       if (!(error instanceof StepFailure)) throw error
       if (cancelled()) return 'stop'
       const reaction = reactTo(error)
-      if (reaction instanceof Outage)
-        throw new Outage(`the step "${error.step}" met an outage: ${reaction.message}`, reaction.retryAfterMs)
+      const outage = reaction instanceof Outage ? reaction : undefined
+      const mayPark =
+        this.mayPark(raws[0], error.step) && (reaction instanceof Outage || reaction.code === 'transform_threw')
+      if (outage && !mayPark)
+        throw new Outage(`the step "${error.step}" met an outage: ${outage.message}`, outage.retryAfterMs)
       if (raws.length > 1) return { culprit: error.culprit?.index }
-      failure = reaction
+      isParked = mayPark && this.park(attempt, raws[0], error.step, outage)
+      if (!isParked) failure = reaction as Failure
     }
     if (failure) this.deadLetter(attempt, raws[0], failure)
     this.next = raws[raws.length - 1].offset + 1
-    return failure ? {} : 'passed'
+    return failure || isParked ? {} : 'passed'
   }
 
   /** Unless this resolves, the attempt leaves nothing behind. */
   private async carryOut(attempt: Attempt): Promise<void> {
-    const { tables, progress, contexts, enter } = this.dependencies
+    const { tables, progress, contexts, enter, timekeeper } = this.dependencies
     const started = performance.now()
     progress.add('batches', 1)
     try {
@@ -122,6 +169,7 @@ export class JobRun {
       this.output.add(result, tables.attemptWrites(), enter)
       this.output.timeBatch((performance.now() - started) / 1000)
       tables.endAttempt(true)
+      if (attempt.draft) timekeeper?.settle(attempt.draft)
     } finally {
       contexts.takeMetrics()
       tables.endAttempt(false)
@@ -129,17 +177,51 @@ export class JobRun {
     }
   }
 
+  private mayPark({ carried }: RawRecord, step: string): boolean {
+    return (this.dependencies.parking?.covers(step) ?? false) && !carried?.timer && !this.job.time?.isReplay
+  }
+
+  /** False if the record has had its last try. */
+  private park(attempt: Attempt, raw: RawRecord, step: string, outage: Outage | undefined): boolean {
+    const { plan, parking } = this.dependencies
+    return this.keep(attempt, () => {
+      if (raw.due?.result) raw.due.take()
+      if (
+        !parking?.park(withBytes(raw, hasByteKeys(plan)), attempt.reader.stamps[0], attempt.time.passed, step, outage)
+      )
+        return undefined
+      attempt.warn(
+        `the step "${step}" is parking records to try them again${outage ? `, since it met an outage: ${outage.message}` : ''}`,
+      )
+      return attempt.parked()
+    })
+  }
+
+  /** After a failed attempt at one record: keeps what `settle` gives and writes, if it gives anything. */
+  private keep(attempt: Attempt, settle: () => AttemptResult | undefined): boolean {
+    const { tables, enter, timekeeper } = this.dependencies
+    tables.beginAttempt()
+    const result = settle()
+    if (result) this.output.add(result, [], enter)
+    tables.endAttempt(result !== undefined)
+    if (result && attempt.draft) timekeeper?.settle(attempt.draft)
+    return result !== undefined
+  }
+
   private deadLetter(attempt: Attempt, raw: RawRecord, failure: Failure): void {
     const weight = weightOf(failure, this.dependencies.plan.settings.deadLetter.countDecodeFailures)
     if (weight > 0) this.flush()
-    this.output.add(attempt.fail(failure), [], this.dependencies.enter)
+    this.keep(attempt, () => {
+      raw.due?.take()
+      return attempt.fail(failure)
+    })
     this.next = raw.offset + 1
     if (weight > 0) this.flush({ step: failure.step, weight })
   }
 
   private flush(counted?: Piece['counted']): void {
     if (this.next === this.emitted) return
-    const piece = this.output.finish(this.next, this.dependencies.tables.finishPiece(), undefined)
+    const piece = this.finishPiece(undefined)
     this.emitted = this.next
     this.emittedBytes += piece.memory.byteLength
     this.emit({ ...piece, counted })

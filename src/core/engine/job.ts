@@ -1,6 +1,7 @@
 import type { Chunk } from '../../common/chunk.js'
 import { type Destinations, type Failure, SOURCE_STEP, sinkStep } from '../../common/piece.js'
 import type { TaskId } from '../../common/ports.js'
+import type { TaskTime, Tick } from '../../common/time.js'
 import { type Plan, stepsOf } from '../../config/compile/plan.js'
 import type { StateView } from '../state/tables.js'
 
@@ -13,6 +14,13 @@ export interface Job extends Pick<Chunk, 'framing' | 'from' | 'to'> {
   /** Its stage, and the partition of the changelogs that its table writes go to. */
   task: TaskId
   state: StateView
+  /** The id of the partition that it is from. */
+  input: string
+  /** Set if the plan has ticks. With a `tick` it has no records, and its offsets count what has come due. */
+  time?: TaskTime
+  tick?: Tick
+  /** How far the run's clock is ahead of the system's, as when a test case has waited. */
+  clockAheadMs: number
   maxRecords: number
   /** The job ends after the batch that takes its output past this, since a piece must fit one transaction. */
   maxOutputBytes: number

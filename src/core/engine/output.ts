@@ -1,6 +1,7 @@
 import { placeOf, type RawRecord } from '../../common/chunk.js'
 import {
   addCounts,
+  addLateness,
   DEFAULT_SINK,
   type Destinations,
   emptyTally,
@@ -12,17 +13,20 @@ import {
   type Tally,
   tableStep,
 } from '../../common/piece.js'
-import type { Plan } from '../../config/compile/plan.js'
+import { hasByteKeys, type Plan, type Stage } from '../../config/compile/plan.js'
 import type { Registry } from '../../formats/registry/client.js'
 import { type Row, StepFailure } from '../../steps/row.js'
-import { previewText } from '../../steps/run-steps.js'
-import type { AttemptResult } from './attempt.js'
+import { previewedOffset, previewText } from '../../steps/run-steps.js'
+import { withBytes } from '../repartition/carried.js'
+import { RepartitionWriter } from '../repartition/writer.js'
+import type { Standing } from '../time/timekeeper.js'
+import type { AttemptDependencies, AttemptResult } from './attempt.js'
+import { isForwarded } from './batch-reader.js'
 import { ChangelogWriter } from './changelog-writer.js'
 import { addMetric } from './context.js'
 import { DeadLetterWriter } from './dead-letter-writer.js'
 import type { Job } from './job.js'
 import { OutputBuffer } from './output-buffer.js'
-import type { RecordDecoder } from './record-decoder.js'
 import { SinkWriter } from './sink-writer.js'
 
 const MAX_WARNINGS = 1000
@@ -36,11 +40,14 @@ interface Written {
   oldest: number
 }
 
-/** The piece that a worker is building. */
+type OutputParts = Pick<AttemptDependencies, 'plan' | 'stage' | 'steps' | 'decoder' | 'isPreview'>
+
+/** The piece that a worker is building for one stage. */
 export class Output {
   private readonly buffer = new OutputBuffer()
   private readonly deadLetters: DeadLetterWriter
   private readonly changelogs: ChangelogWriter
+  private readonly repartitions: RepartitionWriter
   private job: Pick<Job, 'task' | 'defaultPartition'> = { task: { stage: 0, partition: 0 }, defaultPartition: 0 }
   private tally = emptyTally()
   private preview: PreviewEvent[] = []
@@ -49,19 +56,22 @@ export class Output {
   private readonly warned = new Set<string>()
 
   private constructor(
-    plan: Plan,
+    private readonly plan: Plan,
+    private readonly stage: Stage,
     private readonly sinks: Map<string, SinkWriter>,
+    { decoder, steps, isPreview }: OutputParts,
   ) {
     this.deadLetters = new DeadLetterWriter(plan, this.buffer)
     this.changelogs = new ChangelogWriter(plan, this.buffer)
+    this.repartitions = new RepartitionWriter(plan, stage, this.buffer, decoder, steps.at(-1)?.combiner, isPreview)
     this.aim(new Map())
   }
 
-  static async create(plan: Plan, decoder: RecordDecoder, registry: Registry | undefined): Promise<Output> {
+  static async create(parts: OutputParts, registry: Registry | undefined): Promise<Output> {
+    const { plan, stage, decoder } = parts
     const sinks = new Map<string, SinkWriter>()
-    for (const writing of plan.sinks)
-      sinks.set(writing.name, await SinkWriter.create(writing, plan.settings.source.keyFormat, decoder, registry))
-    return new Output(plan, sinks)
+    for (const writing of plan.sinks) sinks.set(writing.name, await SinkWriter.create(writing, decoder, registry))
+    return new Output(plan, stage, sinks, parts)
   }
 
   get bytes(): number {
@@ -73,13 +83,13 @@ export class Output {
     this.job = job
     this.tally.metrics = metrics
     this.deadLetters.refused = job.refusedLetters
-    if (job.destinations) this.aim(job.destinations)
+    this.repartitions.clear()
   }
 
   /** The registrations that these results need. Each must be awaited before the next is taken. */
   *register(rows: Row[]): Generator<Promise<void>> {
     for (const row of [...this.sinks.values()].some(sink => sink.registers) ? rows : []) {
-      const waiting = this.sinkOf(row).prepare(row)
+      const waiting = row.shipment ? undefined : this.sinkOf(row).prepare(row)
       if (waiting) yield waiting
     }
   }
@@ -88,12 +98,22 @@ export class Output {
   add(result: AttemptResult, writes: TableWrite[], enter: (step: string) => void): void {
     const { tally } = this
     this.changelogs.check(writes)
-    this.writeResults(result.rows, enter)
+    const results = this.stage.next ? result.rows.filter(row => !row.shipment) : result.rows
+    const mark = this.buffer.mark()
+    try {
+      if (this.stage.next) this.send(result)
+      this.writeResults(results, enter)
+    } catch (error) {
+      this.buffer.rollBack(mark)
+      throw error
+    }
+    this.repartitions.combine(result.rows)
+    addLateness(tally, result.lateness)
     for (const table of new Set(writes.map(([name]) => name))) this.completed.add(tableStep(table))
     if (result.preview)
       this.preview = this.preview.concat(
         result.preview,
-        result.rows.map(row => this.previewOf(row)),
+        results.map(row => this.previewOf(row)),
       )
     this.addInputs(result)
     tally.skipped += result.skipped
@@ -111,7 +131,8 @@ export class Output {
   }
 
   /** Lays the piece out, in `memory` if that is given and large enough, and starts the next. */
-  finish(next: number, writes: TableWrite[], memory: ArrayBuffer | undefined): Piece {
+  finish(next: number, writes: TableWrite[], standing: Standing | undefined, memory: ArrayBuffer | undefined): Piece {
+    if (standing) this.repartitions.finish(standing)
     this.changelogs.write(writes, this.job.task.partition)
     const { tally, preview, warnings } = this
     tally.bytesOut = this.bytes
@@ -123,13 +144,15 @@ export class Output {
       preview,
       warnings,
       completed: [...this.completed],
+      ...(standing && { time: standing.time, outlook: standing.outlook }),
     }
     this.clear()
     return piece
   }
 
-  private aim(destinations: Destinations): void {
-    for (const writer of [...this.sinks.values(), this.deadLetters, this.changelogs]) writer.aim(destinations)
+  aim(destinations: Destinations): void {
+    for (const writer of [...this.sinks.values(), this.deadLetters, this.changelogs, this.repartitions])
+      writer.aim(destinations)
   }
 
   private warn(message: string): void {
@@ -142,10 +165,24 @@ export class Output {
     return this.sinks.get(row.sink ?? DEFAULT_SINK) as SinkWriter
   }
 
+  private send({ rows, raws }: AttemptResult): void {
+    for (const row of rows) {
+      try {
+        if (row.shipment?.isCombined === false) this.repartitions.write(row, raws[0], this.job.task.partition)
+      } catch (error) {
+        throw new StepFailure(
+          this.plan.stages[this.stage.next?.stage as number].name,
+          'encode_failed',
+          error,
+          row.input,
+        )
+      }
+    }
+  }
+
   private writeResults(rows: Row[], enter: (step: string) => void): void {
     const { buffer } = this
     const { defaultPartition } = this.job
-    const mark = buffer.mark()
     const now = Date.now()
     const counts = new Map<string, Written>()
     let current: { name: string | undefined; sink: SinkWriter; written: Written } | undefined
@@ -159,7 +196,6 @@ export class Output {
       try {
         current.sink.write(row, buffer, defaultPartition, now)
       } catch (error) {
-        buffer.rollBack(mark)
         throw new StepFailure(current.sink.step, 'encode_failed', error, row.input)
       }
       const { timestamp } = row.record
@@ -177,8 +213,8 @@ export class Output {
 
   /** Counts the inputs, and writes those that are dead letters. */
   private addInputs({ raws, failures, rejectedAggregates, preview }: AttemptResult): void {
-    const { tally, deadLetters } = this
-    const { defaultPartition } = this.job
+    const { tally, deadLetters, plan } = this
+    const { defaultPartition, task } = this.job
     let decoded = false
     tally.offsets = [tally.offsets?.[0] ?? raws[0].offset, raws[raws.length - 1].offset]
     for (let index = 0; index < raws.length; index++) {
@@ -188,13 +224,24 @@ export class Output {
         deadLetters.keep(raw, defaultPartition)
         continue
       }
-      tally.records++
-      if (raw.valueStart >= 0) tally.bytesIn += raw.valueEnd - raw.valueStart
-      if (raw.timestamp < tally.timestamp && raw.timestamp >= 0) tally.timestamp = raw.timestamp
+      if (raw.replay || !(raw.carried ?? raw.due)) {
+        tally.records++
+        if (raw.valueStart >= 0) tally.bytesIn += raw.valueEnd - raw.valueStart
+        if (raw.timestamp < tally.timestamp && raw.timestamp >= 0) tally.timestamp = raw.timestamp
+      }
+      if (raw.replay && !failure && isForwarded(raw, plan.stages))
+        this.repartitions.forward(
+          raw,
+          plan.stages.findIndex(stage => stage.name === raw.carried?.task?.[0]),
+          raw.replay.attempts,
+        )
       decoded ||= failure?.step !== SOURCE_STEP
       if (!failure) continue
-      deadLetters.write(raw, failure, defaultPartition)
-      this.countFailure(failure, raw, preview && { kind: 'failure', offset: raw.offset, failure })
+      deadLetters.write(withBytes(raw, hasByteKeys(plan), failure.step), failure, defaultPartition, [
+        this.stage.name,
+        task.partition,
+      ])
+      this.countFailure(failure, raw, preview && { kind: 'failure', offset: previewedOffset(raw), failure })
     }
     for (const [row, failure] of rejectedAggregates) {
       deadLetters.writeAggregate(row, raws, failure, defaultPartition)
@@ -215,7 +262,7 @@ export class Output {
     const headers = record.headers.map(({ key, value }): [string, string | null] => [key, textOf(value)])
     return {
       kind: 'output',
-      offset: input?.raw.offset,
+      offset: previewedOffset(input?.raw),
       sink,
       key: textOf(record.key),
       headers,

@@ -1,15 +1,20 @@
 import type { Context, Summary, Transformer } from '../../api/types.js'
 import { checkInTurn } from '../../common/errors.js'
 import { describeThrown } from '../../common/module.js'
-import type { Plan, Stage } from '../../config/compile/plan.js'
+import { hasByteKeys, type Plan, type Stage, type TimePlan } from '../../config/compile/plan.js'
 import { loadSchema } from '../../formats/kinds.js'
+import type { LatePolicy } from '../../steps/grouping/lateness.js'
 import { hidingStep } from '../../steps/hiding.js'
 import type { StepHost, StepPlan } from '../../steps/kind.js'
 import { kindNamed } from '../../steps/kinds.js'
 import type { Rules } from '../../steps/outcome.js'
 import type { Step } from '../../steps/row.js'
+import type { StepState } from '../../steps/state.js'
 
-type Dependencies = Pick<StepHost, 'datasets' | 'scratchDirectory'> & { contextFor(step: StepPlan): Context }
+type Dependencies = Pick<StepHost, 'datasets' | 'scratchDirectory' | 'time'> & {
+  contextFor(step: StepPlan, stage: Stage): Context
+  stateOf(step: string): StepState
+}
 
 /** One worker's running instance of a pipeline's steps. */
 export class Program {
@@ -28,7 +33,10 @@ export class Program {
   static async start(plan: Plan, dependencies: Dependencies): Promise<Program> {
     const program = new Program(plan, dependencies)
     try {
-      program.stages = await checkInTurn(plan.stages, stage => program.build(stage.steps, stage))
+      program.stages = await checkInTurn(plan.stages, async stage => [
+        ...(await program.build(stage.steps, stage)),
+        ...program.senderOf(stage),
+      ])
     } catch (error) {
       await program.stop(undefined)
       throw error
@@ -66,14 +74,31 @@ export class Program {
     })
   }
 
+  /** The first half of the step that starts the next stage. */
+  private senderOf({ next }: Stage): Step[] {
+    if (!next) return []
+    const stage = this.plan.stages[next.stage]
+    const [step] = stage.steps
+    return [kindNamed(step.kind).sender?.(step, this.hostFor(step, stage), next.side) as Step]
+  }
+
+  private latePolicy(stage: Stage, side: number): LatePolicy {
+    const feeder = this.plan.stages.find(({ next }) => next?.stage === stage.index && next.side === side) as Stage
+    if (feeder.repartition) return this.latePolicy(feeder, 0)
+    const { key, graceMs, late } = feeder.time as TimePlan
+    return { key, graceMs, drops: late === 'drop' }
+  }
+
   private hostFor(step: StepPlan, stage: Stage): StepHost {
-    const context = this.dependencies.contextFor(step)
+    const context = this.dependencies.contextFor(step, stage)
     const host: StepHost = {
       ...this.dependencies,
       context,
       rules: this.rulesFor(step, stage),
       memoryMb: this.plan.workerMemoryMb,
       manage: transformer => void this.modules.push({ transformer, context }),
+      state: () => this.dependencies.stateOf(step.name),
+      latePolicy: side => this.latePolicy(stage, side),
       build: steps => this.build(steps, stage),
       shared: <T>(make: (host: StepHost) => T): T => {
         if (!this.shared.has(make)) this.shared.set(make, make(host))
@@ -90,8 +115,13 @@ export class Program {
       step: step.name,
       sinks: sinks.map(sink => sink.name),
       byteKeys: [source, ...sinks].every(each => each.keyFormat === 'bytes'),
-      hasState: stage.tables.length > 0,
-      watchKeys: source.topics !== undefined && source.tombstones === undefined && !step.module?.builtIn,
+      resultKeysAreBytes: hasByteKeys(this.plan),
+      hasState: stage.tables.some(table => !table.step),
+      watchKeys:
+        this.plan.stages.length === 1 &&
+        source.topics !== undefined &&
+        source.tombstones === undefined &&
+        !step.module?.builtIn,
     }
   }
 }

@@ -1,15 +1,21 @@
-import { layoutOf, type RawRecord } from '../../common/chunk.js'
+import { CARRIED_HEADER, type Carried } from '../../common/carried.js'
+import { keyOf, layoutOf, type RawRecord } from '../../common/chunk.js'
 import { BadData, messageOf } from '../../common/errors.js'
 import { MAX_RECORD_BYTES, RECORD_TOO_LARGE } from '../../common/limits.js'
-import type { JsonPath, Plan } from '../../config/compile/plan.js'
+import { hasByteKeys, type JsonPath, type Plan, type Stage, sourceOf } from '../../config/compile/plan.js'
 import type { Decoder } from '../../formats/codec.js'
-import { decodeJson } from '../../formats/json/parse.js'
+import { patched } from '../../formats/json/exact.js'
+import { decodeJson, parseJson } from '../../formats/json/parse.js'
 import { Projection } from '../../formats/json/projection.js'
+import { stringifyJson } from '../../formats/json/stringify.js'
 import { WholeRecords } from '../../formats/json/whole-records.js'
 import { createDecoder } from '../../formats/kinds.js'
 import { copyOf, readHeaders } from '../../formats/record-batch/headers.js'
 import type { Registry } from '../../formats/registry/client.js'
+import type { Schema } from '../../formats/schema.js'
+import { keyOfGroup } from '../../steps/grouping/key.js'
 import { type InputRecord, Row } from '../../steps/row.js'
+import type { SchemaNames } from '../repartition/schema-names.js'
 
 /** Turns raw records into rows. */
 export class RecordDecoder {
@@ -18,11 +24,13 @@ export class RecordDecoder {
 
   private constructor(
     private readonly values: Decoder,
-    readonly keys: Decoder | undefined,
-    plan: Plan,
+    private readonly keys: Decoder | undefined,
+    private readonly formats: { value: string; key: string },
+    private readonly schemas: SchemaNames,
+    private readonly plan: Plan,
     path: JsonPath,
   ) {
-    this.wholeRecords = path.kind === 'general' && plan.reading.format === 'json' ? new WholeRecords() : undefined
+    this.wholeRecords = path.kind === 'general' && formats.value === 'json' ? new WholeRecords() : undefined
     this.projection =
       path.kind === 'fields'
         ? new Projection(
@@ -32,25 +40,60 @@ export class RecordDecoder {
         : undefined
   }
 
-  static async create(plan: Plan, path: JsonPath, registry: Registry | undefined): Promise<RecordDecoder> {
-    const format = plan.settings.source.keyFormat
+  static async create(
+    plan: Plan,
+    stage: Stage,
+    path: JsonPath,
+    registry: Registry | undefined,
+    schemas: SchemaNames,
+  ): Promise<RecordDecoder> {
+    if (stage.repartition)
+      return new RecordDecoder({ decode: decodeJson }, undefined, { value: 'json', key: 'bytes' }, schemas, plan, path)
+    const { reading, keyFormat: format } = sourceOf(plan, stage)
     const keys =
       format === 'bytes'
         ? undefined
-        : await createDecoder({ ...plan.reading, format, schema: undefined, module: undefined }, registry)
-    return new RecordDecoder(await createDecoder(plan.reading, registry), keys, plan, path)
+        : await createDecoder({ ...reading, format, schema: undefined, module: undefined }, registry)
+    return new RecordDecoder(
+      await createDecoder(reading, registry),
+      keys,
+      { value: reading.format, key: format },
+      schemas,
+      plan,
+      path,
+    )
   }
 
   /** Looks up the schemas that some records need. */
   async prepare(raws: RawRecord[]): Promise<void> {
-    if (!this.values.prepare && !this.keys?.prepare) return
-    for (const { bytes, keyStart, keyEnd, valueStart, valueEnd, replay } of raws) {
+    if (!this.values.prepare && !this.keys?.prepare && !this.plan.hasTicks) return
+    for (const { bytes, keyStart, keyEnd, valueStart, valueEnd, replay, carried } of raws) {
       if (replay === 'kept') continue
-      const key = keyStart < 0 ? undefined : this.keys?.prepare?.(bytes, keyStart, keyEnd)
+      const key = carried
+        ? this.schemas.prepare(carried.keySchema)
+        : keyStart < 0
+          ? undefined
+          : this.keys?.prepare?.(bytes, keyStart, keyEnd)
       if (key) await key
-      const value = valueStart < 0 ? undefined : this.values.prepare?.(bytes, valueStart, valueEnd)
+      const value = carried
+        ? this.schemas.prepare(carried.schema)
+        : valueStart < 0
+          ? undefined
+          : this.values.prepare?.(bytes, valueStart, valueEnd)
       if (value) await value
     }
+  }
+
+  /** The name by which a schema of this stage's records crosses a repartition. */
+  nameOf(schema: Schema, of: 'key' | 'value'): string {
+    return this.schemas.nameOf(schema, this.formats[of])
+  }
+
+  /** The input's own bytes, if they are the row's key as JSON. A key that was spelt anew would move to another partition. */
+  spelledKey({ record, input }: Row): Buffer | undefined {
+    const raw = input?.raw
+    const key = raw && (raw.carried ? raw.carried.keyPatches : this.formats.key === 'json') ? keyOf(raw) : null
+    return key && stringifyJson(record.key) === stringifyJson(decodeJson(key, 0, key.length)) ? key : undefined
   }
 
   /** Throws if the record does not decode. */
@@ -58,6 +101,7 @@ export class RecordDecoder {
     const { raw } = input
     const { bytes, keyStart, keyEnd, valueStart, valueEnd } = raw
     if (raw.broken !== undefined) throw new BadData(raw.broken, raw.broken)
+    if (raw.carried) return this.carriedRow(input, raw.carried)
     if (valueEnd - valueStart > MAX_RECORD_BYTES || keyEnd - keyStart > MAX_RECORD_BYTES)
       throw new BadData(RECORD_TOO_LARGE, RECORD_TOO_LARGE)
     const layout = layoutOf(raw)
@@ -75,6 +119,43 @@ export class RecordDecoder {
     const row = new Row(input, keyStart < 0 ? null : this.keyOf(input), value, readHeaders(raw), raw.timestamp)
     row.partial = input.spans !== undefined
     if (valueStart >= 0 && !raw.source.json) row.schema = this.values.schemaOf?.(bytes, valueStart, layout)
+    return row
+  }
+
+  private carriedRow(
+    input: InputRecord,
+    { kind, patches, keyPatches, schema, keySchema, isDeclared, sink }: Carried,
+  ): Row {
+    const { raw } = input
+    const { bytes, keyStart, keyEnd, valueStart, valueEnd } = raw
+    const { result } = raw.due ?? {}
+    let row: Row
+    if (result) {
+      const headers = result.headers?.map(({ key, value }) => ({ key, value: value && Buffer.from(value) })) ?? []
+      row = new Row(input, keyOfGroup(result.group, hasByteKeys(this.plan)), result.value(), headers, raw.timestamp)
+    } else if (kind === 'block')
+      row = new Row(input, null, JSON.parse(bytes.toString('utf8', valueStart, valueEnd)), [], raw.timestamp)
+    else {
+      const read = valueStart < 0 ? null : this.wholeRecords?.read(bytes, valueStart, valueEnd)
+      if (read) input.original = this.wholeRecords?.original
+      const value = read === undefined ? parseJson(bytes.toString('utf8', valueStart, valueEnd)) : read
+      input.wasNull = valueStart >= 0 && value === null
+      const key =
+        keyStart < 0
+          ? null
+          : keyPatches
+            ? patched(decodeJson(bytes, keyStart, keyEnd), keyPatches)
+            : copyOf(bytes, keyStart, keyEnd)
+      const headers = readHeaders(raw)
+      if (headers.at(-1)?.key === CARRIED_HEADER) headers.pop()
+      row = new Row(input, key, patched(value, patches), headers, raw.timestamp)
+    }
+    input.keySchema = this.schemas.get(keySchema)
+    row.schema = this.schemas.get(schema)
+    row.schemaIsDeclared = isDeclared ?? false
+    if (sink !== undefined && !this.plan.sinks.some(each => each.name === sink))
+      throw new BadData(`it is bound for the sink "${sink}", which the pipeline no longer has`)
+    row.sink = sink
     return row
   }
 

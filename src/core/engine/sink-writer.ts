@@ -1,19 +1,16 @@
-import type { Fields } from '../../api/fields.js'
 import type { Header } from '../../api/types.js'
 import type { ByteWriter } from '../../common/byte-writer.js'
-import { layoutOf } from '../../common/chunk.js'
 import { BadData, messageOf } from '../../common/errors.js'
 import { type Destinations, sinkStep } from '../../common/piece.js'
 import type { Encoder, Section } from '../../formats/codec.js'
 import { prepareCompression } from '../../formats/compression.js'
-import { respell } from '../../formats/json/spelling.js'
-import { stringifyJson } from '../../formats/json/stringify.js'
 import { createEncoder, formatNamed, loadSchema, usesRegistry, type Writing } from '../../formats/kinds.js'
 import { writeHeaders } from '../../formats/record-batch/headers.js'
 import { Cursor } from '../../formats/record-batch/layout.js'
 import type { Registry } from '../../formats/registry/client.js'
 import type { Schema } from '../../formats/schema.js'
 import type { Row } from '../../steps/row.js'
+import { writeJson } from './json-writer.js'
 import type { FileTarget, OutputBuffer, TopicTarget } from './output-buffer.js'
 import type { RecordDecoder } from './record-decoder.js'
 import { namesSchema, withoutStaleSchemas } from './schema-headers.js'
@@ -43,7 +40,6 @@ export class SinkWriter {
     private readonly writing: Writing,
     private readonly codecs: Codecs,
     private readonly decoder: RecordDecoder,
-    private readonly keepsJsonKeys: boolean,
   ) {
     this.step = sinkStep(writing.name)
     this.isJson = writing.format === 'json'
@@ -55,12 +51,7 @@ export class SinkWriter {
       : undefined
   }
 
-  static async create(
-    writing: Writing,
-    sourceKeyFormat: string,
-    decoder: RecordDecoder,
-    registry: Registry | undefined,
-  ): Promise<SinkWriter> {
+  static async create(writing: Writing, decoder: RecordDecoder, registry: Registry | undefined): Promise<SinkWriter> {
     await prepareCompression(writing.compression)
     const codecs = {
       values: await createEncoder(writing, subjectOf(writing), registry),
@@ -72,7 +63,7 @@ export class SinkWriter {
       schema: await loadSchema(writing.schema, writing.format),
       keySchema: await loadSchema(writing.keySchema, writing.keyFormat),
     }
-    return new SinkWriter(writing, codecs, decoder, sourceKeyFormat === 'json' && writing.keyFormat === 'json')
+    return new SinkWriter(writing, codecs, decoder)
   }
 
   aim(destinations: Destinations): void {
@@ -90,7 +81,7 @@ export class SinkWriter {
   prepare(row: Row): Promise<void> | undefined {
     const { values, keys, schema, keySchema } = this.codecs
     const waiting =
-      (this.isTombstone(row) ? undefined : values.prepare?.(schema ?? row.schema)) ??
+      (row.isTombstone ? undefined : values.prepare?.(schema ?? row.schema)) ??
       (row.record.key === null ? undefined : keys.prepare?.(keySchema ?? row.input?.keySchema))
     return waiting?.then(() => this.prepare(row))
   }
@@ -113,7 +104,7 @@ export class SinkWriter {
       const length = this.writeKey(row, arena)
       target = topicWriter.targetForKey(arena.bytes, arena.at - length, arena.at)
     }
-    if (this.isTombstone(row)) arena.varint(-1)
+    if (row.isTombstone) arena.varint(-1)
     else {
       const mark = arena.beginSized()
       this.writeValue(row, arena)
@@ -137,16 +128,12 @@ export class SinkWriter {
     return withoutStaleSchemas(record.headers, key, value, input?.raw)
   }
 
-  private isTombstone({ record, input }: Row): boolean {
-    return record.value === null && !input?.wasNull
-  }
-
   private writeValue(row: Row, out: ByteWriter): Section | undefined {
     const { record } = row
     const { values, schema } = this.codecs
-    if (schema && !this.needsSchema && !this.isTombstone(row)) schema.check(record.value)
+    if (schema && !this.needsSchema && !row.isTombstone) schema.check(record.value)
     if (this.isJson) {
-      if (!this.writeAsChanges(row, out)) this.writeWhole(row, out)
+      writeJson(record.value, row, this.decoder, out)
       if (this.file) out.byte(0x0a)
       return undefined
     }
@@ -155,25 +142,10 @@ export class SinkWriter {
     return values.encode(record.value, schema ?? (applies ? row.schema : undefined), out)
   }
 
-  private writeWhole({ record: { value }, input }: Row, out: ByteWriter): void {
-    const mark = out.at
-    out.text(stringifyJson(value))
-    const raw = this.decoder.wholeRecords && input?.original?.hasOddNumber !== false ? input?.raw : undefined
-    if (raw && raw.valueStart >= 0) respell(value, raw.bytes, raw.valueStart, raw.valueEnd, out, mark)
-  }
-
-  /** Writes JSON from the input's own bytes, if it can. */
-  private writeAsChanges({ record: { value }, input, partial }: Row, out: ByteWriter): boolean {
-    if (!input) return false
-    const { spans, original, raw } = input
-    if (original)
-      return this.decoder.wholeRecords?.write(value, original, raw.bytes, raw.valueStart, raw.valueEnd, out) ?? false
-    if (partial && spans) this.decoder.projection?.write(value as Fields, spans, raw.bytes, out)
-    return partial
-  }
-
   /** Writes the key with its length in front, and returns that length. */
-  private writeKey({ record: { key }, input }: Row, out: ByteWriter): number {
+  private writeKey(row: Row, out: ByteWriter): number {
+    const { input } = row
+    const { key } = row.record
     if (this.hasByteKeys && key instanceof Uint8Array) {
       out.varint(key.length)
       out.copy(key)
@@ -181,15 +153,9 @@ export class SinkWriter {
     }
     const mark = out.beginSized()
     try {
-      const raw = this.keepsJsonKeys && input && input.raw.keyStart >= 0 ? input.raw : undefined
-      // JSON has many spellings, and a key that is spelt anew would move to another partition.
-      if (
-        raw &&
-        stringifyJson(key) ===
-          stringifyJson(this.decoder.keys?.decode(raw.bytes, raw.keyStart, raw.keyEnd, layoutOf(raw)))
-      ) {
-        out.copy(raw.bytes, raw.keyStart, raw.keyEnd)
-      } else
+      const spelled = this.writing.keyFormat === 'json' ? this.decoder.spelledKey(row) : undefined
+      if (spelled) out.copy(spelled)
+      else
         this.codecs.keys.encode(
           Buffer.isBuffer(key) && this.writing.keyFormat === 'json' ? key.toString() : key,
           this.codecs.keySchema ?? input?.keySchema,

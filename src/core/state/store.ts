@@ -27,14 +27,11 @@ export class Store {
     return this.database.get(keyIn(space, key))
   }
 
-  /** In the order of the keys' UTF-8 bytes. */
-  *scan(space: string, prefix = ''): Generator<[key: string, value: string]> {
-    const start = Buffer.from(space + prefix)
-    if (start.length > MAX_TABLE_KEY_BYTES + space.length) return
+  /** From a key to the end of the space, in the order of the keys' UTF-8 bytes. */
+  *scan(space: string, from = ''): Generator<[key: string, value: string]> {
     // No UTF-8 text holds the byte 0xff.
-    for (const { key, value } of this.database.getRange({ start, end: Buffer.concat([start, Buffer.of(0xff)]) })) {
-      yield [key.toString('utf8', space.length), value]
-    }
+    const range = { start: Buffer.from(space + from), end: Buffer.from(`${space}\xff`, 'latin1') }
+    for (const { key, value } of this.database.getRange(range)) yield [key.toString('utf8', space.length), value]
   }
 
   /** Makes later reads see all that has been written by now. */
@@ -42,14 +39,21 @@ export class Store {
     this.database.resetReadTxn()
   }
 
-  /** A null value deletes. */
   write(changes: Iterable<[space: string, key: string, value: string | null]>): void {
-    this.database.transactionSync(() => {
-      for (const [space, key, value] of changes) {
-        if (value === null) this.database.removeSync(keyIn(space, key))
-        else this.database.putSync(keyIn(space, key), value)
-      }
+    this.transact(() => {
+      for (const [space, key, value] of changes) this.set(space, key, value)
     })
+  }
+
+  /** All that `work` sets takes effect at once. It reads its own writes. */
+  transact(work: () => void): void {
+    this.database.transactionSync(work)
+  }
+
+  /** A null value deletes. */
+  set(space: string, key: string, value: string | null): void {
+    if (value === null) this.database.removeSync(keyIn(space, key))
+    else this.database.putSync(keyIn(space, key), value)
   }
 
   /** Deletes some of a space's keys, and says whether any may be left. */

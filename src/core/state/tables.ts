@@ -1,10 +1,5 @@
-import { isUtf8 } from 'node:buffer'
-import { Decimal } from '../../api/decimal.js'
-import type { Table } from '../../api/types.js'
-import { MAX_TABLE_KEY_BYTES } from '../../common/limits.js'
 import type { TableWrite } from '../../common/piece.js'
-import { parseJson } from '../../formats/json/parse.js'
-import { stringifyJson } from '../../formats/json/stringify.js'
+import type { StepState } from '../../steps/state.js'
 import { Conflicts } from './conflicts.js'
 import { compareKeys, noKeys, Overlay } from './overlay.js'
 import { tableSpace } from './spaces.js'
@@ -24,16 +19,13 @@ export interface StateView {
 /** Changes by key, for each table. Null deletes. */
 type Changes = Map<string, string | null>[]
 
-function checkedKey(key: unknown): string {
-  if (typeof key !== 'string' && typeof key !== 'number' && typeof key !== 'bigint' && !Buffer.isBuffer(key)) {
-    throw new TypeError(`a table’s key must be a string, not ${key === null ? 'null' : typeof key}`)
-  }
-  const text = String(key).toWellFormed()
-  if (text.length * 3 > MAX_TABLE_KEY_BYTES && Buffer.byteLength(text) > MAX_TABLE_KEY_BYTES) {
-    throw new RangeError(`a table’s key may have up to ${MAX_TABLE_KEY_BYTES} bytes`)
-  }
-  return text
+/** Keys from one on, for as long as they pass a test. */
+export interface KeyRange {
+  from: string
+  has(key: string): boolean
 }
+
+export const between = (from: string, to: string): KeyRange => ({ from, has: key => compareKeys(key, to) < 0 })
 
 /**
  * A worker's view of the tables. A read looks at the attempt's writes, then the unfinished piece's, then those of pieces
@@ -44,9 +36,11 @@ export class Tables {
   conflicts = new Conflicts()
   /** Whether the running attempt has read something that it wrote itself. */
   readOwnWrites = false
-  /** Whether the running attempt has used a table since this was last cleared. */
+  /** Whether the running attempt has used a table of the user's since this was last cleared. */
   used = false
   private readonly overlays = new Map<number, Overlay>()
+  /** For each queue, during one job: the store's keys before this one have all been replaced or deleted. */
+  private readonly fronts = new Map<string, string>()
   private session = 0
   private partition: { copy: number; overlay: Overlay } | undefined
   private attempt: Changes | undefined
@@ -67,6 +61,7 @@ export class Tables {
     overlay.forgetUpTo(stored)
     this.overlays.set(copy, overlay)
     this.partition = { copy, overlay }
+    this.fronts.clear()
     this.piece = this.noChanges()
   }
 
@@ -102,58 +97,75 @@ export class Tables {
     return writes
   }
 
-  table(name: string, warn: (message: string) => void): Table {
+  /** For looking at the state between attempts. */
+  peek<T>(look: () => T): T {
+    this.beginAttempt()
+    try {
+      return look()
+    } finally {
+      this.endAttempt(false)
+    }
+  }
+
+  stepState(name: string): StepState {
     const table = this.names.indexOf(name)
-    let isWarned = false
-    const textOf = (key: unknown): string => {
-      if (!isWarned && Buffer.isBuffer(key) && !isUtf8(key)) {
-        isWarned = true
-        warn('a key is not UTF-8, so it may share its entry with another. For a new table, use key.toString("hex").')
-      }
-      return checkedKey(key)
-    }
-    const get = (key: string): unknown => {
-      const text = this.read(table, textOf(key))
-      return text === undefined || text === null ? undefined : parseJson(text)
-    }
-    const write = (key: string, value: string | null): void => this.write(table, textOf(key), value)
     return {
-      get,
-      put: (key, value) => write(key, stringifyJson(value)),
-      delete: key => write(key, null),
-      increment(key, by = 1) {
-        const before = get(key) ?? 0
-        if (typeof before !== 'number')
-          throw new TypeError(
-            `cannot increment a value of type ${before instanceof Decimal ? 'Decimal' : typeof before}`,
-          )
-        if (!Number.isFinite(by)) throw new TypeError('a table can be incremented only by a number')
-        if (Math.abs(before + by) > Number.MAX_SAFE_INTEGER) throw new RangeError('the sum is too large to stay exact')
-        write(key, String(before + by))
-        return before + by
-      },
-      scan: (prefix = '') => this.scan(table, checkedKey(prefix)),
+      get: key => this.read(table, key),
+      put: (key, json) => this.write(table, key, json),
+      delete: key => this.write(table, key, null),
+      range: (from, to) => this.entries(table, between(from, to)),
+      queue: (from, to) => this.entries(table, between(from, to), `${table} ${from}`),
+    }
+  }
+
+  read(table: number, key: string): string | undefined {
+    const { attempt, copy } = this.open()
+    this.readOwnWrites ||= attempt[table].has(key)
+    const value = this.uncommitted(table, key)
+    return value === undefined ? this.store.get(tableSpace(copy, table), key) : (value ?? undefined)
+  }
+
+  write(table: number, key: string, value: string | null): void {
+    this.open().attempt[table].set(key, value)
+    this.index(table, key)
+  }
+
+  /** Merges the store's keys with the newer ones, as they were when the scan began. Each value is read in its turn. */
+  *entries(table: number, { from, has }: KeyRange, queue?: string): Generator<[key: string, json: string]> {
+    const { attempt, copy, overlay } = this.open()
+    this.readOwnWrites ||= attempt[table].size > 0
+    if (!overlay.sorted[table]) {
+      overlay.sorted[table] = noKeys()
+      for (const layer of [attempt[table], this.piece[table], overlay.latest[table]])
+        for (const key of layer.keys()) this.index(table, key)
+    }
+    const newer = overlay.sorted[table].clone().keys(from)
+    const following = (): string | undefined => {
+      const { value } = newer.next()
+      return value !== undefined && has(value) ? value : undefined
+    }
+    let next = following()
+    let isAtFront = queue !== undefined
+    for (const [key, stored] of this.store.scan(tableSpace(copy, table), (queue && this.fronts.get(queue)) || from)) {
+      if (!has(key)) break
+      isAtFront &&= this.piece[table].has(key) || overlay.latest[table].has(key)
+      if (isAtFront) this.fronts.set(queue as string, key)
+      for (; next !== undefined && compareKeys(next, key) <= 0; next = following()) {
+        const json = next === key ? undefined : this.read(table, next)
+        if (json !== undefined) yield [next, json]
+      }
+      const json = this.uncommitted(table, key)
+      if (json !== null) yield [key, json ?? stored]
+    }
+    for (; next !== undefined; next = following()) {
+      const json = this.read(table, next)
+      if (json !== undefined) yield [next, json]
     }
   }
 
   private open(): { attempt: Changes; copy: number; overlay: Overlay } {
     if (!this.attempt || !this.partition) throw new Error('a table can be used only during transform')
-    this.used = true
     return { attempt: this.attempt, copy: this.partition.copy, overlay: this.partition.overlay }
-  }
-
-  private read(table: number, key: string): string | null | undefined {
-    const { attempt, copy } = this.open()
-    this.conflicts.read(table, key)
-    this.readOwnWrites ||= attempt[table].has(key)
-    const value = this.uncommitted(table, key)
-    return value === undefined ? this.store.get(tableSpace(copy, table), key) : value
-  }
-
-  private write(table: number, key: string, value: string | null): void {
-    this.open().attempt[table].set(key, value)
-    this.conflicts.write(table, key)
-    this.index(table, key)
   }
 
   private uncommitted(table: number, key: string): string | null | undefined {
@@ -167,36 +179,6 @@ export class Tables {
     if (!sorted) return
     if (typeof this.uncommitted(table, key) === 'string') sorted.set(key, undefined)
     else sorted.delete(key)
-  }
-
-  private *scan(table: number, prefix: string): Generator<[string, unknown]> {
-    this.readOwnWrites ||= this.open().attempt[table].size > 0
-    this.conflicts.scan(table)
-    for (const key of this.keys(table, prefix)) {
-      const text = this.read(table, key)
-      if (text !== undefined && text !== null) yield [key, parseJson(text)]
-    }
-  }
-
-  /** Merges the store's keys with the newer ones, as they were when the scan began. Some may have been deleted. */
-  private *keys(table: number, prefix: string): Generator<string> {
-    const { attempt, copy, overlay } = this.open()
-    if (!overlay.sorted[table]) {
-      overlay.sorted[table] = noKeys()
-      for (const layer of [attempt[table], this.piece[table], overlay.latest[table]])
-        for (const key of layer.keys()) this.index(table, key)
-    }
-    const newer = overlay.sorted[table].clone().keys(prefix)
-    const following = (): string | undefined => {
-      const { value } = newer.next()
-      return value?.startsWith(prefix) ? value : undefined
-    }
-    let next = following()
-    for (const [key] of this.store.scan(tableSpace(copy, table), prefix)) {
-      for (; next !== undefined && compareKeys(next, key) <= 0; next = following()) if (next !== key) yield next
-      yield key
-    }
-    for (; next !== undefined; next = following()) yield next
   }
 
   private noChanges(): Changes {

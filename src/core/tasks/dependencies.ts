@@ -1,5 +1,6 @@
 import type { Clock } from '../../common/clock.js'
-import type { Reporter } from '../../common/ports.js'
+import type { Reporter, TaskId } from '../../common/ports.js'
+import type { TaskTime } from '../../common/time.js'
 import type { Plan } from '../../config/compile/plan.js'
 import type { Pool } from '../workers/pool.js'
 import type { BatchSize } from './batch-size.js'
@@ -14,7 +15,11 @@ export interface LoopDependencies {
   pool: Pool
   state: StatePartitions
   batchSize: BatchSize
-  reporter: Reporter & { retried(): void }
+  reporter: Reporter & {
+    retried(): void
+    /** A task's time has committed. Undefined if the task is no longer ours. */
+    taskTime(task: TaskId, time: TaskTime | undefined): void
+  }
   /** A bounded run ends when a circuit breaker opens; a service goes on with its other tasks. */
   bounded: boolean
 }

@@ -1,17 +1,22 @@
-import { type Chunk, holdsRecords, type InputPartition } from '../../common/chunk.js'
+import { type Chunk, emptyChunk, holdsRecords, type InputPartition } from '../../common/chunk.js'
 import { type Destinations, emptyPiece, type Piece } from '../../common/piece.js'
-import type { Feed, Position, TaskStart } from '../../common/ports.js'
+import type { Feed, Position, TaskId, TaskStart } from '../../common/ports.js'
 import { Notifier } from '../../common/waiting.js'
 import type { JobOutcome } from '../workers/thread.js'
+import { Alignment } from './alignment.js'
 import { Budget } from './budget.js'
 import { CommitQueue } from './commit-queue.js'
 import type { SessionDependencies } from './dependencies.js'
 import { Pauses } from './pauses.js'
 import { Scheduler } from './scheduler.js'
-import { Task } from './task.js'
+import { Task, type TaskInput } from './task.js'
+import { Ticker } from './ticker.js'
 import type { Work } from './work.js'
 
 export type Ending = 'finished' | 'reassigned' | 'braked' | Error
+
+/** How often the tasks are looked at for timers of the wall clock. */
+const REVIEW_MS = 50
 
 /** One session's tasks. It takes their chunks from the source, and passes their pieces on to the commit queue. */
 export class Dispatcher implements Feed {
@@ -24,6 +29,11 @@ export class Dispatcher implements Feed {
   private readonly scheduler: Scheduler
   private readonly tasks: Task[] = []
   private readonly byInput = new Map<string, Task>()
+  private readonly tickers = new Map<Task, Ticker>()
+  private readonly alignment = new Alignment()
+  private readonly stopReviews: (() => void) | undefined
+  /** Released, and not yet committed. */
+  private uncommitted = 0
   private readonly room = new Notifier()
   private nextDispatch: Promise<void> | undefined
   private closed = false
@@ -45,6 +55,7 @@ export class Dispatcher implements Feed {
     state.beginSession()
     restarts.beginSession()
     pool.onFree = () => this.dispatch()
+    this.stopReviews = plan.hasTicks ? clock.every(REVIEW_MS, () => this.dispatch()) : undefined
   }
 
   open(start: TaskStart): void {
@@ -53,6 +64,10 @@ export class Dispatcher implements Feed {
     const worker = plan.stages[start.stage].spread ? undefined : this.tasks.length % plan.workers
     const task = new Task(start, plan.settings.deadLetter.stopAfter, worker, this.budget)
     this.tasks.push(task)
+    if (start.time && !start.time.isReplay) {
+      this.tickers.set(task, new Ticker(task, plan))
+      this.dependencies.reporter.taskTime(task, start.time)
+    }
     for (const [id, input] of task.inputs) {
       input.isUncounted = restarts.open(input.position)
       this.byInput.set(id, task)
@@ -60,9 +75,39 @@ export class Dispatcher implements Feed {
     }
   }
 
+  ready({ stage, partition }: TaskId): void {
+    for (const [task, ticker] of this.tickers)
+      if (task.stage === stage && task.partition === partition) ticker.isReady = true
+    this.dispatchSoon()
+  }
+
+  foundEmpty(input: InputPartition, askedAt: number): void {
+    this.tickerOf(input)?.foundEmpty(input.id, askedAt)
+  }
+
+  endsAt(input: InputPartition, offset: number): void {
+    this.tickerOf(input)?.ends.set(input.id, offset)
+    this.dispatchSoon()
+  }
+
+  moveWatermark(watermark: number): void {
+    for (const [task, ticker] of this.tickers)
+      if (!this.dependencies.plan.stages[task.stage].repartition) ticker.watermark = watermark
+    this.dispatchSoon()
+  }
+
+  isSettled(): boolean {
+    const now = this.dependencies.clock.now()
+    const isAtRest = (task: Task): boolean =>
+      (task.queue.length === 0 || !task.takesInput) &&
+      !task.queue[0]?.tick &&
+      (this.tickers.get(task)?.isSettled(now) ?? true)
+    return this.uncommitted === 0 && this.tasks.every(isAtRest)
+  }
+
   wants({ id }: InputPartition): boolean {
     const task = this.byInput.get(id)
-    return task?.state === 'running' && !this.closed && this.budget.mayFetch(task)
+    return task?.state === 'running' && !this.closed && this.budget.mayFetch(task) && !this.alignment.holds(id)
   }
 
   roomBytes(): number {
@@ -74,17 +119,18 @@ export class Dispatcher implements Feed {
   }
 
   push(chunk: Chunk): void {
-    const input = this.byInput.get(chunk.input.id)?.inputOf(chunk.input)
-    if (input?.isUncounted && holdsRecords(chunk)) {
-      input.isUncounted = false
-      this.commitPosition(chunk.input, 'start')
+    const task = this.byInput.get(chunk.input.id)
+    if (task && holdsRecords(chunk)) {
+      this.countStart(task.inputOf(chunk.input))
+      this.tickers.get(task)?.gotRecords(chunk.input.id)
     }
+    const { time, next } = this.dependencies.plan.stages[task?.stage ?? 0]
+    if (task && time && next) this.alignment.read(task, chunk)
     this.enqueue(chunk, 'input')
   }
 
   commitPosition(input: InputPartition, purpose: Work['purpose'] = 'position'): void {
-    const framing = { kind: 'list' as const, records: [] }
-    this.enqueue({ input, bytes: Buffer.alloc(0), framing, from: 0, to: 0, behind: false }, purpose)
+    this.enqueue(emptyChunk(input), purpose)
   }
 
   end(ending: Ending): void {
@@ -92,9 +138,13 @@ export class Dispatcher implements Feed {
     this.news.notify()
   }
 
-  committed(positions: Position[]): void {
+  /** `pieces` is how many the commit held. */
+  committed(positions: Position[], pieces: number): void {
+    this.uncommitted -= pieces
     for (const position of positions) {
       const task = this.byInput.get(position.input.id) as Task
+      this.tickers.get(task)?.committed(position)
+      if (position.time) this.dependencies.reporter.taskTime(task, position.time)
       const input = task.inputOf(position.input)
       if (task.state === 'starting' && input.position === position && position.starts) task.state = 'running'
       this.dependencies.restarts.committed(position, !input.isUncounted && task.state !== 'starting')
@@ -104,17 +154,26 @@ export class Dispatcher implements Feed {
 
   /** The partitions that wait their turn for a worker or for memory, and not for their source. */
   *queuedInputs(): Generator<string> {
-    for (const task of this.tasks) if (task.queue.length > 0 || !this.budget.mayFetch(task)) yield* task.inputs.keys()
+    for (const task of this.tasks)
+      for (const id of task.inputs.keys())
+        if (task.queue.length > 0 || !this.budget.mayFetch(task) || this.alignment.holds(id)) yield id
   }
 
   /** Whether any worker has, or is about to get, something of ours. */
   get busy(): boolean {
-    return !this.finished.isEmpty || this.tasks.some(task => task.state === 'running' && task.queue.length > 0)
+    return (
+      !this.finished.isEmpty ||
+      this.tasks.some(
+        task => task.state === 'running' && task.queue.length > 0 && (task.takesInput || task.queue[0].tick),
+      )
+    )
   }
 
   /** Lets the source and the workers go on, as far as there is room. */
   dispatch(): void {
     if (this.closed) return
+    this.addTicks()
+    this.alignment.review()
     this.room.notify()
     this.scheduler.run()
   }
@@ -122,10 +181,34 @@ export class Dispatcher implements Feed {
   /** Discards everything in hand. */
   close(): void {
     this.closed = true
+    this.stopReviews?.()
+    for (const task of this.tickers.keys()) this.dependencies.reporter.taskTime(task, undefined)
     for (const task of this.tasks) task.drop()
     this.pauses.close()
     this.dependencies.pool.cancelJobs()
     this.room.notify()
+  }
+
+  private tickerOf({ id }: InputPartition): Ticker | undefined {
+    return this.tickers.get(this.byInput.get(id) as Task)
+  }
+
+  private addTicks(): void {
+    const now = this.tickers.size > 0 ? this.dependencies.clock.now() : 0
+    for (const [task, ticker] of this.tickers) {
+      // What has come due may end the process, as a record may.
+      const [input] = task.inputs.values()
+      if (task.queue.length === 0 && (task.outlook?.isDue || (task.outlook?.wakeAt ?? Number.NaN) <= now))
+        this.countStart(input)
+      const tick = ticker.next(now)
+      if (tick) this.scheduler.add(task.addTick(tick))
+    }
+  }
+
+  private countStart(input: TaskInput): void {
+    if (!input.isUncounted) return
+    input.isUncounted = false
+    this.commitPosition(input.position.input, 'start')
   }
 
   private enqueue(chunk: Chunk, purpose: Work['purpose']): void {
@@ -135,6 +218,10 @@ export class Dispatcher implements Feed {
     if (holdsRecords(chunk)) this.scheduler.add(work)
     else this.complete(work, emptyPiece(chunk.to))
     // The other chunks of the same reply are about to follow.
+    this.dispatchSoon()
+  }
+
+  private dispatchSoon(): void {
     this.nextDispatch ??= Promise.resolve().then(() => {
       this.nextDispatch = undefined
       this.dispatch()
@@ -161,6 +248,7 @@ export class Dispatcher implements Feed {
   private complete(work: Work, piece: Piece): void {
     work.state = 'done'
     this.accept(work, piece)
+    if (work.purpose === 'input' || work.tick) this.tickers.get(work.task)?.finished(work.tick !== undefined)
   }
 
   private accept(work: Work, piece: Piece): void {
@@ -175,14 +263,16 @@ export class Dispatcher implements Feed {
     const verdict = task.inputOf(chunk.input).breaker.admit(piece)
     if (verdict !== 'refused') {
       const position = task.advance(work, piece)
-      const behind = chunk.behind || piece.next < chunk.to
+      const behind = work.tick ? work.state !== 'done' : chunk.behind || piece.next < chunk.to
       const finished = { piece, position, state: task.stateOf(chunk), anchor: chunk.anchor, behind }
       state.add(finished.state, piece.writes)
       refusals.mark(finished)
       this.finished.add(finished)
+      this.uncommitted++
+      if (piece.outlook) this.pauses.heedParked(work)
       this.news.notify()
     }
-    if (piece.tally.records > 0) this.pauses.progressed(work)
+    if (piece.tally.offsets) this.pauses.progressed(work)
     if (verdict === 'admitted') return
     this.pauses.stop(work, piece)
     if (bounded) this.end('braked')

@@ -138,13 +138,15 @@ export class Loop {
       for (const sink of sinks) await sink.commit()
       outcome = 'committed'
       this.inDoubt = []
-      if (all.some(each => each.piece.tally.records > 0)) this.backoff.reset()
+      if (all.some(each => each.piece.tally.offsets)) this.backoff.reset()
       refusals.committed(all)
       this.observer.committed(all.map(each => each.piece))
       await this.dependencies.state.commit(all.filter(each => each.piece.writes.length > 0).map(each => each.state))
       await session.committed(positions)
-      work.committed(positions)
-      const moved = positions.filter(each => !each.starts).map(each => each.input.id)
+      work.committed(positions, all.length)
+      const moved = all
+        .filter(({ piece, position }) => !position.starts && (piece.tally.offsets || !piece.time))
+        .map(each => each.position.input.id)
       if (moved.length > 0) this.observer.progressed([...moved, ...work.queuedInputs()])
     } catch (error) {
       if (error instanceof Refused) refusals.learn(all, error)
@@ -170,10 +172,11 @@ export class Loop {
     await sleep(this.backoff.nextMs(error.retryAfterMs), this.stopping, this.dependencies.clock).catch(() => {})
   }
 
-  private settleDoubt({ input, next }: Position): void {
+  private settleDoubt({ input, next, time }: Position): void {
     const own = this.inDoubt.filter(each => each.position.input.id === input.id)
     this.inDoubt = this.inDoubt.filter(each => !own.includes(each))
-    if (input.topic !== undefined && own.at(-1)?.position.next === next)
+    const last = own.at(-1)?.position
+    if (input.topic !== undefined && last?.next === next && last.time?.version === time?.version)
       this.observer.committed(own.map(each => each.piece))
   }
 }

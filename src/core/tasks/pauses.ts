@@ -46,6 +46,18 @@ export class Pauses {
     this.dependencies.reporter.recovered(chunk.input.id)
   }
 
+  /** Says when a task has parked so many records that it takes no more. */
+  heedParked({ task }: Work): void {
+    const subject = `parked records of ${[...task.inputs.keys()].join(', ')}`
+    const { reporter } = this.dependencies
+    if (!task.outlook?.isFull) {
+      if (this.troubled.delete(subject)) reporter.recovered(subject)
+      return
+    }
+    this.troubled.add(subject)
+    reporter.trouble(subject, 'they have reached retry.maxParked, so its input waits until some have gone')
+  }
+
   /** The worker has gone on past the limit, so none of the task's partitions may see what it wrote to the state there. */
   stop(work: Work, { counted, next }: Piece): void {
     const limit = `deadLetter.stopAfter (${this.dependencies.plan.settings.deadLetter.stopAfter})`

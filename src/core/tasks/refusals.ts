@@ -97,6 +97,7 @@ export class Refusals {
   private writerOf(topic: string): string | undefined {
     const sink = this.plan.sinks.find(each => each.topic === topic)
     const table = tablesOf(this.plan).find(each => each.topic === topic)
-    return sink ? sinkStep(sink.name) : table && tableStep(table.name)
+    const stage = this.plan.stages.find(each => each.repartition === topic)
+    return sink ? sinkStep(sink.name) : table ? (table.step ?? tableStep(table.name)) : stage?.name
   }
 }

@@ -1,4 +1,5 @@
 import { takeBuffer } from '../../common/buffer-pool.js'
+import { systemClock } from '../../common/clock.js'
 import { MIB } from '../../common/limits.js'
 import type { Destinations, Piece } from '../../common/piece.js'
 import type { Job } from '../engine/job.js'
@@ -72,12 +73,13 @@ export class Scheduler {
   private isInTurn(work: Work): boolean {
     const { state, worker, queue } = work.task
     const isFirst = queue[0] === work
-    return state === 'running' && (isFirst || worker === undefined) && this.budget.mayRun(isFirst)
+    const isHeld = !work.tick && !work.task.takesInput
+    return state === 'running' && !isHeld && (isFirst || worker === undefined) && this.budget.mayRun(isFirst)
   }
 
   private start(work: Work, slot: Slot): JobRequest {
-    const { state, batchSize, commitSize, refusals } = this.dependencies
-    const { task, chunk, next: from, isolation } = work
+    const { state, batchSize, commitSize, refusals, clock } = this.dependencies
+    const { task, chunk, next: from, isolation, tick } = work
     const room = Math.ceil(chunk.bytes.length * Math.max(1, this.growth * 1.05)) + 512
     const bytes = takeBuffer(room).subarray(0, chunk.bytes.length)
     chunk.bytes.copy(bytes)
@@ -91,6 +93,10 @@ export class Scheduler {
       task: task.stateOf(chunk),
       defaultPartition: task.partition,
       state: state.viewFor(task.stateOf(chunk), slot.thread),
+      input: chunk.input.id,
+      time: task.time,
+      tick,
+      clockAheadMs: clock === systemClock ? 0 : clock.now() - Date.now(),
       maxRecords: batchSize.records,
       maxOutputBytes: commitSize.bytes,
       suspects: isolation.suspects,

@@ -76,8 +76,16 @@ export class StatePartitions implements LocalState {
     return this.writer.call('loadChangelog', this.get(task).copy, table, { bytes, framing, from, to })
   }
 
-  dump(task: TaskId, path: string): Promise<void> {
-    return this.writer.call('dumpPartition', this.get(task).copy, path)
+  adopt(task: TaskId): Promise<void> {
+    return this.writer.call('adoptEntries', this.get(task).copy, Date.now())
+  }
+
+  dump(tasks: TaskId[], path: string): Promise<void> {
+    return this.writer.call(
+      'dumpPartitions',
+      tasks.map(task => this.get(task).copy),
+      path,
+    )
   }
 
   list(task: TaskId): Promise<TableWrite[]> {

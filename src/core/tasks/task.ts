@@ -1,7 +1,8 @@
 import { returnBuffer } from '../../common/buffer-pool.js'
-import { type Chunk, holdsRecords, type InputPartition } from '../../common/chunk.js'
+import { type Chunk, emptyChunk, holdsRecords, type InputPartition } from '../../common/chunk.js'
 import type { Piece } from '../../common/piece.js'
 import type { Position, TaskId, TaskStart } from '../../common/ports.js'
+import type { Outlook, TaskTime, Tick } from '../../common/time.js'
 import { Backoff } from '../../common/waiting.js'
 import type { Budget } from './budget.js'
 import { CircuitBreaker } from './circuit-breaker.js'
@@ -29,16 +30,20 @@ export class Task implements TaskId {
   inputBytes = 0
   /** `starting` until its start has committed, `waiting` out an outage, or `stopped` by its circuit breaker. */
   state: 'running' | 'starting' | 'waiting' | 'stopped' = 'running'
+  /** Set if the plan has ticks. Both are as of the last piece that was released. */
+  time: TaskTime | undefined
+  outlook: Outlook | undefined
 
   /** `worker` is undefined if any worker may take its batches. */
   constructor(
-    { stage, partition, positions }: TaskStart,
+    { stage, partition, positions, time }: TaskStart,
     stopAfter: number,
     readonly worker: number | undefined,
     private readonly budget: Budget,
   ) {
     this.stage = stage
     this.partition = partition
+    this.time = time
     for (const position of positions) {
       const breaker = new CircuitBreaker(stopAfter, position.failures)
       this.inputs.set(position.input.id, { position, breaker, isUncounted: false })
@@ -50,8 +55,23 @@ export class Task implements TaskId {
   }
 
   /** Whose state a chunk's records use. */
-  stateOf({ statePartition = this.partition }: Chunk): TaskId {
-    return { stage: this.stage, partition: statePartition }
+  stateOf({ state }: Chunk): TaskId {
+    return state ?? { stage: this.stage, partition: this.partition }
+  }
+
+  /** If not, only its ticks can run. */
+  get takesInput(): boolean {
+    return this.time?.ending === undefined && !this.outlook?.isFull
+  }
+
+  /** A tick goes before all the input that has yet to run. */
+  addTick(tick: Tick): Work {
+    const [{ position }] = this.inputs.values()
+    const work = new Work(this, emptyChunk(position.input, this.time?.fired, Number.POSITIVE_INFINITY), 'tick')
+    work.tick = tick
+    work.chunk.anchor = { name: `ticks of ${position.input.id}`, shift: 0 }
+    this.queue.unshift(work)
+    return work
   }
 
   add(chunk: Chunk, purpose: Work['purpose']): Work {
@@ -79,14 +99,17 @@ export class Task implements TaskId {
   }
 
   /** The position after a released piece. */
-  advance({ chunk, purpose }: Work, piece: Piece): Position {
+  advance({ chunk, purpose, tick }: Work, piece: Piece): Position {
+    if (tick) tick.news = undefined
+    if (piece.time && !piece.time.isReplay) [this.time, this.outlook] = [piece.time, piece.outlook]
+    const time = this.time?.isReplay ? undefined : this.time
     const input = this.inputOf(chunk.input)
     const before = input.position
     const next = purpose === 'input' ? piece.next : before.next
-    const starts =
-      purpose === 'start' ? (before.starts ?? 0) + 1 : next > before.next ? before.starts && 0 : before.starts
+    const hasMoved = next > before.next || (tick !== undefined && piece.tally.offsets !== undefined)
+    const starts = purpose === 'start' ? (before.starts ?? 0) + 1 : hasMoved ? before.starts && 0 : before.starts
     if (purpose === 'start') this.state = 'starting'
-    input.position = { input: before.input, next, failures: input.breaker.failures, starts }
+    input.position = { input: before.input, next, failures: input.breaker.failures, starts, time }
     return input.position
   }
 

@@ -1,5 +1,6 @@
 import type { Chunk } from '../../common/chunk.js'
 import type { Piece } from '../../common/piece.js'
+import type { Tick } from '../../common/time.js'
 import { PoisonIsolation } from './poison-isolation.js'
 import type { Task } from './task.js'
 
@@ -11,6 +12,8 @@ export class Work {
   /** Pieces that wait for the work before this. */
   readonly held: Piece[] = []
   isolation = new PoisonIsolation()
+  /** Set if that is its purpose. Its chunk is then empty, and its offsets count what has come due. */
+  tick: Tick | undefined
 
   /**
    * Only `input` moves the position. `position` commits it as it is, and `start` also counts this process's start
@@ -19,13 +22,14 @@ export class Work {
   constructor(
     readonly task: Task,
     readonly chunk: Chunk,
-    readonly purpose: 'input' | 'position' | 'start',
+    readonly purpose: 'input' | 'position' | 'start' | 'tick',
   ) {
     this.next = chunk.from
   }
 
   describePlace(offset = this.next): string {
     const { input, framing, to } = this.chunk
+    if (this.tick) return `what has come due for ${input.id}`
     if (framing.kind !== 'file') return `${input.id} at offset ${offset}`
     const row = Math.min(framing.rows.length / 3 - 1, framing.rows.length / 3 - (to - offset))
     return `${framing.source.file} at line ${framing.rows[3 * row + 2]}`

@@ -4,10 +4,11 @@ import type { RawRecord } from '../../common/chunk.js'
 import { Fatal } from '../../common/errors.js'
 import type { TableWrite } from '../../common/piece.js'
 import type { Plan } from '../../config/compile/plan.js'
-import { tablesOf } from '../../config/compile/plan.js'
+import { tablesOf, timesTableOf } from '../../config/compile/plan.js'
 import { findFault } from '../../formats/json/scanner.js'
 import { readHeaders } from '../../formats/record-batch/headers.js'
 import { eachRecord, type Packed } from '../../formats/unpack.js'
+import { indexWrite, writtenAt } from '../state/expiry.js'
 import { partitionSpace, tableSpace } from '../state/spaces.js'
 import type { Store } from '../state/store.js'
 
@@ -17,10 +18,14 @@ const DUMP_LINE_WRITES = 1000
 
 /** Writes, restores and dumps the tasks' tables in the store. */
 export class TableWriter {
+  private readonly names: string[]
+
   constructor(
     private readonly plan: Plan,
     private readonly store: Store,
-  ) {}
+  ) {
+    this.names = tablesOf(plan).map(table => table.name)
+  }
 
   writeTables(partitions: [copy: number, writes: TableWrite[]][]): void {
     this.store.write(
@@ -53,7 +58,26 @@ export class TableWriter {
         raw.valueStart < 0 ? null : raw.bytes.toString('utf8', raw.valueStart, raw.valueEnd),
       ]
     }
-    this.store.write(Array.from(eachRecord(input), changeOf))
+    const times = this.timesOf(copy, table)
+    this.store.transact(() => {
+      for (const raw of eachRecord(input)) {
+        const [, key, value] = changeOf(raw)
+        this.store.set(space, key, value)
+        if (times) indexWrite(times, key, value === null ? undefined : raw.timestamp)
+      }
+    })
+  }
+
+  /** A table log may be older than its tables' `ttl`. Entries that have no time count as written now. */
+  adoptEntries(copy: number, now: number): void {
+    for (const { name } of tablesOf(this.plan)) {
+      const times = this.timesOf(copy, name)
+      if (!times) continue
+      this.store.transact(() => {
+        for (const [key] of this.store.scan(this.spaceOf(copy, name)))
+          if (Number.isNaN(writtenAt(times, key))) indexWrite(times, key, now)
+      })
+    }
   }
 
   async clearPartition(copy: number): Promise<void> {
@@ -70,12 +94,13 @@ export class TableWriter {
     return [...this.entriesOf(copy)]
   }
 
-  dumpPartition(copy: number, path: string): void {
+  dumpPartitions(copies: number[], path: string): void {
     const file = openSync(path, 'w')
     try {
       const writes: TableWrite[] = []
       const flush = (): void => writeFileSync(file, `${JSON.stringify(writes.splice(0))}\n`)
-      for (const write of this.entriesOf(copy)) if (writes.push(write) === DUMP_LINE_WRITES) flush()
+      for (const copy of copies)
+        for (const write of this.entriesOf(copy)) if (writes.push(write) === DUMP_LINE_WRITES) flush()
       flush()
       fsyncSync(file)
     } finally {
@@ -83,10 +108,18 @@ export class TableWriter {
     }
   }
 
+  private timesOf(copy: number, table: string): Parameters<typeof indexWrite>[0] | undefined {
+    const { store } = this
+    if (!tablesOf(this.plan).some(each => each.timesOf === table)) return undefined
+    const space = this.spaceOf(copy, timesTableOf(table))
+    return {
+      get: key => store.get(space, key),
+      put: (key, json) => store.set(space, key, json),
+      delete: key => store.set(space, key, null),
+    }
+  }
+
   private spaceOf(copy: number, table: string): string {
-    return tableSpace(
-      copy,
-      tablesOf(this.plan).findIndex(each => each.name === table),
-    )
+    return tableSpace(copy, this.names.indexOf(table))
   }
 }

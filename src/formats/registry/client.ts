@@ -83,6 +83,7 @@ export class Registry {
     const referenced = new Map((await this.gather(references, new Map())).values())
     return language
       .fromRegistry(references?.length ? { schema, references } : { schema }, referenced)
+      .then(found => Object.assign(found, { id }))
       .catch(error => refuse(`schema ${id} is not valid ${language.name}: ${messageOf(error)}`))
   }
 

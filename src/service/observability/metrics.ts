@@ -29,11 +29,34 @@ export const METRICS = {
     help: 'Time in each step, for work that committed. A route’s includes its branches’.',
   },
   bytes_in_total: { kind: 'counter', help: 'Bytes of input values, uncompressed.' },
-  bytes_out_total: { kind: 'counter', help: 'Bytes of results, dead letters and changelog records, uncompressed.' },
+  bytes_out_total: {
+    kind: 'counter',
+    help: 'Bytes of results, dead letters and the records of changelogs and internal topics, uncompressed.',
+  },
   consumer_lag: {
     kind: 'gauge',
     labels: ['topic', 'partition'],
     help: 'Offsets between the last commit and the last stable offset, for this replica’s partitions.',
+  },
+  watermark_seconds: {
+    kind: 'gauge',
+    labels: ['stage'],
+    help: 'The least watermark of this replica’s tasks, as a Unix time. A stage is named for its source or its first step.',
+  },
+  state_entries: {
+    kind: 'gauge',
+    labels: ['step'],
+    help: 'Open windows, rows of a join, keys of a dedupe, or timers, in this replica’s tasks.',
+  },
+  parked_records: {
+    kind: 'gauge',
+    labels: ['step'],
+    help: 'Records that wait for another try, in this replica’s tasks.',
+  },
+  late_records_total: {
+    kind: 'counter',
+    labels: ['step'],
+    help: 'Late records, whether they were dead letters or were dropped.',
   },
   transactions_total: {
     kind: 'counter',
@@ -86,7 +109,11 @@ export class Metrics {
   private readonly owners = new Map<string, string>()
   private readonly users = new Map<string, Instrument>()
 
-  constructor(private readonly pipeline: string) {
+  /** `measure` sets the gauges that are worked out only when they are asked for. */
+  constructor(
+    private readonly pipeline: string,
+    private readonly measure: () => void,
+  ) {
     const entries = Object.entries(METRICS).map(([name, definition]) => [
       name,
       this.create(`millrace_${name}`, definition),
@@ -104,6 +131,7 @@ export class Metrics {
       processMetrics = new Registry()
       collectDefaultMetrics({ register: processMetrics, eventLoopMonitoringPrecision: 500 })
     }
+    this.measure()
     const merged = openRegistry()
     for (const metric of [this.registry, processMetrics].flatMap(each => each.getMetricsAsArray()))
       merged.registerMetric(metric as unknown as Instrument)

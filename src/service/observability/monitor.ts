@@ -2,12 +2,14 @@ import type { Logger } from 'pino'
 import type { InputPartition } from '../../common/chunk.js'
 import { systemClock } from '../../common/clock.js'
 import { type Piece, STEP_OUTCOMES } from '../../common/piece.js'
-import type { Reporter } from '../../common/ports.js'
-import { isBounded, type Plan } from '../../config/compile/plan.js'
+import type { Reporter, TaskId } from '../../common/ports.js'
+import type { TaskTime } from '../../common/time.js'
+import { isBounded, type Plan, stepsOf } from '../../config/compile/plan.js'
 import type { Log } from '../../core/engine/context.js'
 import { DeadLetterLog } from './dead-letter-log.js'
 import { Metrics } from './metrics.js'
 import { Stalls } from './stalls.js'
+import { TaskTimes } from './task-times.js'
 import { RunTotals } from './totals.js'
 import { UnmatchedPaths } from './unmatched-paths.js'
 
@@ -23,6 +25,7 @@ const STALL = 'no progress'
 export class Monitor implements Reporter {
   readonly metrics: Metrics
   readonly runTotals: RunTotals
+  readonly taskTimes: TaskTimes
   readonly lags = new Map<string, number>()
   private readonly troubles = new Map<string, { reason: string; logged: { reason: string; at: number } }>()
   private readonly preparations = new Map<string, string>()
@@ -39,7 +42,8 @@ export class Monitor implements Reporter {
     readonly logger: Logger,
     readonly clock = systemClock,
   ) {
-    this.metrics = new Metrics(plan.settings.name)
+    this.metrics = new Metrics(plan.settings.name, () => this.measureTasks())
+    this.taskTimes = new TaskTimes(plan)
     this.runTotals = new RunTotals(plan)
     const { batch, kafka } = plan.settings
     this.stalls = new Stalls(Math.max(LEAST_STALL_MS, batch.timeoutMs + kafka.transactionTimeoutMs))
@@ -54,6 +58,8 @@ export class Monitor implements Reporter {
     for (const step of this.runTotals.steps.keys())
       for (const code of ['rejected', 'transform_threw']) own.dead_letters_total.inc({ step, code }, 0)
     own.dead_letters_total.inc({ step: 'source', code: 'decode_failed' }, 0)
+    for (const { name, groups } of stepsOf(plan))
+      if (groups?.makesResults) own.late_records_total.inc({ step: name }, 0)
   }
 
   /** Why `/readyz` fails. Empty when it does not. */
@@ -117,6 +123,10 @@ export class Monitor implements Reporter {
     else this.metrics.own.consumer_lag.set(labels, records)
   }
 
+  taskTime(task: TaskId, time: TaskTime | undefined): void {
+    this.taskTimes.set(task, time)
+  }
+
   progressed(inputs: Iterable<string>): void {
     const now = this.clock.elapsedMs()
     for (const id of inputs) this.stalls.progressed(id, now)
@@ -126,6 +136,7 @@ export class Monitor implements Reporter {
   review(): void {
     const now = this.clock.elapsedMs()
     this.tell(now)
+    for (const warning of this.taskTimes.warnings()) this.warn(warning)
     const stalled = this.stalls.stalled(now).filter(id => !this.troubles.has(id))
     const names = `${stalled.slice(0, 10).join(', ')}${stalled.length > 10 ? ` and ${stalled.length - 10} more` : ''}`
     if (stalled.length === 0) this.recovered(STALL)
@@ -193,6 +204,7 @@ export class Monitor implements Reporter {
     own.bytes_in_total.inc(bytesIn)
     own.bytes_out_total.inc(bytesOut)
     if (Number.isFinite(oldest)) own.record_age_seconds.observe(Math.max(0, this.clock.now() - oldest) / 1000)
+    for (const [step, count] of added.late) own.late_records_total.inc({ step }, count)
     for (const [sink, count] of added.sinks) own.records_out_total.inc({ sink }, count)
     for (const { step, code, count } of added.deadLetters.values()) own.dead_letters_total.inc({ step, code }, count)
     for (const [step, counts] of added.steps) {
@@ -201,6 +213,16 @@ export class Monitor implements Reporter {
         if (counts[outcome] > 0) own.step_records_total.inc({ step, outcome }, counts[outcome])
     }
     this.tell(this.clock.elapsedMs())
+  }
+
+  private measureTasks(): void {
+    const { own } = this.metrics
+    own.watermark_seconds.reset()
+    for (const { name: stage, watermark, entries, parked } of this.taskTimes.standings()) {
+      if (watermark !== undefined) own.watermark_seconds.set({ stage }, watermark / 1000)
+      for (const [step, count] of Object.entries(entries)) own.state_entries.set({ step }, count)
+      for (const [step, count] of Object.entries(parked)) own.parked_records.set({ step }, count)
+    }
   }
 
   private tell(now: number): void {

@@ -18,11 +18,13 @@ export class Status {
   }
 
   snapshot(): object {
-    const { plan, runTotals, lags, unreadiness } = this.monitor
+    const { plan, runTotals, taskTimes, lags, unreadiness } = this.monitor
     const { name, description, source } = plan.settings
     const nodeOf = (step: StepPlan): object => ({
       name: step.name,
       kind: step.kind,
+      startsStage: step.groups !== undefined,
+      with: step.groups?.with,
       counts: runTotals.steps.get(step.name),
       branches: step.branches?.map(branch => ({
         conditional: branch.when !== undefined,
@@ -44,6 +46,7 @@ export class Status {
       deadLetterPlace: plan.settings.deadLetter.topic ?? 'directory',
       totals: runTotals.totals,
       deadLetters: [...runTotals.deadLetters.values()],
+      stages: plan.hasTicks ? taskTimes.standings() : [],
       lags: [...lags],
       history: this.history,
     }

@@ -1,5 +1,6 @@
 import type { Totals } from '../../api/types.js'
-import { addCounts, countsOf, type StepCounts, type Tally } from '../../common/piece.js'
+import { formatDuration, roundedUp } from '../../common/duration.js'
+import { addCounts, addLateness, countsOf, type StepCounts, type Tally } from '../../common/piece.js'
 import { grouped, plural } from '../../common/text/numbers.js'
 import { renderTable } from '../../common/text/table.js'
 import { type Plan, stepsOf } from '../../config/compile/plan.js'
@@ -8,6 +9,8 @@ import { type Plan, stepsOf } from '../../config/compile/plan.js'
 export class RunTotals {
   readonly totals: Totals = { in: 0, out: 0, deadLetters: 0, skipped: 0 }
   readonly steps = new Map<string, StepCounts>()
+  readonly late = new Map<string, number>()
+  readonly graces = new Map<string, number>()
   readonly sinks = new Map<string, number>()
   readonly deadLetters = new Map<string, Omit<Tally['deadLetters'][number], 'first'>>()
 
@@ -16,7 +19,8 @@ export class RunTotals {
     for (const { name } of plan.sinks) this.sinks.set(name, 0)
   }
 
-  add({ records, skipped, steps, sinks, deadLetters }: Tally): void {
+  add({ records, skipped, steps, sinks, deadLetters, late, graces }: Tally): void {
+    addLateness(this, { late, graces })
     this.totals.in += records
     this.totals.skipped += skipped
     addCounts(this.steps, steps)
@@ -49,7 +53,11 @@ export class RunTotals {
       ['dead letters', 'code', 'at'],
       Array.from(this.deadLetters.values(), ({ count, code, step }) => [grouped(count), code, step]),
     )
-    return [this.steps.size > 0 && steps, this.deadLetters.size > 0 && letters, this.line()]
+    const late = [
+      ...Array.from(this.late, ([step, count]) => `${plural(count, 'record')} came too late for "${step}".`),
+      ...Array.from(this.graces, ([key, ms]) => `A ${key} of ${formatDuration(roundedUp(ms))} would have been enough.`),
+    ]
+    return [this.steps.size > 0 && steps, this.deadLetters.size > 0 && letters, late.join(' '), this.line()]
       .filter(Boolean)
       .join('\n\n')
   }

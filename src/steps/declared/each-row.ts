@@ -54,11 +54,9 @@ function writable(row: Row, path: readonly string[]): unknown {
   return row.record.value
 }
 
-const isTombstone = (row: Row): boolean => row.record.value === null && !row.input?.wasNull
-
 export function assigning(name: string, uses: Step['uses'], fields: [readonly string[], Evaluate][]): Step {
   return eachRow(name, uses, row => {
-    if (isTombstone(row)) return true
+    if (row.isTombstone) return true
     for (const [path, evaluate] of fields) {
       const field = evaluate(row.record)
       // An object may stand in two places: at both ends of a copy, or as a constant in every record.

@@ -4,12 +4,15 @@ import { basename, extname } from 'node:path'
 import { z } from 'zod'
 import { fieldPath } from '../../api/define.js'
 import { getField, parsePath } from '../../api/fields.js'
+import { duration, millisecondsOf } from '../../common/duration.js'
+import { Invalid } from '../../common/errors.js'
 import type { Module } from '../../common/module.js'
-import { expression } from '../../common/settings-keys.js'
+import { expression, whole } from '../../common/settings-keys.js'
 import { compileExpression } from '../expression.js'
 import { type Compiler, defineStep, type StepFacts, type StepHost, type StepPlan } from '../kind.js'
 import type { Step } from '../row.js'
 import { withOutageWhen } from './outage-when.js'
+import { StoredTimers, withTimers } from './timers.js'
 import { type ModulePlan, startTransformer, transformerStep } from './transformer.js'
 
 const shared = {
@@ -17,10 +20,21 @@ const shared = {
   outageWhen: expression
     .optional()
     .describe('An expression over `error`. If it holds for what the module throws, that is an outage and is retried.'),
+  timers: z
+    .enum(['event', 'clock'])
+    .optional()
+    .describe('Gives the module `context.timers`, in event time or by the wall clock.'),
+  retry: z
+    .strictObject({
+      after: z.array(duration(0)).min(1).describe('The delay before each further try.'),
+      maxParked: whole(1).default(10_000).describe('With this many records parked, a task takes no more input.'),
+    })
+    .optional()
+    .describe('Parks a record that makes the module throw, with its key’s later ones, and tries it again later.'),
 }
 
 function compile(
-  { params, outageWhen }: z.infer<z.ZodObject<typeof shared>>,
+  { params, outageWhen, timers, retry }: z.infer<z.ZodObject<typeof shared>>,
   module: Module,
   { file, at, json }: Compiler,
 ): ModulePlan & StepFacts {
@@ -30,14 +44,26 @@ function compile(
     params: params === undefined ? undefined : json([...at, 'params'], params),
     outageWhen:
       outageWhen === undefined ? undefined : compileExpression(file, [...at, 'outageWhen'], outageWhen, ['error']),
+    timers,
+    needsTime: timers === 'event',
+    retry: retry && { afterMs: retry.after.map(millisecondsOf), maxParked: retry.maxParked },
+    // Parked records survive any change of the delays.
+    stateShape: timers ? [timers] : retry && [],
     ...(masked && { hides: masked.map(parsePath), makes: [] }),
   }
 }
 
-async function build(plan: StepPlan & ModulePlan, { context, rules, manage }: StepHost): Promise<Step> {
+async function build(plan: StepPlan & ModulePlan, { context, rules, manage, state, time }: StepHost): Promise<Step> {
+  const timers = plan.timers && new StoredTimers(plan.name, plan.timers, state(), time)
+  if (timers) Object.defineProperty(context, 'timers', { value: timers.api })
   const transformer = await startTransformer(plan, context)
   manage(transformer)
-  const step = transformerStep(transformer, context, rules)
+  if (timers && typeof transformer.onTimer !== 'function')
+    throw new Invalid([
+      { where: plan.where, message: `the step "${plan.name}" has timers, so its module needs an onTimer method` },
+    ])
+  const bare = transformerStep(transformer, context, rules)
+  const step = timers ? withTimers(bare, timers, transformer, context, rules) : bare
   return plan.outageWhen ? withOutageWhen(step, plan.outageWhen) : step
 }
 

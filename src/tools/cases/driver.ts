@@ -1,17 +1,19 @@
 import { resolve } from 'node:path'
-import type { Chunk, ListedRecord } from '../../common/chunk.js'
+import { emptyChunk, type ListedRecord } from '../../common/chunk.js'
+import { millisecondsOf } from '../../common/duration.js'
 import { Invalid } from '../../common/errors.js'
-import { DEFAULT_SINK, type TableWrite } from '../../common/piece.js'
+import { DEFAULT_SINK, SOURCE_STEP, type TableWrite } from '../../common/piece.js'
 import { SettingsSource } from '../../common/settings-source.js'
 import { suggest } from '../../common/text/suggest.js'
 import { loadPlan } from '../../config/compile/compile.js'
 import type { Plan } from '../../config/compile/plan.js'
-import { hasState } from '../../config/compile/plan.js'
+import { hasState, type Stage, sourceOf, sourceStagesOf } from '../../config/compile/plan.js'
 import { YamlFile } from '../../config/yaml-file.js'
 import { parseJson } from '../../formats/json/parse.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
 import { createLogger } from '../../service/observability/log.js'
 import { DryRun, withoutInputSchemas } from '../preview/dry-run.js'
+import type { Move } from '../preview/player.js'
 import { previewOf, type Result } from '../preview/preview.js'
 import { type Supplies, suppliesSchema } from './schema.js'
 
@@ -53,36 +55,64 @@ function planOf(
   return loadPlan(new SettingsSource(pipeline, base))
 }
 
-function chunkOf({ settings, reading }: Plan, { input = [], records = [] }: Supplies): Chunk {
-  const { topics, keyFormat } = settings.source
+type Given = NonNullable<Supplies['records']>[number]
+
+const timeOf = (time: number | string): number => (typeof time === 'string' ? Date.parse(time) : time)
+
+function listed(
+  plan: Plan,
+  stage: Stage,
+  { key = null, value = null, raw, headers = {}, timestamp = 0 }: Given,
+  offset: number,
+): ListedRecord {
+  const { topics, keyFormat, reading } = sourceOf(plan, stage)
   const source = topics ? { topic: topics[0], partition: 0 } : { file: 'input', columns: reading.csv.columns }
-  const given: typeof records = [...input.map(value => ({ value })), ...records]
-  const listed = given.map(({ key = null, value = null, raw, headers = {}, timestamp = 0 }, offset): ListedRecord => {
-    const keyText =
-      key === null || (typeof key === 'string' && (keyFormat === 'bytes' || raw !== undefined))
-        ? key
-        : stringifyJson(key)
-    return {
-      offset,
-      source: { ...source, json: raw === undefined },
-      place: topics ? offset : offset + 1,
-      key: keyText === null ? null : Buffer.from(keyText),
-      value: raw === undefined && value === null ? null : Buffer.from(raw ?? stringifyJson(value)),
-      headers: Object.entries(headers).map(([name, text]) => ({
-        key: name,
-        value: text === null ? null : Buffer.from(text),
-      })),
-      timestamp,
-    }
-  })
+  const keyText =
+    key === null || (typeof key === 'string' && (keyFormat === 'bytes' || raw !== undefined)) ? key : stringifyJson(key)
   return {
-    input: { id: 'input', partition: 0 },
-    bytes: Buffer.alloc(0),
-    framing: { kind: 'list', records: listed },
-    from: 0,
-    to: listed.length,
-    behind: false,
+    offset,
+    source: { ...source, json: raw === undefined },
+    place: topics ? offset : offset + 1,
+    key: keyText === null ? null : Buffer.from(keyText),
+    value: raw === undefined && value === null ? null : Buffer.from(raw ?? stringifyJson(value)),
+    headers: Object.entries(headers).map(([name, text]) => ({
+      key: name,
+      value: text === null ? null : Buffer.from(text),
+    })),
+    timestamp: timeOf(timestamp),
   }
+}
+
+/** Records of one source that stand together make one chunk. */
+function movesOf(plan: Plan, { input = [], records = [] }: Supplies): Move[] {
+  const moves: Move[] = []
+  let offset = 0
+  for (const given of [...input.map((value): Given => ({ value })), ...records]) {
+    const { wait, watermark, source = SOURCE_STEP } = given
+    if (wait !== undefined || watermark !== undefined) {
+      if (Object.keys(given).length > 1)
+        throw new Invalid('"wait" and "watermark" each stand alone in the list of records')
+      moves.push(
+        wait === undefined ? { watermark: timeOf(watermark as number | string) } : { waitMs: millisecondsOf(wait) },
+      )
+      continue
+    }
+    checkNames(
+      'source',
+      { [source]: true },
+      sourceStagesOf(plan).map(stage => stage.name),
+    )
+    const stage = sourceStagesOf(plan).find(each => each.name === source) as Stage
+    const last = moves.at(-1)
+    const chunk =
+      last && 'input' in last && last.state?.stage === stage.index
+        ? last
+        : { ...emptyChunk({ id: source, partition: 0 }, offset), state: { stage: stage.index, partition: 0 } }
+    if (chunk !== last) moves.push(chunk)
+    if (chunk.framing.kind === 'list') chunk.framing.records.push(listed(plan, stage, given, offset))
+    chunk.to = ++offset
+  }
+  return moves
 }
 
 function checkNames(what: string, given: object, known: string[]): void {
@@ -125,7 +155,7 @@ export async function drive(
     ),
   }
   return DryRun.with(plan, options, async dryRun => {
-    const { inputs, results, failures } = await previewOf(dryRun, [chunkOf(plan, supplies)])
+    const { inputs, results, failures } = await previewOf(dryRun, movesOf(plan, supplies))
     const entries = hasState(plan) ? await dryRun.tableEntries() : []
     const answered = new Set([...results, ...failures].map(each => each.record))
     return {

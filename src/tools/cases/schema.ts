@@ -1,14 +1,21 @@
 import { z } from 'zod'
+import { duration } from '../../common/duration.js'
+import { isTime, TIME_EXAMPLE } from '../../config/schema.js'
 
 const values = z.array(z.unknown())
 const byKey = z.record(z.string(), z.record(z.string(), z.unknown()))
+
+const time = z.union([z.number(), z.string().refine(isTime, `expected milliseconds, or ${TIME_EXAMPLE}`)])
 
 const record = z.strictObject({
   key: z.unknown().optional().describe('Text, or a value for `source.keyFormat`.'),
   value: z.unknown().optional().describe('The value as steps see it. `null` is a tombstone.'),
   raw: z.string().optional().describe('In place of `value`: text for the source’s format to decode.'),
   headers: z.record(z.string(), z.string().nullable()).optional().describe('By name.'),
-  timestamp: z.number().optional().describe('In milliseconds. Default: 0.'),
+  timestamp: time.optional().describe('In milliseconds, or as an ISO time. Default: 0.'),
+  source: z.string().optional().describe('One of the pipeline’s `sources`. Default: its main source.'),
+  wait: duration(0).optional().describe('In place of a record: moves the wall clock on by this much.'),
+  watermark: time.optional().describe('In place of a record: moves every source’s watermark on to this time.'),
 })
 
 const reply = z.strictObject({
@@ -19,7 +26,10 @@ const reply = z.strictObject({
 export const suppliesSchema = z.strictObject({
   params: z.unknown().optional().describe('For a transformer.'),
   input: values.optional().describe('Input values.'),
-  records: z.array(record).optional().describe('Input with keys, headers or raw text. It comes after `input`.'),
+  records: z
+    .array(record)
+    .optional()
+    .describe('Input with keys, headers or raw text, and moves of the clocks. It comes after `input`.'),
   datasets: byKey.optional().describe('Values by dataset and key, in place of the real ones.'),
   tables: byKey.optional().describe('Values by table and key, before the first record.'),
   services: z

@@ -2,16 +2,15 @@ import type { Logger } from 'pino'
 import type { Chunk } from '../../common/chunk.js'
 import { Outage } from '../../common/errors.js'
 import type { Piece, PreviewEvent, TableWrite } from '../../common/piece.js'
-import type { Feed, Session } from '../../common/ports.js'
 import { unlessAborted } from '../../common/waiting.js'
 import { type JsonPath, type Plan, withoutStopAfter } from '../../config/compile/plan.js'
+import { loadWrites, tasksOf } from '../../connectors/files/table-log.js'
 import type { CannedServices } from '../../core/engine/context.js'
 import { Loop } from '../../core/tasks/loop.js'
 import { formatNamed } from '../../formats/kinds.js'
 import { Monitor } from '../../service/observability/monitor.js'
 import { Runtime } from '../../service/runtime.js'
-
-const TASK = { stage: 0, partition: 0 }
+import { type MovableClock, type Move, movableClock, Player } from './player.js'
 
 interface DryRunOptions {
   logger: Logger
@@ -45,6 +44,7 @@ export class DryRun {
     readonly monitor: FailFastMonitor,
     private readonly runtime: Runtime,
     private readonly signal: AbortSignal,
+    private readonly clock: MovableClock,
     readonly jsonPath: JsonPath,
   ) {}
 
@@ -55,7 +55,8 @@ export class DryRun {
     use: (dryRun: DryRun) => Promise<T>,
   ): Promise<T> {
     const plan = withoutStopAfter(given, 1)
-    const monitor = new FailFastMonitor(plan, logger)
+    const clock = movableClock()
+    const monitor = new FailFastMonitor(plan, logger, clock)
     const runtime = await Runtime.create(plan, monitor, {
       bounded: true,
       retrying: (_subject, call) => call(),
@@ -66,14 +67,21 @@ export class DryRun {
       await runtime.datasets.load(dataset => !datasets?.has(dataset.name) && !(offline && 'topic' in dataset))
       for (const [index, { name }] of plan.datasets.entries())
         if (datasets?.has(name)) await runtime.storeWriter.call('writeDataset', index, datasets.get(name) ?? [], false)
-      if (tables?.length) await runtime.state.load(TASK, tables)
+      if (tables?.length) await loadWrites(runtime.state, plan.stages, tables)
+      for (const task of tables?.length ? tasksOf(plan.stages) : []) await runtime.state.adopt(task)
       return runtime.pool.start()
     }
     signal.addEventListener('abort', end)
     try {
       signal.throwIfAborted()
       return await use(
-        new DryRun(monitor, runtime, monitor.abandoned.signal, await unlessAborted(start(), monitor.abandoned.signal)),
+        new DryRun(
+          monitor,
+          runtime,
+          monitor.abandoned.signal,
+          clock,
+          await unlessAborted(start(), monitor.abandoned.signal),
+        ),
       )
     } finally {
       signal.removeEventListener('abort', end)
@@ -82,28 +90,31 @@ export class DryRun {
     }
   }
 
-  /** Runs one chunk to its end, and tells what happened to its records. Tables carry over from one to the next. */
-  async run(chunk: Chunk): Promise<PreviewEvent[]> {
+  /** Plays the moves, each to its end, and then ends as a bounded run does. Tells what happened to the records. */
+  async run(moves: Move[]): Promise<PreviewEvent[]> {
     let events: PreviewEvent[] = []
-    this.monitor.onPiece = piece => (events = events.concat(piece.preview))
-    const open = async (feed: Feed): Promise<Session> => {
-      feed.open({ ...TASK, positions: [{ input: chunk.input, next: chunk.from, failures: [] }] })
-      // The loop hands a chunk's memory to the buffer pool, and the caller may want to run it again.
-      feed.push({ ...chunk, bytes: Buffer.from(chunk.bytes), behind: false })
-      return { async stage() {}, committed: async ([{ next }]) => void (next >= chunk.to && feed.end('finished')) }
+    const player = new Player(this.runtime.plan, moves, this.clock, false)
+    this.monitor.onPiece = piece => {
+      events = events.concat(piece.preview)
+      player.heed(piece)
     }
-    await new Loop(
-      { source: { open, async close() {} }, sinks: [], destinations: () => new Map() },
-      this.runtime,
-      this.monitor,
-      this.signal,
-    ).run()
-    this.signal.throwIfAborted()
+    await this.play(player)
     return events
   }
 
-  tableEntries(): Promise<TableWrite[]> {
-    return this.runtime.state.list(TASK)
+  /** Takes revived dead letters through the steps. Tables carry over from one call to the next. */
+  replay(chunks: Chunk[]): Promise<void> {
+    return this.play(new Player(this.runtime.plan, chunks, this.clock, true))
+  }
+
+  async tableEntries(): Promise<TableWrite[]> {
+    return (await Promise.all(tasksOf(this.runtime.plan.stages).map(task => this.runtime.state.list(task)))).flat()
+  }
+
+  private async play(player: Player): Promise<void> {
+    const delivery = { source: player, sinks: [player.stages], destinations: () => new Map() }
+    await new Loop(delivery, this.runtime, this.monitor, this.signal).run()
+    this.signal.throwIfAborted()
   }
 }
 

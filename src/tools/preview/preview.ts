@@ -1,8 +1,10 @@
-import { type Chunk, placeOf } from '../../common/chunk.js'
+import { type Chunk, keyOf, type ListedRecord, payloadOf, placeOf } from '../../common/chunk.js'
 import type { Failure } from '../../common/piece.js'
 import { parseJson } from '../../formats/json/parse.js'
+import { readExactHeaders } from '../../formats/record-batch/headers.js'
 import { eachRecord } from '../../formats/unpack.js'
 import type { DryRun } from './dry-run.js'
+import type { Move } from './player.js'
 
 export interface Result {
   sink: string
@@ -20,31 +22,59 @@ export interface Preview {
   failures: (Failure & { record: number | undefined })[]
 }
 
-export async function previewOf(dryRun: DryRun, chunks: Chunk[]): Promise<Preview> {
-  const preview: Preview = { inputs: [], steps: [], results: [], failures: [] }
-  for (const chunk of chunks) {
-    const numbers = new Map<number | undefined, number>()
-    for (const raw of eachRecord(chunk)) numbers.set(raw.offset, preview.inputs.push({ place: placeOf(raw) }))
-    for (const event of await dryRun.run(chunk)) {
-      const record = numbers.get(event.offset)
-      if (event.kind === 'failure') preview.failures.push({ ...event.failure, record })
-      else if (event.kind === 'input') preview.inputs[(record as number) - 1].value = parseJson(event.value)
-      else if (event.kind === 'output')
-        preview.results.push({
-          record,
-          sink: event.sink,
-          key: event.key,
-          headers: event.headers,
-          value: parseJson(event.value),
-        })
-      else
-        preview.steps.push({
-          step: event.step,
-          record,
-          value: parseJson(event.value),
-          before: event.before === undefined ? undefined : parseJson(event.before),
-        })
+/** As a list, whose offsets count the dry run's inputs from `first`. */
+function renumbered(chunk: Chunk, first: number): Chunk & { framing: { records: ListedRecord[] } } {
+  const own = (bytes: Buffer | null): Uint8Array | null => bytes && new Uint8Array(bytes)
+  const records = Array.from(eachRecord(chunk), (raw, index): ListedRecord => {
+    const { source, place, timestamp, broken } = raw
+    const headers = readExactHeaders(raw).map(({ key, value }) => ({ key: new Uint8Array(key), value: own(value) }))
+    return {
+      offset: first + index,
+      source,
+      place,
+      timestamp,
+      broken,
+      headers,
+      key: own(keyOf(raw)),
+      value: own(payloadOf(raw)),
     }
+  })
+  return {
+    ...chunk,
+    bytes: Buffer.alloc(0),
+    framing: { kind: 'list', records },
+    from: first,
+    to: first + records.length,
+  }
+}
+
+export async function previewOf(dryRun: DryRun, given: Move[]): Promise<Preview> {
+  const preview: Preview = { inputs: [], steps: [], results: [], failures: [] }
+  const moves = given.map(move => {
+    if (!('input' in move)) return move
+    const chunk = renumbered(move, preview.inputs.length)
+    for (const record of chunk.framing.records) preview.inputs.push({ place: placeOf(record) })
+    return chunk
+  })
+  for (const event of await dryRun.run(moves)) {
+    const record = event.offset === undefined ? undefined : event.offset + 1
+    if (event.kind === 'failure') preview.failures.push({ ...event.failure, record })
+    else if (event.kind === 'input') preview.inputs[event.offset as number].value = parseJson(event.value)
+    else if (event.kind === 'output')
+      preview.results.push({
+        record,
+        sink: event.sink,
+        key: event.key,
+        headers: event.headers,
+        value: parseJson(event.value),
+      })
+    else
+      preview.steps.push({
+        step: event.step,
+        record,
+        value: parseJson(event.value),
+        before: event.before === undefined ? undefined : parseJson(event.before),
+      })
   }
   return preview
 }

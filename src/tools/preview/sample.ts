@@ -2,7 +2,7 @@ import type { Chunk } from '../../common/chunk.js'
 import { Outage } from '../../common/errors.js'
 import type { Reporter } from '../../common/ports.js'
 import { unlessAborted } from '../../common/waiting.js'
-import type { Plan } from '../../config/compile/plan.js'
+import { type Plan, type Stage, sourceOf, sourceStagesOf } from '../../config/compile/plan.js'
 import { isTime } from '../../config/schema.js'
 import { listFiles, noMatch } from '../../connectors/files/listing.js'
 import { Cluster } from '../../connectors/kafka/client/cluster.js'
@@ -27,22 +27,27 @@ export function withInputFile(plan: Plan, path: string): Plan {
   }
 }
 
-async function* fromFiles(plan: Plan, inputFile: string | undefined, reporter: Reporter): AsyncGenerator<Chunk> {
-  const { directory = '', pattern } = plan.settings.source
+async function* fromFiles(
+  plan: Plan,
+  stage: Stage,
+  inputFile: string | undefined,
+  reporter: Reporter,
+): AsyncGenerator<Chunk> {
+  const { directory = '', pattern, reading } = sourceOf(plan, stage)
   const files = inputFile
     ? [{ path: inputFile, name: undefined }]
     : await listFiles(directory, pattern, [...outputDirectories(plan).keys()])
   if (files.length === 0) reporter.warn(noMatch(pattern))
   for (const { path, name } of files) {
-    for await (const rows of readWholeFile(path, plan.reading, name))
-      yield { ...rows, input: { id: path, partition: 0 }, behind: false }
+    for await (const rows of readWholeFile(path, reading, name))
+      yield { ...rows, input: { id: stage.name, partition: 0 }, behind: false }
   }
 }
 
 /** From `source.start`. With `latest` there is nothing yet, so it waits for what comes. */
-async function* fromTopics({ settings }: Plan, reporter: Reporter, signal: AbortSignal): AsyncGenerator<Chunk> {
-  const { topics = [], start } = settings.source
-  const cluster = new Cluster(settings.kafka)
+async function* fromTopics(plan: Plan, stage: Stage, reporter: Reporter, signal: AbortSignal): AsyncGenerator<Chunk> {
+  const { topics = [], start } = sourceOf(plan, stage)
+  const cluster = new Cluster(plan.settings.kafka)
   try {
     const ranges = await unlessAborted(
       rangesOf(cluster, topics, isTime(start) ? Date.parse(start) : 'earliest', 'stable'),
@@ -61,9 +66,23 @@ async function* fromTopics({ settings }: Plan, reporter: Reporter, signal: Abort
   }
 }
 
-/** The first records of the source, or as many as have come when `patience` aborts. It joins no group. */
+/** The first records of each source, or as many as have come when `patience` aborts. It joins no group. */
 export async function sample(
   plan: Plan,
+  count: number,
+  inputFile: string | undefined,
+  reporter: Reporter,
+  patience: AbortSignal,
+): Promise<Chunk[]> {
+  const samples = sourceStagesOf(plan).map(stage =>
+    sampleOne(plan, stage, count, stage.index === 0 ? inputFile : undefined, reporter, patience),
+  )
+  return (await Promise.all(samples)).flat()
+}
+
+async function sampleOne(
+  plan: Plan,
+  stage: Stage,
   count: number,
   inputFile: string | undefined,
   reporter: Reporter,
@@ -72,9 +91,9 @@ export async function sample(
   const chunks: Chunk[] = []
   let left = count
   try {
-    for await (const chunk of plan.reading.onTopic
-      ? fromTopics(plan, reporter, patience)
-      : fromFiles(plan, inputFile, reporter)) {
+    for await (const chunk of sourceOf(plan, stage).reading.onTopic
+      ? fromTopics(plan, stage, reporter, patience)
+      : fromFiles(plan, stage, inputFile, reporter)) {
       let to = chunk.from
       for (const { offset } of eachRecord(chunk)) {
         to = offset + 1
@@ -85,6 +104,7 @@ export async function sample(
         chunks.push({
           ...chunk,
           to,
+          state: { stage: stage.index, partition: 0 },
           framing:
             framing.kind === 'file' ? { ...framing, rows: framing.rows.slice(0, 3 * (to - chunk.from)) } : framing,
         })

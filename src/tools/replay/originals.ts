@@ -1,17 +1,20 @@
 import { isUtf8 } from 'node:buffer'
 import { join } from 'node:path'
 import iconv from 'iconv-lite'
+import type { Carried } from '../../common/carried.js'
 import { type Chunk, keyOf, type ListedRecord, payloadOf, type RawRecord } from '../../common/chunk.js'
 import { Fatal, Invalid } from '../../common/errors.js'
-import type { Reporter } from '../../common/ports.js'
+import { SOURCE_STEP } from '../../common/piece.js'
+import type { Reporter, TaskId } from '../../common/ports.js'
 import type { Plan } from '../../config/compile/plan.js'
-import { hasState } from '../../config/compile/plan.js'
+import { hasState, type Stage, sourceOf } from '../../config/compile/plan.js'
 import type { Cluster } from '../../connectors/kafka/client/cluster.js'
 import { idOf } from '../../connectors/kafka/partitions.js'
 import { scan } from '../../connectors/kafka/scan.js'
 import { countPartitions, offsetsAt } from '../../connectors/kafka/topics.js'
 import { isInputHeader } from '../../core/dead-letters/as-headers.js'
 import { type DeadLetter, isOriginal } from '../../core/dead-letters/dead-letter.js'
+import { parseCarried } from '../../core/repartition/carried.js'
 import { readWholeFile } from '../../formats/reading/file-reader.js'
 import { readExactHeaders } from '../../formats/record-batch/headers.js'
 import { eachRecord, type Packed } from '../../formats/unpack.js'
@@ -47,41 +50,58 @@ export class Originals {
 
   /** The same offsets, as chunks that each use the state of one task. A dead letter that is not replayed is `kept`. */
   async revive(chunk: Chunk, signal: AbortSignal): Promise<Chunk[]> {
-    const runs: { statePartition: number; records: ListedRecord[] }[] = [{ statePartition: 0, records: [] }]
+    const runs: { state: TaskId; records: ListedRecord[] }[] = [{ state: { stage: 0, partition: 0 }, records: [] }]
     for (const raw of eachRecord(chunk)) {
       const letter = ownDeadLetter(raw, this.plan, this.reporter)
       if (!letter) continue
-      const payload = matches(letter, this.filter) ? await this.payloadOf(letter, signal) : undefined
+      const carried = parseCarried(letter.carried)
       const last = runs[runs.length - 1]
-      const statePartition =
-        payload && hasState(this.plan) && 'partition' in letter.source ? letter.source.partition : last.statePartition
-      if (statePartition !== last.statePartition) runs.push({ statePartition, records: [] })
+      const own = matches(letter, this.filter) ? this.taskOf(letter, carried, last.state) : undefined
+      const payload = own && (await this.payloadOf(letter, this.plan.stages[own.stage], signal))
+      const state = own && payload ? own : last.state
+      if (state.stage !== last.state.stage || state.partition !== last.state.partition)
+        runs.push({ state, records: [] })
       const record = payload
         ? {
             ...listed(payload),
             place: letter.place,
             timestamp: letter.timestamp,
             replay: { attempts: letter.attempts },
+            carried,
           }
         : { ...listed(payloadIn(raw)), place: raw.place, timestamp: raw.timestamp, replay: 'kept' as const }
       runs[runs.length - 1].records.push({ ...record, offset: raw.offset })
     }
     const starts = runs.map((run, index) => (index === 0 ? chunk.from : run.records[0].offset))
-    return runs.map(({ statePartition, records }, index) => ({
+    return runs.map(({ state, records }, index) => ({
       ...chunk,
       bytes: Buffer.alloc(0),
       framing: { kind: 'list', records },
-      statePartition,
+      state,
       from: starts[index],
       to: starts[index + 1] ?? chunk.to,
     }))
   }
 
-  private async payloadOf(letter: DeadLetter, signal: AbortSignal): Promise<Payload | undefined> {
+  /** The source task that takes a dead letter. Any will do for one that it only sends on to a later stage. */
+  private taskOf({ source, sourceName }: DeadLetter, carried: Carried | undefined, any: TaskId): TaskId | undefined {
+    const { plan } = this
+    const [name, partition] = carried?.task ?? [sourceName ?? SOURCE_STEP, 'partition' in source ? source.partition : 0]
+    const stage = plan.stages.find(each => each.name === name)
+    if (!stage)
+      return void this.reporter.warn(
+        `some dead letters belong to "${name}", which the pipeline no longer has, so they stay`,
+      )
+    return stage.repartition ? any : { stage: stage.index, partition: hasState(plan) ? partition : 0 }
+  }
+
+  private async payloadOf(letter: DeadLetter, stage: Stage, signal: AbortSignal): Promise<Payload | undefined> {
     if (!letter.replayable)
-      return void this.reporter.warn('rejected aggregates cannot be replayed, and stay among the dead letters')
+      return void this.reporter.warn(
+        'some dead letters cannot be replayed, such as rejected aggregates, and stay as they are',
+      )
     if (letter.omitted) {
-      const raw = await this.fetchOriginal(letter, signal)
+      const raw = await this.fetchOriginal(letter, stage, signal)
       if (!raw || !isOriginal(raw, letter))
         return void this.reporter.warn(
           'some payloads were omitted and cannot be had from their source; those letters stay',
@@ -89,16 +109,20 @@ export class Originals {
       return { ...payloadIn(raw), headers: readExactHeaders(raw).filter(isInputHeader) }
     }
     // A row that failed for want of `source.encoding` is still in its code page.
-    const { encoding } = this.plan.reading
+    const { encoding } = sourceOf(this.plan, stage).reading
     const isLegacy = encoding && letter.value && !isUtf8(letter.value)
     return isLegacy
       ? { ...letter, value: Buffer.from(iconv.decode(letter.value as Buffer, encoding as iconv.Encoding)) }
       : letter
   }
 
-  private async fetchOriginal({ source, place }: DeadLetter, signal: AbortSignal): Promise<RawRecord | undefined> {
+  private async fetchOriginal(
+    { source, place }: DeadLetter,
+    stage: Stage,
+    signal: AbortSignal,
+  ): Promise<RawRecord | undefined> {
     const { cluster } = this
-    const { directory } = this.plan.settings.source
+    const { directory, reading } = sourceOf(this.plan, stage)
     const findIn = async (chunks: AsyncIterable<Packed>): Promise<RawRecord | undefined> => {
       const found: RawRecord[] = []
       for await (const chunk of chunks) for (const raw of eachRecord(chunk)) if (raw.place === place) found.push(raw)
@@ -107,7 +131,7 @@ export class Originals {
     try {
       if ('file' in source)
         return directory && !source.file.split('/').includes('..')
-          ? await findIn(readWholeFile(join(directory, source.file), this.plan.reading, source.file))
+          ? await findIn(readWholeFile(join(directory, source.file), reading, source.file))
           : undefined
       await cluster?.refresh([source.topic])
       if (!cluster || !(Number(countPartitions(cluster, source.topic)) > source.partition)) return undefined

@@ -1,25 +1,29 @@
 import { returnBuffer } from '../../common/buffer-pool.js'
 import { Invalid } from '../../common/errors.js'
-import type { Feed, Reporter, Session, Source } from '../../common/ports.js'
+import { wrapFeed } from '../../common/feeds.js'
+import type { Feed, Reporter, Session, Source, TaskId } from '../../common/ports.js'
+import type { TaskTime } from '../../common/time.js'
 import { allSettled, Notifier } from '../../common/waiting.js'
+import { inputTopicsOf, type Plan, sourceStagesOf } from '../../config/compile/plan.js'
 import type { Changelogs } from '../../connectors/kafka/changelogs.js'
 import type { Cluster } from '../../connectors/kafka/client/cluster.js'
 import { GroupInUse, type Membership } from '../../connectors/kafka/membership.js'
 import { stableOffsets, writeMetadata } from '../../connectors/kafka/offsets.js'
 import { idOf } from '../../connectors/kafka/partitions.js'
-import { TieCheck } from '../../connectors/kafka/ties.js'
+import { Runs } from '../../connectors/kafka/runs.js'
+import { involvedIn, TieCheck } from '../../connectors/kafka/ties.js'
 import type { Transactions } from '../../connectors/kafka/transactions.js'
 import type { Originals } from './originals.js'
 
 export const TABLES_IN_USE =
-  'Its tables belong to it, so a replay beside it is not safe. Stop it, replay, and start it again.'
+  'Its state belongs to it, so a replay beside it is not safe. Stop it, replay, and start it again.'
 
 /** What a replay needs in order to write the tables of a pipeline that reads topics. */
 export interface TableHold {
   cluster: Cluster
   /** Of the pipeline's own group, under a protocol that its replicas do not speak, so that only one side can be in it. */
   membership: Membership
-  topics: string[]
+  plan: Plan
   changelogs: Changelogs
   transactions: Transactions
   reporter: Reporter
@@ -27,10 +31,10 @@ export interface TableHold {
 
 /** Takes the state of every task. Each commit then names that generation, so a replay that has lost them cannot commit. */
 async function holdTables(
-  { cluster, membership, topics, changelogs, transactions, reporter }: TableHold,
+  { cluster, membership, plan, changelogs, transactions, reporter }: TableHold,
   feed: Feed,
   signal: AbortSignal,
-): Promise<{ stage(): Promise<void>; committed(): void }> {
+): Promise<{ time: TaskTime | undefined; stage(): Promise<void>; committed(): void }> {
   const refusal = new Invalid(
     `the pipeline is running, or stopped less than kafka.sessionTimeoutMs ago. ${TABLES_IN_USE}`,
   )
@@ -38,15 +42,22 @@ async function holdTables(
   const generation = await membership
     .current(signal)
     .catch(error => Promise.reject(error instanceof GroupInUse ? refusal : error))
-  await cluster.refresh(topics)
+  const { groupId } = generation
+  const topics = plan.stages.flatMap(stage => inputTopicsOf(plan, stage))
+  await cluster.refresh(plan.topicUses.map(use => use.topic))
   const partitions = topics.flatMap(topic => cluster.partitionsOf(topic))
   if (generation.partitions.length < partitions.length)
     throw new Invalid('another replay holds the tables. Wait for it to end.')
   generation.over.signal.addEventListener('abort', () => feed.end('reassigned'), { signal })
   const stored = await stableOffsets(cluster, generation.groupId, partitions, reporter, signal)
-  const involved = { groupId: generation.groupId, sources: topics, changelogs: changelogs.topics }
-  const fault = await new TieCheck(cluster, involved, reporter, signal).findFault(partitions, stored)
-  if (fault) throw new Invalid(fault)
+  const tasks: TaskId[] = []
+  for (const stage of sourceStagesOf(plan)) {
+    const involved = involvedIn(plan, stage, groupId)
+    const own = partitions.filter(each => involved.sources.includes(each.topic))
+    const fault = await new TieCheck(cluster, involved, reporter, signal).findFault(own, stored)
+    if (fault) throw new Invalid(fault)
+    for (const partition of new Set(own.map(each => each.partition))) tasks.push({ stage: stage.index, partition })
+  }
   const witness = partitions.flatMap(each =>
     [stored.get(idOf(each)) ?? []]
       .flat()
@@ -56,10 +67,10 @@ async function holdTables(
     throw new Invalid(
       `the group "${generation.groupId}" has no offsets, so its tables cannot be written safely. Run the pipeline first.`,
     )
-  const tasks = [...new Set(partitions.map(each => each.partition))].map(partition => ({ stage: 0, partition }))
   changelogs.keepOnly(tasks, heldUntil)
   await Promise.all(tasks.map(task => changelogs.restore(task, transactions.destinations, signal)))
   return {
+    time: plan.hasTicks ? (await new Runs(cluster, plan, groupId, reporter).survey(signal)).forReplay() : undefined,
     stage: () => transactions.sendOffsets(generation, witness.slice(0, 1)),
     committed: () => changelogs.stored(transactions.committedEnds),
   }
@@ -71,6 +82,8 @@ export class ReplaySource implements Source {
     private readonly stored: Source,
     private readonly originals: Originals,
     private readonly hold: TableHold | undefined,
+    /** For a plan with ticks, unless the hold or a later wrapper gives the real one. */
+    private readonly time: TaskTime | undefined,
   ) {}
 
   async open(feed: Feed, signal: AbortSignal): Promise<Session> {
@@ -79,13 +92,10 @@ export class ReplaySource implements Source {
     let reviving = 0
     let turn = Promise.resolve()
     const session = await this.stored.open(
-      {
-        open: start => feed.open(start),
-        commitPosition: input => feed.commitPosition(input),
+      wrapFeed(feed, {
+        open: start => feed.open({ ...start, time: tables?.time ?? this.time }),
         wants: input => reviving === 0 && feed.wants(input),
-        roomBytes: () => feed.roomBytes(),
         changed: () => (reviving > 0 ? notifier.wait() : feed.changed()),
-        end: reason => feed.end(reason),
         push: chunk => {
           reviving++
           // After a failure nothing more is passed on, or offsets would move past the dead letters that it left out.
@@ -97,7 +107,7 @@ export class ReplaySource implements Source {
           })
           turn.catch(error => feed.end(error))
         },
-      },
+      }),
       signal,
     )
     return {
@@ -111,5 +121,29 @@ export class ReplaySource implements Source {
 
   async close(): Promise<void> {
     await Promise.all([this.stored.close(), this.hold?.membership.leave()])
+  }
+}
+
+/** One source to its end, and then another. */
+export class InTurn implements Source {
+  private isFirstDone = false
+
+  constructor(
+    private readonly first: Source,
+    private readonly second: Source,
+  ) {}
+
+  open(feed: Feed, signal: AbortSignal): Promise<Session> {
+    if (this.isFirstDone) return this.second.open(feed, signal)
+    const end: Feed['end'] = reason => {
+      this.isFirstDone ||= reason === 'finished'
+      feed.end(reason === 'finished' ? 'reassigned' : reason)
+    }
+    return this.first.open(wrapFeed(feed, { end }), signal)
+  }
+
+  async close(): Promise<void> {
+    await this.second.close()
+    await this.first.close()
   }
 }

@@ -1,14 +1,16 @@
 import { mkdir } from 'node:fs/promises'
 import { Invalid } from '../../common/errors.js'
 import { hasState, type Plan, withoutStopAfter } from '../../config/compile/plan.js'
+import type { Checkpoint } from '../../connectors/files/checkpoint.js'
 import { writing } from '../../connectors/files/disk.js'
-import { FileSource } from '../../connectors/files/source.js'
 import { Cluster } from '../../connectors/kafka/client/cluster.js'
 import { warnIfOutlived } from '../../connectors/kafka/inspect.js'
+import { TopicSource } from '../../connectors/kafka/source.js'
 import { settingsOf } from '../../connectors/kafka/topics.js'
 import type { Transactions } from '../../connectors/kafka/transactions.js'
 import type { Delivery } from '../../core/tasks/loop.js'
 import type { StatePartitions } from '../../core/tasks/state-partitions.js'
+import { Resumption } from '../../core/time/resume.js'
 import {
   checkpointOf,
   groupOf,
@@ -22,7 +24,7 @@ import { withRange } from '../../service/range.js'
 import { Wiring } from '../../service/wiring.js'
 import { type DeadLetterFilter, LETTER_FILES, LETTER_READING, replayedFiles } from './dead-letters.js'
 import { Originals } from './originals.js'
-import { ReplaySource, TABLES_IN_USE, type TableHold } from './source.js'
+import { InTurn, ReplaySource, TABLES_IN_USE, type TableHold } from './source.js'
 
 /** With tables, a replay has one worker, which holds every task's state; and a backfill's tables belong to its own group. */
 export const replayPlan = (plan: Plan): Plan =>
@@ -64,36 +66,44 @@ export class ReplayWiring extends Wiring {
       ? [checkpointOf(plan), TABLES_IN_USE]
       : [outputDirectories(plan).size > 0 && replayCheckpointOf(plan), 'Wait for that replay to end.']
     const checkpoint = path ? await this.lock(path, refusal) : undefined
+    const time = plan.hasTicks ? new Resumption([]).forReplay() : undefined
     if (topic && transactions) {
-      const stored = this.topicSource(
-        { groupId, topics: [topic], start: 'earliest', end: 'latest' },
-        this.membership(groupId, [topic], null),
+      const stored = new TopicSource({
+        cluster: this.cluster as Cluster,
+        membership: this.membership(groupId, [topic], null),
         transactions,
-        this.changelogs(plan.stages.map(stage => ({ ...stage, tables: [] }))),
-        'earliest',
-      )
-      return this.deliver(
-        new ReplaySource(stored, originals, this.tableHold(transactions)),
-        transactions,
-        checkpoint,
-        'topics',
-      )
+        changelogs: this.changelogs(plan.stages.map(stage => ({ ...stage, tables: [] }))),
+        reporter: monitor,
+        extent: { groupId, topics: [topic], startOf: () => 'earliest', end: 'latest' },
+        onMissingOffset: 'earliest',
+        stages: new Map([[0, { groupId, sources: [topic], changelogs: [], downstream: [] }]]),
+      })
+      const hold = this.tableHold(transactions)
+      const source = new ReplaySource(stored, originals, hold, time)
+      // What the replay has sent to later stages is then taken through them.
+      const later = plan.stages.filter(stage => stage.repartition)
+      const drain =
+        hold &&
+        later.length > 0 &&
+        new TopicSource({ ...this.groupParts(hold.cluster, later, transactions), ...hold, drains: true })
+      return this.deliver(drain ? new InTurn(source, drain) : source, transactions, checkpoint, 'topics')
     }
     await writing(directory, () => mkdir(directory, { recursive: true }))
-    const own = checkpoint as NonNullable<typeof checkpoint>
-    const stored = new FileSource({
+    const letters = {
       directory,
       pattern: LETTER_FILES,
       excluded: [],
       settleMs: undefined,
       reading: LETTER_READING,
-      checkpoint: own,
-      progress: 'replayed',
+      progress: 'replayed' as const,
       inherited: await replayedFiles(plan),
-      tables: this.tableLog(own),
-      reporter: monitor,
-    })
-    return this.deliver(new ReplaySource(stored, originals, undefined), transactions, own, 'files')
+    }
+    return this.fromFiles(
+      [letters],
+      checkpoint as Checkpoint,
+      transactions,
+      stored => new ReplaySource(stored, originals, undefined, time),
+    )
   }
 
   private spareCluster(): Cluster {
@@ -105,15 +115,14 @@ export class ReplayWiring extends Wiring {
   private tableHold(transactions: Transactions): TableHold | undefined {
     if (!hasState(this.plan)) return undefined
     const changelogs = this.changelogs()
-    const { topics = [] } = this.plan.settings.source
     const cluster = this.spareCluster()
     return {
       cluster,
-      topics,
+      plan: this.plan,
       changelogs,
       transactions,
       reporter: this.monitor,
-      membership: this.membership(groupOf(this.plan), topics, null, 'millrace-replay', cluster),
+      membership: this.membership(groupOf(this.plan), this.inputTopics, null, 'millrace-replay', cluster),
     }
   }
 }

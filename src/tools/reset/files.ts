@@ -1,17 +1,24 @@
 import { rm, stat } from 'node:fs/promises'
 import { returnBuffer } from '../../common/buffer-pool.js'
 import { plural } from '../../common/text/numbers.js'
-import type { Plan } from '../../config/compile/plan.js'
+import { type Plan, sourceOf, sourceStagesOf } from '../../config/compile/plan.js'
 import { Checkpoint, type FileEntry } from '../../connectors/files/checkpoint.js'
 import { type ListedFile, listFiles } from '../../connectors/files/listing.js'
+import { entriesIn } from '../../connectors/files/source.js'
+import { Spool } from '../../connectors/files/spool.js'
 import { tableLogPath } from '../../connectors/files/table-log.js'
+import type { Reading } from '../../formats/kinds.js'
 import { readWholeFile } from '../../formats/reading/file-reader.js'
 import { checkpointOf, outputDirectories } from '../../service/names.js'
 import { type Move, type ResetRequest, STOP_FIRST } from './request.js'
 
-async function endOf({ path, name }: ListedFile, plan: Plan, signal: AbortSignal): Promise<FileEntry | undefined> {
+async function endOf(
+  { path, name }: ListedFile,
+  reading: Reading,
+  signal: AbortSignal,
+): Promise<FileEntry | undefined> {
   let end: FileEntry | undefined
-  for await (const { mark, bytes } of readWholeFile(path, plan.reading, name)) {
+  for await (const { mark, bytes } of readWholeFile(path, reading, name)) {
     signal.throwIfAborted()
     end = mark
     returnBuffer(bytes.buffer)
@@ -25,29 +32,34 @@ export async function resetFiles(
   { to, keepsState, confirm }: ResetRequest,
   signal: AbortSignal,
 ): Promise<void> {
-  const { directory = '', pattern } = plan.settings.source
   const checkpoint = await Checkpoint.lock(checkpointOf(plan), STOP_FIRST)
   try {
     await checkpoint.load()
     const { draft } = checkpoint
-    const entries = new Map(to === 'current' ? draft.files : [])
     const moves: Move[] = []
-    for (const file of await listFiles(directory, pattern, [...outputDirectories(plan).keys(), checkpoint.path])) {
-      const isRead = to === 'latest' || (typeof to === 'number' && (await stat(file.path)).mtimeMs < to)
-      const end = isRead && (await endOf(file, plan, signal))
-      if (end) entries.set(file.name, end)
-      const [before, after] = [draft.files, entries].map(
-        each => `${plural(each.get(file.name)?.records ?? 0, 'row')} read`,
-      )
-      moves.push([file.name, before, after])
+    for (const stage of sourceStagesOf(plan)) {
+      const { directory = '', pattern, reading } = sourceOf(plan, stage)
+      const name = stage.index === 0 ? undefined : stage.name
+      const entries = entriesIn(draft, { progress: 'files', name })
+      const old = new Map(entries)
+      if (to !== 'current') entries.clear()
+      for (const file of await listFiles(directory, pattern, [...outputDirectories(plan).keys(), checkpoint.path])) {
+        const isRead = to === 'latest' || (typeof to === 'number' && (await stat(file.path)).mtimeMs < to)
+        const end = isRead && (await endOf(file, reading, signal))
+        if (end) entries.set(file.name, end)
+        const [before, after] = [old, entries].map(each => `${plural(each.get(file.name)?.records ?? 0, 'row')} read`)
+        moves.push([name ? `${name}: ${file.name}` : file.name, before, after])
+      }
     }
     await confirm(moves)
     const { generation } = draft.tables
-    Object.assign(draft, { files: entries, streaks: [], starts: undefined })
+    Object.assign(draft, { streaks: [], starts: undefined })
+    if (!keepsState) draft.stages = undefined
     if (!keepsState) draft.tables = { generation: generation + 1, bytes: 0, snapshotBytes: 0 }
     if (!keepsState) await rm(tableLogPath(checkpoint, generation - 1), { force: true })
     await checkpoint.save()
     if (!keepsState) await rm(tableLogPath(checkpoint, generation), { force: true })
+    if (!keepsState) await new Spool(checkpoint).keepOnly([])
   } finally {
     checkpoint.unlock()
   }

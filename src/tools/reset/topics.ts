@@ -2,14 +2,15 @@ import { keyOf } from '../../common/chunk.js'
 import { Invalid } from '../../common/errors.js'
 import { emptyPiece } from '../../common/piece.js'
 import type { Plan } from '../../config/compile/plan.js'
-import { tablesOf } from '../../config/compile/plan.js'
+import { inputTopicsOf, sourceStagesOf } from '../../config/compile/plan.js'
 import type { Cluster } from '../../connectors/kafka/client/cluster.js'
 import { type Generation, GroupInUse, Membership } from '../../connectors/kafka/membership.js'
 import { type Stored, stableOffsets, writeMetadata } from '../../connectors/kafka/offsets.js'
 import { idOf, type TopicPartition } from '../../connectors/kafka/partitions.js'
 import { rangesOf, scan } from '../../connectors/kafka/scan.js'
-import { tiesOf } from '../../connectors/kafka/ties.js'
-import { offsetsAt } from '../../connectors/kafka/topics.js'
+import { StoredShape } from '../../connectors/kafka/stored-shape.js'
+import { involvedIn, tiesOf } from '../../connectors/kafka/ties.js'
+import { countPartitions, offsetsAt } from '../../connectors/kafka/topics.js'
 import { Transactions } from '../../connectors/kafka/transactions.js'
 import { OutputBuffer } from '../../core/engine/output-buffer.js'
 import { TopicWriter } from '../../core/engine/topic-writer.js'
@@ -33,26 +34,27 @@ type Offset = TopicPartition & Stored
 export class TopicReset {
   private readonly groupId: string
   private readonly sources: string[]
-  private readonly changelogs: string[]
-  private readonly transactions: Transactions
+  /** These two also take in the topics of steps that the pipeline no longer has. */
+  private changelogs: string[] = []
+  private repartitions: string[] = []
+  private transactions: Transactions
 
   constructor(
-    plan: Plan,
+    private readonly plan: Plan,
     private readonly cluster: Cluster,
     private readonly monitor: Monitor,
     private readonly signal: AbortSignal,
   ) {
     this.groupId = groupOf(plan)
-    this.sources = plan.settings.source.topics ?? []
-    this.changelogs = tablesOf(plan).flatMap(table => table.topic ?? [])
-    this.transactions = new Transactions(cluster, `${this.groupId}.${NAME}`, this.changelogs)
+    this.sources = sourceStagesOf(plan).flatMap(stage => inputTopicsOf(plan, stage))
+    this.transactions = this.producer()
   }
 
   async run(request: ResetRequest): Promise<void> {
-    const { cluster, groupId, sources: topics, transactions, signal } = this
+    const { cluster, groupId, sources: topics, signal } = this
     const options = { groupId, instanceId: NAME, topics, protocol: NAME, together: false }
     const membership = new Membership(cluster, options, this.monitor)
-    await transactions.reset(signal)
+    await this.transactions.reset(signal)
     try {
       const generation = await membership.current(signal).catch(error => {
         throw error instanceof GroupInUse
@@ -62,22 +64,38 @@ export class TopicReset {
           : error
       })
       const offsets = await this.agree(request)
+      this.transactions = this.producer()
+      await this.transactions.reset(signal)
       if (!request.keepsState && this.changelogs.length > 0) {
         await this.commit(generation, offsets, true)
         await this.clearChangelogs(() => this.commit(generation, offsets.slice(0, 1), true))
       }
-      await this.commit(generation, offsets, undefined)
-      await transactions.flush(signal)
+      const last = request.keepsState ? offsets : offsets.map(each => ({ ...each, shape: undefined }))
+      await this.commit(generation, [...last, ...(await this.internalOffsets(request.keepsState))], undefined)
+      await this.transactions.flush(signal)
     } finally {
       await membership.leave()
     }
   }
 
+  private producer(): Transactions {
+    return new Transactions(this.cluster, `${this.groupId}.${NAME}`, this.changelogs)
+  }
+
   private async agree({ to, keepsState, confirm }: ResetRequest): Promise<Offset[]> {
-    const { cluster, groupId, sources, changelogs } = this
-    await cluster.refresh(sources)
+    const { cluster, plan, groupId, sources } = this
+    await cluster.refresh(plan.topicUses.map(use => use.topic))
     const partitions = sources.flatMap(topic => cluster.partitionsOf(topic))
     const stored = await stableOffsets(cluster, groupId, partitions, this.monitor, this.signal)
+    const former = StoredShape.of(cluster, plan, groupId, stored.values())
+    const topicsOf = async (role: 'changelog' | 'repartition'): Promise<string[]> => {
+      const own = plan.topicUses.filter(
+        use => use.role === role && typeof countPartitions(cluster, use.topic) === 'number',
+      )
+      return [...new Set([...own.map(use => use.topic), ...(await former.topics(role))])]
+    }
+    this.changelogs = await topicsOf('changelog')
+    this.repartitions = await topicsOf('repartition')
     if (keepsState && [...stored.values()].some(offset => offset.resetting))
       throw new Invalid(
         'an interrupted reset has cleared some of the state, so it cannot be kept. Leave out --keep-state.',
@@ -86,18 +104,46 @@ export class TopicReset {
     if (lacking)
       throw new Invalid(`the group has no offset for ${idOf(lacking)}, so --to must be earliest, latest or a time`)
     const found = await offsetsAt(cluster, partitions, to === 'latest' ? 'stable' : to === 'current' ? 'earliest' : to)
-    const offsets = partitions.map(each => ({
-      ...each,
-      offset: (to === 'current' ? stored.get(idOf(each))?.offset : undefined) ?? (found.get(idOf(each)) as number),
-      streaks: [],
-      partitions: cluster.partitionsOf(each.topic).length,
-      topicId: cluster.topicIdOf(each.topic),
-      ties: tiesOf(cluster, { groupId, sources, changelogs })(each.partition),
-    }))
+    const offsets = partitions.map(each => {
+      const before = stored.get(idOf(each))
+      const offset = (to === 'current' ? before?.offset : undefined) ?? (found.get(idOf(each)) as number)
+      // Until the reset is over, the shape tells a second try which topics to clear.
+      return { ...this.offsetOn(each, offset, keepsState ? before : undefined), shape: before?.shape }
+    })
     await confirm(
       offsets.map(each => [idOf(each), String(stored.get(idOf(each))?.offset ?? 'none'), String(each.offset)]),
     )
     return offsets
+  }
+
+  /** Records on their way between stages are state too. */
+  private async internalOffsets(keepsState: boolean): Promise<Offset[]> {
+    const { cluster, groupId, monitor, signal } = this
+    const partitions = this.repartitions.flatMap(topic => cluster.partitionsOf(topic))
+    const stored = keepsState
+      ? await stableOffsets(cluster, groupId, partitions, monitor, signal)
+      : new Map<string, Stored>()
+    const found = await offsetsAt(cluster, partitions, keepsState ? 'earliest' : 'latest')
+    return partitions.map(each =>
+      this.offsetOn(each, stored.get(idOf(each))?.offset ?? (found.get(idOf(each)) as number), stored.get(idOf(each))),
+    )
+  }
+
+  /** With `kept`, its task's time goes on from that, in a new run. */
+  private offsetOn(partition: TopicPartition, offset: number, kept: Stored | undefined): Offset {
+    const { cluster, plan, groupId } = this
+    const { topic } = partition
+    const stage = plan.stages.find(each => inputTopicsOf(plan, each).includes(topic))
+    const inputs = Object.entries(kept?.time?.inputs.all ?? {}).map(([id, input]) => [id, { ...input, end: undefined }])
+    return {
+      ...partition,
+      offset,
+      streaks: [],
+      partitions: cluster.partitionsOf(topic).length,
+      topicId: cluster.topicIdOf(topic),
+      ties: stage && tiesOf(cluster, involvedIn(plan, stage, groupId))(partition.partition),
+      time: kept?.time && { ...kept.time, run: kept.time.run + 1, inputs: { all: Object.fromEntries(inputs) } },
+    }
   }
 
   /** A compacted topic cannot be truncated, so each key gets a tombstone. */

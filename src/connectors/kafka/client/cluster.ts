@@ -15,7 +15,7 @@ const PATIENCE_MS = 10_000
 const REMIND_MS = 60_000
 
 /** A broker answers one request at a time on each socket, so whatever must not wait for something else has its own. */
-export type Channel = 'control' | 'group' | 'transaction' | 'offsets' | 'produce' | `fetch ${string}`
+export type Channel = 'control' | 'admin' | 'group' | 'transaction' | 'offsets' | 'produce' | `fetch ${string}`
 
 export interface Coordinator {
   kind: 'group' | 'transactional id'

@@ -61,12 +61,13 @@ export interface Api<Params, Reply> {
 function stock<Params, Reply>(folder: string, name: string, key: number, version: number): Api<Params, Reply> {
   const path = `kafkajs/src/protocol/requests/${folder}/v${version}`
   const request = require(`${path}/request`)
+  const response = require(`${path}/response`)
   return {
     name,
     key,
     version,
     encode: async params => [(await request(params).encode()).buffer],
-    decode: require(`${path}/response`).decode,
+    decode: (typeof response === 'function' ? response({}) : response).decode,
   }
 }
 
@@ -166,3 +167,24 @@ export const addPartitionsToTxn = stock<
 export const addOffsetsToTxn = stock<Producer & { groupId: string }, Coded>('addOffsetsToTxn', 'AddOffsetsToTxn', 25, 1)
 
 export const endTxn = stock<Producer & { transactionResult: boolean }, Coded>('endTxn', 'EndTxn', 26, 1)
+
+type Refused = Coded & { topic: string; errorMessage: string | null }
+
+/** Version 4 is laid out as 3 is, and is the first that takes -1 for the cluster's own replication. */
+export const createTopics = {
+  ...stock<
+    { topics: { topic: string; numPartitions: number; configEntries: { name: string; value: string }[] }[] },
+    { topicErrors: Refused[] }
+  >('createTopics', 'CreateTopics', 19, 3),
+  version: 4,
+}
+
+export const createPartitions = stock<
+  { topicPartitions: { topic: string; count: number }[] },
+  { topicErrors: Refused[] }
+>('createPartitions', 'CreatePartitions', 37, 1)
+
+export const deleteRecords = stock<
+  { topics: { topic: string; partitions: { partition: number; offset: number }[] }[] },
+  { topics: { topic: string; partitions: Coded[] }[] }
+>('deleteRecords', 'DeleteRecords', 21, 0)

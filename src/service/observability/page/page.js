@@ -20,10 +20,17 @@ const node = (kind, name, ...lines) =>
   make('div', { class: 'node' }, make('small', {}, kind), make('strong', {}, name), ...lines)
 const chain = (...parts) => make('div', { class: 'chain' }, ...parts)
 
-function stepParts({ name, kind, counts, branches }) {
+function stepParts({ name, kind, counts, branches, startsStage, with: other }) {
   const others = ['dropped', 'merged', 'rejected', 'failed'].filter(outcome => counts[outcome] > 0)
   const lines = others.map(outcome => count(counts[outcome], outcome, /rejected|failed/.test(outcome) ? 'bad' : ''))
-  const own = node(kind, name, count(counts.in, 'in', 'in'), count(counts.out, 'out', 'out'), ...lines)
+  const own = node(
+    other ? `${kind} with ${other}` : kind,
+    name,
+    count(counts.in, 'in', 'in'),
+    count(counts.out, 'out', 'out'),
+    ...lines,
+  )
+  own.classList.toggle('stage', startsStage)
   if (!branches) return [own, edge()]
   const rows = branches.map((branch, index) =>
     chain(
@@ -43,7 +50,9 @@ function drawGraph({ source, steps, sinks, totals, deadLetterPlace }) {
     node('dead letters', deadLetterPlace, count(totals.deadLetters, 'letters', totals.deadLetters > 0 ? 'bad' : '')),
   ]
   const last = make('div', { class: 'fork last' }, ...ends.map(end => chain(edge(), end)))
-  fill('graph', chain(node('source', source, count(totals.in, 'in', 'in')), edge(), ...steps.flatMap(stepParts), last))
+  // Each step stays on one line with the arrow that leaves it, and the lines wrap.
+  const first = chain(node('source', source, count(totals.in, 'in', 'in')), edge())
+  fill('graph', first, ...steps.map(step => chain(...stepParts(step))), last)
 }
 
 function drawChart(history) {
@@ -94,6 +103,22 @@ function drawTable(id, header, rows, whenEmpty) {
   )
 }
 
+function drawStages(stages) {
+  const sum = counts => number(Object.values(counts).reduce((a, b) => a + b, 0))
+  document.getElementById('time').hidden = stages.length === 0
+  drawTable(
+    'stages',
+    ['stage', 'watermark', 'held back by', 'parked', 'entries'],
+    stages.map(({ name, watermark, holder = '', isIdle, parked, entries }) => [
+      name,
+      watermark === undefined ? 'none yet' : new Date(watermark).toISOString(),
+      isIdle ? 'all are idle' : holder,
+      sum(parked),
+      sum(entries),
+    ]),
+  )
+}
+
 function drawState(text, reasons) {
   fill('state', text)
   document.getElementById('state').className = text === 'ready' ? 'ready' : ''
@@ -109,6 +134,7 @@ function draw(status) {
   )
   drawState(status.unreadiness.length === 0 ? 'ready' : 'not ready', status.unreadiness)
   drawGraph(status)
+  drawStages(status.stages)
   drawChart(status.history)
   const max = Math.max(1, ...status.lags.map(([, lag]) => lag))
   const lags = status.lags.toSorted(([a], [b]) => a.localeCompare(b, 'en', { numeric: true }))

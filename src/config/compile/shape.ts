@@ -1,0 +1,47 @@
+/** What stored state depends on. It is kept with the source's positions, so that a change which would spoil it is noticed. */
+
+import { crc32 } from '@node-rs/crc32'
+import { tableStep } from '../../common/piece.js'
+import type { TaskTime } from '../../common/time.js'
+import type { Plan } from './plan.js'
+
+/** A digest for each step that has state, and for each table. */
+export type Shape = Record<string, string>
+
+const digestOf = (...parts: unknown[]): string => crc32(JSON.stringify(parts)).toString(36)
+
+export function shapeOf({ stages }: Plan): Shape {
+  return Object.fromEntries(
+    stages.flatMap(({ name: stage, steps, tables }) => [
+      ...steps.flatMap(({ name, kind, groups, stateShape }) =>
+        stateShape ? [[name, digestOf(groups ? kind : stage, stateShape)]] : [],
+      ),
+      ...tables.flatMap(({ name, step, timesOf }) => (step || timesOf ? [] : [[tableStep(name), digestOf(stage)]])),
+    ]),
+  )
+}
+
+/** Why the plan cannot go on from what is stored, if it cannot. `probe` tells of the step that is named. */
+export async function findChange(
+  plan: Plan,
+  stored: Shape,
+  probe: (step: string) => Promise<{ times: TaskTime[]; hasUnread: boolean }>,
+): Promise<string | undefined> {
+  const shape = shapeOf(plan)
+  const advice = 'Change it back, or clear the state with millrace reset.'
+  for (const [name, digest] of Object.entries(stored)) {
+    const isGone = !Object.hasOwn(shape, name)
+    if (shape[name] === digest) continue
+    if (name.startsWith(tableStep(''))) {
+      if (isGone) continue
+      return `the table "${name.slice(tableStep('').length)}" has moved to another stage, where its entries would be in the wrong partitions. ${advice}`
+    }
+    const { times, hasUnread } = await probe(name)
+    if (!hasUnread && !times.some(({ entries, parked }) => entries[name] > 0 || parked[name] > 0)) continue
+    const change = isGone
+      ? 'has been renamed or removed'
+      : 'has changed in a way that its state cannot survive (its key, lengths of time, aggregates or stage)'
+    return `the step "${name}" ${change}, but it still has ${hasUnread ? 'unread records' : 'stored state'}. ${advice}`
+  }
+  return undefined
+}

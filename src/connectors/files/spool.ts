@@ -1,0 +1,49 @@
+import { readdir, readFile, rm } from 'node:fs/promises'
+import { basename, dirname, join } from 'node:path'
+import { Invalid, pathFault } from '../../common/errors.js'
+import { shortPath } from '../../common/paths.js'
+import type { Checkpoint } from './checkpoint.js'
+import { withFile, writing } from './disk.js'
+import { noStages, type StageStorage, type StoredStages } from './stages.js'
+
+/** The stages of a directory source. Their positions are in the checkpoint, and the records between them in files beside it. */
+export class Spool implements StageStorage {
+  private readonly prefix: string
+
+  constructor(private readonly checkpoint: Checkpoint) {
+    this.prefix = `${checkpoint.path}.spool-`
+  }
+
+  get stored(): StoredStages {
+    this.checkpoint.draft.stages ??= noStages()
+    return this.checkpoint.draft.stages
+  }
+
+  changed(): void {
+    this.checkpoint.changed = true
+  }
+
+  /** The checkpoint's own commit syncs the directory. */
+  write(name: string, bytes: Buffer): Promise<void> {
+    const path = this.prefix + name
+    return writing(path, () => withFile(path, 'w', handle => handle.writeFile(bytes).then(() => handle.sync())))
+  }
+
+  read(name: string): Promise<Buffer> {
+    return readFile(this.prefix + name).catch(error => {
+      throw new Invalid(
+        `cannot read ${shortPath(this.prefix + name)}, which its checkpoint needs: ${pathFault(error)}. Restore it, or run millrace reset.`,
+      )
+    })
+  }
+
+  remove(name: string): Promise<void> {
+    return rm(this.prefix + name, { force: true })
+  }
+
+  async keepOnly(names: string[]): Promise<void> {
+    const [directory, start] = [dirname(this.prefix), basename(this.prefix)]
+    for (const file of await readdir(directory))
+      if (file.startsWith(start) && !names.includes(file.slice(start.length))) await rm(join(directory, file))
+  }
+}

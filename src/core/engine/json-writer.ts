@@ -1,0 +1,27 @@
+import type { Fields } from '../../api/fields.js'
+import type { ByteWriter } from '../../common/byte-writer.js'
+import { respell } from '../../formats/json/spelling.js'
+import { stringifyJson } from '../../formats/json/stringify.js'
+import type { Row } from '../../steps/row.js'
+import type { RecordDecoder } from './record-decoder.js'
+
+/** Writes a row's value as JSON, from its input's own bytes as far as it can. */
+export function writeJson(
+  value: unknown,
+  { input, partial }: Row,
+  { wholeRecords, projection }: RecordDecoder,
+  out: ByteWriter,
+): void {
+  if (input) {
+    const { spans, original, raw } = input
+    if (original && wholeRecords?.write(value, original, raw.bytes, raw.valueStart, raw.valueEnd, out)) return
+    if (partial && spans) {
+      projection?.write(value as Fields, spans, raw.bytes, out)
+      return
+    }
+  }
+  const mark = out.at
+  out.text(stringifyJson(value))
+  const raw = wholeRecords && input?.original?.hasOddNumber !== false ? input?.raw : undefined
+  if (raw && raw.valueStart >= 0) respell(value, raw.bytes, raw.valueStart, raw.valueEnd, out, mark)
+}

@@ -1,0 +1,54 @@
+/** Grouping keys. Each is known by its JSON in one spelling, so that equal values always meet. */
+
+import { isUtf8 } from 'node:buffer'
+import { Decimal } from '../../api/decimal.js'
+import { hasFields } from '../../api/fields.js'
+import { asBuffer } from '../../common/buffer-pool.js'
+import { BadData } from '../../common/errors.js'
+import { MAX_DEPTH, TOO_DEEP } from '../../common/limits.js'
+import { parseJson } from '../../formats/json/parse.js'
+import { stringifyJson } from '../../formats/json/stringify.js'
+
+/** Starts a key of bytes that are not text. No JSON starts so. */
+const BYTES = 'x'
+
+/** With no exponent, and no zeros at the end of its fraction. */
+export const plainDigits = (value: Decimal): string =>
+  String(value.round(value.scale))
+    .replace(/(\.\d*?)0+$/, '$1')
+    .replace(/\.$/, '')
+
+function spell(value: unknown, depth: number): string {
+  if (depth > MAX_DEPTH) throw new BadData(TOO_DEEP, TOO_DEEP)
+  if (Number.isSafeInteger(value)) return String(value)
+  if (value instanceof Decimal || Number.isFinite(value)) return plainDigits(new Decimal(value as number))
+  if (value instanceof Uint8Array && isUtf8(value)) return JSON.stringify(asBuffer(value).toString())
+  if (Array.isArray(value)) return `[${Array.from(value, item => spell(item ?? null, depth + 1))}]`
+  if (
+    !hasFields(value) ||
+    value instanceof Map ||
+    value instanceof Set ||
+    value instanceof Promise ||
+    typeof value.toJSON === 'function'
+  )
+    return stringifyJson(value)
+  const names = Object.keys(value).filter(name => value[name] !== undefined)
+  return `{${names.sort().map(name => `${JSON.stringify(name)}:${spell(value[name], depth + 1)}`)}}`
+}
+
+/** Null for a missing key. Bytes count as the text that they spell. Throws if JSON cannot hold the key. */
+export function groupOf(key: unknown): string | null {
+  if (typeof key === 'string') return JSON.stringify(key)
+  if (key === null || key === undefined) return null
+  return key instanceof Uint8Array && !isUtf8(key) ? BYTES + asBuffer(key).toString('base64') : spell(key, 0)
+}
+
+export const valueOfGroup = (group: string | null): unknown =>
+  group === null ? null : group[0] === BYTES ? Buffer.from(group.slice(1), 'base64') : parseJson(group)
+
+/** As a record's key, a group is its text, or else its JSON. Sinks with a key format encode the value itself. */
+export function keyOfGroup(group: string | null, asBytes: boolean): unknown {
+  const value = valueOfGroup(group)
+  if (!asBytes || value === null || Buffer.isBuffer(value)) return value
+  return Buffer.from(typeof value === 'string' ? value : (group as string))
+}

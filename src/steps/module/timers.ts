@@ -1,0 +1,129 @@
+/**
+ * A module's timers. `k` and a key gives that key's place in the index, which is `t`, a generation, the time and the key.
+ * A run that closes fires one generation, while the timers that this sets go to the other, so that it comes to an end.
+ */
+
+import type { Context, Timer, Timers, Transformer } from '../../api/types.js'
+import type { Due } from '../../common/carried.js'
+import { EARLIEST_TIME, fromSortable, LATEST_TIME, NEVER, sortable } from '../../common/time.js'
+import type { StepHost } from '../kind.js'
+import { Call, type Rules } from '../outcome.js'
+import type { Row, Step } from '../row.js'
+import {
+  chore,
+  countEntries,
+  entriesIn,
+  firstOf,
+  keyPart,
+  type Moment,
+  type Schedule,
+  type StepState,
+} from '../state.js'
+
+function jsonOf(key: unknown): string {
+  if (['string', 'number', 'bigint'].includes(typeof key) || Buffer.isBuffer(key)) return JSON.stringify(String(key))
+  throw new TypeError(`a timer’s key must be a string, not ${key === null ? 'null' : typeof key}`)
+}
+
+export class StoredTimers implements Schedule {
+  readonly api: Timers = { set: (key, atMs) => this.set(key, atMs), clear: key => this.remove(keyPart(jsonOf(key))) }
+
+  constructor(
+    private readonly step: string,
+    private readonly kind: 'event' | 'clock',
+    private readonly state: StepState,
+    private readonly time: StepHost['time'],
+  ) {}
+
+  *due({ watermark, now, closing }: Moment): Iterable<Due> {
+    const { state, kind } = this
+    const [generation, closedRun] = this.generation()
+    const closes = kind === 'event' && closing !== undefined
+    if (closes && closedRun !== closing) {
+      if (entriesIn(state) > 0) yield chore(() => state.put('g', JSON.stringify([1 - generation, closing])))
+      return
+    }
+    const prefix = `t${closes ? 1 - generation : generation}`
+    for (const [place, json] of state.queue(
+      prefix,
+      prefix + (closes ? '~' : sortable((kind === 'event' ? watermark : now) + 1)),
+    )) {
+      const at = fromSortable(place, prefix.length)
+      const { passed } = this.time.current()
+      const time = kind === 'event' ? Math.max(at, passed) : passed === NEVER ? now : passed
+      const take = (): boolean => {
+        const isSet = state.get(place) !== undefined
+        if (isSet) this.remove(keyPart(json))
+        return isSet
+      }
+      const stamp = { time, watermark: NEVER, order: '' }
+      yield { take, result: { timer: this.step, group: null, stamp, value: () => ({ key: JSON.parse(json), at }) } }
+    }
+  }
+
+  wakeAt(): number | undefined {
+    const [place] = (this.kind === 'clock' && firstOf(this.state.queue('t0', 't1'))) || []
+    return place === undefined ? undefined : fromSortable(place, 2)
+  }
+
+  private generation(): [generation: number, closedRun: number] {
+    return JSON.parse(this.state.get('g') ?? '[0,0]')
+  }
+
+  private set(key: string, atMs: number): void {
+    if (typeof atMs !== 'number' || !(atMs >= EARLIEST_TIME && atMs <= LATEST_TIME))
+      throw new RangeError('a timer’s time must be a number of milliseconds since the epoch, before the year 10000')
+    const json = jsonOf(key)
+    const part = keyPart(json)
+    const place = `t${this.generation()[0]}${sortable(Math.ceil(atMs))}`
+    this.remove(part)
+    this.state.put(`k${part}`, `"${place}"`)
+    this.state.put(place + part, json)
+    countEntries(this.state, 1)
+  }
+
+  private remove(part: string): void {
+    const place = this.state.get(`k${part}`)
+    if (place === undefined) return
+    this.state.delete(JSON.parse(place) + part)
+    this.state.delete(`k${part}`)
+    countEntries(this.state, -1)
+  }
+}
+
+/** Sends timers to `onTimer`. Each call has those of one time, which is then the time of its results. */
+export function withTimers(
+  step: Step,
+  timers: StoredTimers,
+  transformer: Transformer,
+  context: Context,
+  given: Rules,
+): Step {
+  const rules = { ...given, hasState: false, watchKeys: false }
+  const timerOf = (row: Row): Timer => row.record.value as Timer
+  return {
+    ...step,
+    schedule: timers,
+    async run(rows, pass, counts) {
+      if (!rows[0].input?.raw.carried?.timer) return step.run(rows, pass, counts)
+      const results: Row[][] = []
+      for (let start = 0, end = 0; start < rows.length; start = end) {
+        while (end < rows.length && timerOf(rows[end]).at === timerOf(rows[start]).at) end++
+        const due = rows.slice(start, end)
+        const call = new Call(due, rules, pass)
+        const own = { ...counts, rejected: 0 }
+        results.push(
+          call.settle(
+            await transformer.onTimer?.(
+              due.map(row => ({ ...timerOf(row) })),
+              context,
+            ),
+            own,
+          ),
+        )
+        counts.rejected += own.rejected
+      }
+      return results.flat()
+    },
+  }
+}

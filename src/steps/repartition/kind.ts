@@ -1,0 +1,34 @@
+import { expression } from '../../common/settings-keys.js'
+import { compileExpression } from '../expression.js'
+import { keyOfGroup } from '../grouping/key.js'
+import { sendingStep } from '../grouping/sender.js'
+import { defineStep } from '../kind.js'
+
+export const repartition = defineStep({
+  name: 'repartition',
+  keys: () => ({
+    repartition: expression.describe(
+      'Gives each record this key, and moves it to that key’s task, for the tables and timers of later steps.',
+    ),
+  }),
+  programText: ['repartition'],
+  compile: async (step, { file, at }) => ({
+    by: compileExpression(file, [...at, 'repartition'], step.repartition),
+    groups: {},
+    stateShape: [step.repartition],
+    makes: [],
+  }),
+  sender: ({ name, by }) => sendingStep({ name, by }),
+  build: async ({ name }, { rules }) => ({
+    name,
+    half: 'receiving',
+    uses: [],
+    run(rows) {
+      for (const { record, input } of rows) {
+        record.key = keyOfGroup(input?.raw.carried?.group ?? null, rules.resultKeysAreBytes)
+        if (input) input.keySchema = undefined
+      }
+      return rows
+    },
+  }),
+})

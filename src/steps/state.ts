@@ -1,0 +1,64 @@
+/** What a step that keeps state is given, and what it gives back. */
+
+import { createHash } from 'node:crypto'
+import type { Due } from '../common/carried.js'
+
+/** The running task's part of one step's state. Values are JSON. Writes commit with the batch, or leave no trace. */
+export interface StepState {
+  get(key: string): string | undefined
+  put(key: string, json: string): void
+  delete(key: string): void
+  /** From one key up to another, in order. */
+  range(from: string, to: string): Iterable<[key: string, json: string]>
+  /** The same, for keys that are deleted from the front. It passes over those that have gone at no cost. */
+  queue(from: string, to: string): Iterable<[key: string, json: string]>
+}
+
+/** The time that a step has been brought to. */
+export interface Moment {
+  watermark: number
+  now: number
+  /** The number of the run whose end closes everything, if one does. */
+  closing: number | undefined
+  updates: boolean
+}
+
+/** What a step has waiting for a time. */
+export interface Schedule {
+  /** In order. It only reads, and the caller may stop at any item. */
+  due(moment: Moment): Iterable<Due>
+  /** When the next item is due by the wall clock. */
+  wakeAt?(): number | undefined
+  hasUpdates?(): boolean
+}
+
+/** Sorts after every key that a step makes with the same start. */
+export const END = '\u{10ffff}\u{10ffff}'
+const COUNT = '#'
+const LONGEST_KEY_PART = 200
+
+export const entriesIn = (state: StepState): number => Number(state.get(COUNT) ?? 0)
+
+export function countEntries(state: StepState, more: number): void {
+  if (more === 0) return
+  const count = entriesIn(state) + more
+  if (count === 0) state.delete(COUNT)
+  else state.put(COUNT, String(count))
+}
+
+/** JSON text of any length, as a part of a key. It holds no NUL, and starts with "#" if it is a digest. */
+export const keyPart = (json: string): string =>
+  json.length <= LONGEST_KEY_PART ? json : `#${createHash('sha256').update(json).digest('base64url')}`
+
+export function firstOf<T>(items: Iterable<T>): T | undefined {
+  for (const item of items) return item
+  return undefined
+}
+
+/** A Due that only changes the state. */
+export const chore = (work: () => void): Due => ({
+  take() {
+    work()
+    return true
+  },
+})

@@ -1,0 +1,81 @@
+/** The built-in aggregates. Each total is JSON, null when it is of no value, and the same in whatever order it is merged. */
+
+import { Decimal } from '../../api/decimal.js'
+import { reject } from '../../api/reject.js'
+import type { Stamp } from '../../common/time.js'
+import { packValue, unpackValue } from '../../formats/json/exact.js'
+import { groupOf } from '../grouping/key.js'
+import { orderOf, type Row } from '../row.js'
+import { keyPart } from '../state.js'
+import { add, compare, meanOf, type Sum, sumOfOne, valueOfSum } from './sum.js'
+
+/** A longer number would make every later addition slow. */
+const MAX_DIGITS = 1000
+
+export interface Aggregate<Total = unknown> {
+  /** The total of one value, which is not null. It rejects one that it cannot take. */
+  of(value: unknown, row: Row, field: string): Total
+  /** `b` came later. It may change `a`. */
+  merge(a: Total, b: Total): Total
+  result(total: Total): unknown
+}
+
+function numeric(value: unknown, _row: Row, field: string): Sum {
+  if (Number.isFinite(value)) return sumOfOne(value as number)
+  if (typeof value !== 'bigint' && !(value instanceof Decimal)) {
+    const what =
+      typeof value === 'string'
+        ? 'text. Convert it, as with Number(…)'
+        : typeof value === 'number'
+          ? value
+          : `a value of type ${typeof value}`
+    reject(`the aggregate "${field}" needs a number, but was given ${what}.`)
+  }
+  const [digits, exponent = 0] = String(value).split(/e/i)
+  if (digits.length + Math.abs(Number(exponent)) > MAX_DIGITS)
+    reject(`the aggregate "${field}" takes numbers of up to ${MAX_DIGITS} digits.`)
+  return sumOfOne(value as bigint | Decimal)
+}
+
+type Placed = [time: number, order: string, packed: string]
+
+const placed = (value: unknown, row: Row): Placed => [(row.stamp as Stamp).time, orderOf(row), packValue(value)]
+const isBefore = (a: Placed, b: Placed): boolean => a[0] < b[0] || (a[0] === b[0] && a[1] < b[1])
+
+const define = <Total>(aggregate: Aggregate<Total>): Aggregate => aggregate as Aggregate
+
+export const AGGREGATES = {
+  count: define<number>({ of: () => 1, merge: (a, b) => a + b, result: count => count }),
+  sum: define<Sum>({ of: numeric, merge: add, result: valueOfSum }),
+  mean: define<[Sum, number]>({
+    of: (...given) => [numeric(...given), 1],
+    merge: (a, b) => [add(a[0], b[0]), a[1] + b[1]],
+    result: total => meanOf(...total),
+  }),
+  min: define<Sum>({ of: numeric, merge: (a, b) => (compare(b, a) < 0 ? b : a), result: valueOfSum }),
+  max: define<Sum>({ of: numeric, merge: (a, b) => (compare(b, a) > 0 ? b : a), result: valueOfSum }),
+  first: define<Placed>({
+    of: placed,
+    merge: (a, b) => (isBefore(b, a) ? b : a),
+    result: total => unpackValue(total[2]),
+  }),
+  last: define<Placed>({
+    of: placed,
+    merge: (a, b) => (isBefore(b, a) ? a : b),
+    result: total => unpackValue(total[2]),
+  }),
+  /** Its members are listed only on their way to a window, which stores each under a key of its own, and counts them. */
+  distinct: define<string[]>({
+    of: value => [keyPart(groupOf(value) as string)],
+    merge(a, b) {
+      for (const member of b) if (a.at(-1) !== member) a.push(member)
+      return a
+    },
+    result: count => count,
+  }),
+}
+
+export type AggregateName = keyof typeof AGGREGATES
+
+export const mergeTotal = (aggregate: Aggregate, a: unknown, b: unknown): unknown =>
+  a === null ? b : b === null ? a : aggregate.merge(a, b)

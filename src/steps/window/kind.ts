@@ -1,0 +1,137 @@
+import { z } from 'zod'
+import { DAY_MS, duration, millisecondsOf } from '../../common/duration.js'
+import type { Module } from '../../common/module.js'
+import { expression } from '../../common/settings-keys.js'
+import { zoneName } from '../../common/zone.js'
+import { compileExpression, type Expression } from '../expression.js'
+import { Lateness, lateByTime } from '../grouping/lateness.js'
+import { type Compiler, defineStep, type StepHost, type StepPlan } from '../kind.js'
+import type { AggregateName } from './aggregates.js'
+import { type AggregatePlan, windowReceiver, windowSender } from './halves.js'
+import { FixedWindows, Sessions } from './open-windows.js'
+import { Spans } from './spans.js'
+import { AggregateTotals, reducerTotals } from './totals.js'
+
+/** Each record is added to every window that it belongs to. */
+const MAX_OVERLAP = 10_000
+const OWN_FIELDS = ['key', 'start', 'end', 'final']
+
+const aggregate = z
+  .strictObject({
+    sum: expression.describe('The exact sum. Numbers count as the decimals that they print as.'),
+    mean: expression.describe('The mean.'),
+    min: expression.describe('The least number.'),
+    max: expression.describe('The greatest number.'),
+    first: expression.describe('The value of the earliest record, by event time and then by partition and offset.'),
+    last: expression.describe('The value of the latest record.'),
+    distinct: expression.describe('The exact number of different values.'),
+  })
+  .partial()
+
+const settings = z.strictObject({
+  by: expression.optional().describe('An expression for the key to group by. Without it, all records are one group.'),
+  size: duration(1).optional().describe('The length of each window.'),
+  every: duration(1).optional().describe('How often a window starts, if they are to overlap. Default: `size`.'),
+  gap: duration(1).optional().describe('In place of `size`: makes sessions, of records up to this far apart.'),
+  zone: zoneName.optional().describe('Makes windows of whole days follow this time zone’s midnights.'),
+  emit: z
+    .enum(['final', 'updates'])
+    .default('final')
+    .describe('`updates` also gives open windows that have changed, once a commit.'),
+  aggregate: z
+    .record(
+      z.string(),
+      z.union([
+        z.string().refine(text => text === 'count', 'expected count, or an aggregate such as { sum: value.fare }'),
+        aggregate,
+      ]),
+    )
+    .optional()
+    .describe('The result’s fields. Each is `count`, or one aggregate of an expression.'),
+  reducer: z.string().min(1).optional().describe('In place of `aggregate`: a module that exports a reducer.'),
+})
+
+type Settings = z.infer<typeof settings>
+
+interface WindowPlan {
+  by: Expression | undefined
+  /** One of these two is set. */
+  span?: [sizeMs: number, everyMs: number, zone: string | undefined]
+  gapMs?: number
+  list?: AggregatePlan[]
+  reducer?: Module
+}
+
+function check({ size, every, gap, zone, emit, ...rest }: Settings, { file, at }: Compiler): void {
+  const here = [...at, 'window']
+  const report = (key: string, message: string): void => file.report([...here, key], message)
+  file.requireOneOf(here, { ...(size && { size }), ...(gap && { gap }) }, ['size', 'gap'])
+  file.requireOneOf(here, rest, ['aggregate', 'reducer'])
+  if (gap) {
+    for (const [key, value] of Object.entries({ every, zone }))
+      if (value) report(key, 'applies only with a size, and not to sessions')
+    if (emit === 'updates') report('emit', 'sessions can only be final, since a later record may join two of them')
+  }
+  if (!size) return
+  const [sizeMs, everyMs] = [size, every ?? size].map(millisecondsOf)
+  if (everyMs > sizeMs) report('every', 'must be at most the size, or some records would belong to no window')
+  if (sizeMs / everyMs > MAX_OVERLAP)
+    report('every', `puts each record in over ${MAX_OVERLAP} windows. Make it longer.`)
+  if (zone && (sizeMs % DAY_MS || everyMs % DAY_MS)) report('zone', 'applies only when size and every are whole days')
+}
+
+function compileAggregates(given: NonNullable<Settings['aggregate']>, { file, at: stepAt }: Compiler): AggregatePlan[] {
+  return Object.entries(given).flatMap(([field, each]): AggregatePlan[] => {
+    const at = [...stepAt, 'window', 'aggregate', field]
+    if (OWN_FIELDS.includes(field)) file.report(at, `"${field}" is a field of every result. Choose another name.`)
+    if (typeof each === 'string') return [{ field, kind: 'count' }]
+    file.requireOneOf(at, each, Object.keys(aggregate.shape))
+    return Object.entries(each).map(([kind, code]) => ({
+      field,
+      kind: kind as AggregateName,
+      of: compileExpression(file, [...at, kind], code),
+    }))
+  })
+}
+
+function geometryOf({ name, span, gapMs = 0 }: StepPlan & WindowPlan, host: StepHost): [Spans | number, Lateness] {
+  const spans = span && new Spans(...span)
+  return [spans ?? gapMs, new Lateness(name, spans ?? lateByTime(gapMs), host.latePolicy(0))]
+}
+
+export const window = defineStep({
+  name: 'window',
+  keys: () => ({ window: settings.describe('Adds records up by key and by event time.') }),
+  programText: ['window.by', 'window.aggregate'],
+  async compile({ window: given }, compiler) {
+    const { file, at, modules } = compiler
+    const { by, size, every = size, gap, zone, emit, reducer } = given
+    check(given, compiler)
+    const plan: WindowPlan = {
+      by: by === undefined ? undefined : compileExpression(file, [...at, 'window', 'by'], by),
+      span: size && every ? [millisecondsOf(size), millisecondsOf(every), zone] : undefined,
+      gapMs: gap === undefined ? undefined : millisecondsOf(gap),
+      list: given.aggregate && compileAggregates(given.aggregate, compiler),
+      reducer: reducer === undefined ? undefined : await modules.named([...at, 'window', 'reducer'], reducer),
+    }
+    const totals = plan.list?.map(({ kind, of }) => [kind, of?.code]) ?? 'reducer'
+    return {
+      ...plan,
+      groups: { makesResults: true, lagMs: plan.gapMs, emitsUpdates: emit === 'updates', span: plan.span },
+      needsTime: true,
+      stateShape: [by, plan.span, plan.gapMs, totals],
+    }
+  },
+  sender: (plan, host) => windowSender(plan.name, plan.by, plan.list, ...geometryOf(plan, host)),
+  async build(plan, host) {
+    const { name, list = [], reducer, groups } = plan
+    const [reach, lateness] = geometryOf(plan, host)
+    const state = host.state()
+    const totals = reducer ? await reducerTotals(reducer, typeof reach === 'number') : new AggregateTotals(list, state)
+    const windows =
+      typeof reach === 'number'
+        ? new Sessions(name, state, totals, reach)
+        : new FixedWindows(name, state, totals, reach, groups.emitsUpdates)
+    return windowReceiver(name, windows, lateness, reducer !== undefined)
+  },
+})

@@ -1,0 +1,147 @@
+/** What a window holds: the built-in aggregates' totals, or a reducer's. */
+
+import { type Fields, setOwn } from '../../api/fields.js'
+import type { Reducer } from '../../api/types.js'
+import type { Due } from '../../common/carried.js'
+import { Invalid } from '../../common/errors.js'
+import { loadModule, type Module } from '../../common/module.js'
+import { packValue, unpackValue } from '../../formats/json/exact.js'
+import { chore, END, type StepState } from '../state.js'
+import { AGGREGATES, type AggregateName, mergeTotal } from './aggregates.js'
+
+/** How many members of a closed window's sets are deleted as one item. */
+const MEMBERS_AT_ONCE = 16
+
+/** An open window. `id` is its own among those of its task, for as long as it is open. */
+export interface Open {
+  start: number
+  end: number
+  id: string
+  total: unknown
+}
+
+export interface Totals {
+  empty(): unknown
+  /** `part` is a record's value for a reducer, and otherwise the totals of some records. */
+  add(window: Open, part: unknown): void
+  /** Adds a later session to an earlier. */
+  absorb(window: Open, later: Open): void
+  /** To JSON data, and back. */
+  store(total: unknown): unknown
+  load(stored: unknown): unknown
+  /** The result's fields; or with `isBare`, what can be had without running the user's code. */
+  fields(total: unknown, isBare?: boolean): Fields
+  close?(id: string): void
+  /** What closed windows have left to delete. */
+  litter?(): Iterable<Due>
+}
+
+export class AggregateTotals implements Totals {
+  private readonly aggregates
+  /** The indexes of the `distinct` ones. */
+  private readonly sets: number[]
+
+  constructor(
+    private readonly list: { field: string; kind: AggregateName }[],
+    private readonly state: StepState,
+  ) {
+    this.aggregates = list.map(({ kind }) => (kind === 'distinct' ? undefined : AGGREGATES[kind]))
+    this.sets = list.flatMap(({ kind }, index) => (kind === 'distinct' ? [index] : []))
+  }
+
+  empty(): unknown[] {
+    return this.aggregates.map(aggregate => (aggregate ? null : 0))
+  }
+
+  add(window: Open, part: unknown[]): void {
+    this.mergePlain(window, part)
+    for (const index of this.sets)
+      for (const member of (part[index] as string[] | null) ?? []) this.addMember(window, index, member)
+  }
+
+  absorb(window: Open, later: Open): void {
+    this.mergePlain(window, later.total as unknown[])
+    const [own, other] = [window.total, later.total] as number[][]
+    const sizeOf = (total: number[]): number => this.sets.reduce((sum, index) => sum + total[index], 0)
+    let smaller = later.id
+    // The smaller sets move, so that a large session is not copied each time that it grows.
+    if (sizeOf(other) > sizeOf(own)) {
+      ;[smaller, window.id] = [window.id, later.id]
+      for (const index of this.sets) own[index] = other[index]
+    }
+    for (const index of this.sets) {
+      const prefix = `d${smaller}\0${index} `
+      for (const [key] of this.state.range(prefix, prefix + END)) {
+        this.state.delete(key)
+        this.addMember(window, index, key.slice(prefix.length))
+      }
+    }
+  }
+
+  store = (total: unknown): unknown => total
+  load = this.store
+
+  fields(total: unknown[]): Fields {
+    const fields: Fields = {}
+    for (const [index, { field, kind }] of this.list.entries())
+      setOwn(fields, field, total[index] === null ? null : AGGREGATES[kind].result(total[index]))
+    return fields
+  }
+
+  close(id: string): void {
+    if (this.sets.length > 0) this.state.put(`g${id}`, '1')
+  }
+
+  *litter(): Iterable<Due> {
+    const { state } = this
+    const deleting = (keys: string[]): Due =>
+      chore(() => {
+        for (const key of keys) state.delete(key)
+      })
+    for (const [mark] of this.sets.length > 0 ? state.queue('g', 'h') : []) {
+      const prefix = `d${mark.slice(1)}\0`
+      const keys: string[] = []
+      for (const [key] of state.queue(prefix, prefix + END))
+        if (keys.push(key) === MEMBERS_AT_ONCE) yield deleting(keys.splice(0))
+      yield deleting([...keys, mark])
+    }
+  }
+
+  private mergePlain(window: Open, part: unknown[]): void {
+    const total = window.total as unknown[]
+    for (let index = 0; index < total.length; index++) {
+      const aggregate = this.aggregates[index]
+      if (aggregate) total[index] = mergeTotal(aggregate, total[index], part[index])
+    }
+  }
+
+  private addMember({ id, total }: Open, index: number, member: string): void {
+    const key = `d${id}\0${index} ${member}`
+    if (this.state.get(key) !== undefined) return
+    this.state.put(key, '1')
+    ;(total as number[])[index]++
+  }
+}
+
+export async function reducerTotals(module: Module, needsMerge: boolean): Promise<Totals> {
+  const reducer = (await loadModule(module)) as Reducer | undefined
+  const lacking = (['initial', 'add', 'merge'] as const).find(
+    name => typeof reducer?.[name] !== 'function' && (needsMerge || name !== 'merge'),
+  )
+  if (!reducer || lacking)
+    throw new Invalid([{ where: module.where, message: `a reducer’s default export needs the function "${lacking}"` }])
+  const checked = (total: unknown, method: string): unknown => {
+    if (total !== undefined && !(total instanceof Promise)) return total
+    throw new TypeError(
+      `the reducer’s ${method} must return the total, but returned ${total ? 'a promise' : 'nothing'}`,
+    )
+  }
+  return {
+    empty: () => checked(reducer.initial(), 'initial'),
+    add: (window, value) => void (window.total = checked(reducer.add(window.total, value), 'add')),
+    absorb: (window, later) => void (window.total = checked(reducer.merge(window.total, later.total), 'merge')),
+    store: packValue,
+    load: stored => unpackValue(stored as string),
+    fields: (total, isBare) => ({ value: reducer.result && !isBare ? (reducer.result(total) ?? null) : total }),
+  }
+}
