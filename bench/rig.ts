@@ -12,7 +12,7 @@ const LONGEST_RUN_MS = 600_000
 const STEADY = { rate: 2000, warm: 20_000, timed: 40_000 }
 
 /** CPU seconds so far, and resident bytes with and without mapped files. Linux only. */
-function usageOf({ pid }) {
+export function usageOf({ pid }) {
   const [user, system] = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ').slice(11, 13)
   const status = readFileSync(`/proc/${pid}/status`, 'utf8')
   const kilobytes = name => Number(new RegExp(`${name}:\\s+(\\d+)`).exec(status)[1])

@@ -8,7 +8,7 @@ import { toCsv, trips } from '../scripts/trips.js'
 import { compiled, end, launch } from '../test/support/java.js'
 import { findRegistry } from '../test/support/servers.js'
 import { until } from '../test/support/wait.js'
-import { Rig } from './rig.js'
+import { Rig, usageOf } from './rig.js'
 
 const RECORDS = Number(process.env.RECORDS ?? 1_000_000)
 const TABLE_KEYS = 5_000_000
@@ -126,19 +126,28 @@ const scenarios = {
       'export default (records, context) => { for (const r of records) r.value.count = context.table("t").increment(`key-${Math.imul(r.origin.offset, 0x9e3779b1) >>> 0}`); return { results: records } }'
     const settings = between(topic, names, {
       steps: [{ code }],
-      tables: { t: { topic: await rig.client.create('changelog', 8, { 'cleanup.policy': 'compact' }) } },
+      tables: { t: null },
+      resources: { stateDirectory: `${names.name}-state` },
     })
-    const figures = await rig.drain(names, await rig.millrace(settings), TABLE_KEYS)
+    const figures = await rig.drain(names, await rig.millrace(settings, { MILLRACE_INSTANCE_ID: 'one' }), TABLE_KEYS)
     await rig.client.create(names.out, 8)
-    await rig.client.send(
-      topic,
-      SAMPLE.slice(0, 8).map((_, partition) => ({ partition, value: {} })),
-    )
-    const [started, child] = [performance.now(), await rig.millrace(settings)]
-    await until(async () => (await child.recordsIn()) === 8 || sleep(200), 'the table to be restored', 600)
-    const note = `restored in ${((performance.now() - started) / 1000).toFixed(1)} s`
-    await end(child, 'SIGTERM')
-    return { ...figures, note }
+    const restart = async signal => {
+      await rig.client.send(
+        topic,
+        SAMPLE.slice(0, 8).map((_, partition) => ({ partition, value: {} })),
+      )
+      const [started, child] = [performance.now(), await rig.millrace(settings, { MILLRACE_INSTANCE_ID: 'one' })]
+      await until(async () => (await child.recordsIn()) === 8 || sleep(50), 'the table to be ready', 600)
+      const note = `${((performance.now() - started) / 1000).toFixed(1)} s and ${Math.round(usageOf(child).own / 1e6)} MB`
+      await end(child, signal)
+      return note
+    }
+    const [stopped, killed] = [await restart('SIGKILL'), await restart('SIGTERM')]
+    rmSync(join(rig.home, `${names.name}-state`), { recursive: true })
+    return {
+      ...figures,
+      note: `ready in ${stopped} after a stop, ${killed} after a kill, ${await restart('SIGTERM')} with no copy`,
+    }
   },
   async 'rolling-restart'() {
     const [topic, names] = [await rig.client.create('steady', 6), await rig.names(6)]

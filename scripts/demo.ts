@@ -29,11 +29,15 @@ async function millrace(env, ...args) {
   return parts.join('')
 }
 
-async function report(env, pipeline, totals) {
-  const [first] = readdirSync(join(home, 'out')).filter(name => name.endsWith('.jsonl') && !name.startsWith('.'))
-  const results = readFileSync(join(home, 'out', first), 'utf8')
+function firstResults(directory) {
+  const [first] = readdirSync(join(home, directory)).filter(name => name.endsWith('.jsonl') && !name.startsWith('.'))
+  return readFileSync(join(home, directory, first), 'utf8')
     .split('\n', 8)
     .map(line => JSON.parse(line))
+}
+
+async function report(env, pipeline, totals) {
+  const results = firstResults('out')
   console.log('\nSome results\n')
   show(
     results.map(({ medallion, payment_type, total_amount, credit_card_type }) => ({
@@ -41,6 +45,9 @@ async function report(env, pipeline, totals) {
     })),
   )
   console.log(`\nDead letters\n\n${await millrace(env, 'dlq', 'list', pipeline, '--limit', '5')}\nTotals\n\n${totals}`)
+  await millrace({}, 'run', 'hourly.yaml')
+  console.log('Fares by the hour, from examples/taxi/hourly.yaml\n')
+  show(firstResults('out/hourly').map(value => ({ value })))
 }
 
 async function throughKafka({ brokers, from }) {

@@ -17,6 +17,7 @@ const code = text => `\`${text}\``
 /** Keys whose own keys are listed under another. */
 const SAME_AS = {
   'sinks.NAME': 'sink',
+  'sources.NAME': 'source',
   'datasets.NAME.kafka': 'kafka',
   'datasets.NAME.csv': 'source.csv',
   'steps[].route[].steps[]': 'steps[]',

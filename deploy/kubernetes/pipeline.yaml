@@ -7,4 +7,5 @@ steps:
     params: ["Visa=4", "Mastercard=51,52,53,54,55", "Other="]
 sink: { topic: trips-typed, compression: lz4 }
 deadLetter: { topic: trips-dead }
+resources: { stateDirectory: /state }
 http: { port: 9464 }

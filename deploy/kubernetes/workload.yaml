@@ -16,6 +16,7 @@ spec:
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
+        fsGroup: 1000
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: millrace
@@ -51,11 +52,19 @@ spec:
           volumeMounts:
             - { name: pipeline, mountPath: /pipeline }
             - { name: scratch, mountPath: /tmp }
+            - { name: state, mountPath: /state }
       volumes:
         - name: pipeline
           configMap: { name: millrace-pipeline }
         - name: scratch
           emptyDir: {}
+  # State is kept here across restarts. It is only a copy of the changelogs, so it needs no backup.
+  volumeClaimTemplates:
+    - metadata: { name: state }
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: { storage: 10Gi }
 ---
 apiVersion: v1
 kind: Service

@@ -19,6 +19,7 @@ import { timeOfFlag } from '../service/range.js'
 import { DryRun, FailFastMonitor } from '../tools/preview/dry-run.js'
 import { type DeadLetterFilter, matches, ownDeadLetter, waitingDeadLetters } from '../tools/replay/dead-letters.js'
 import { Originals } from '../tools/replay/originals.js'
+import { replayTimeOf } from '../tools/replay/time.js'
 import { ReplayWiring, replayPlan } from '../tools/replay/wiring.js'
 import { EXIT, print, printInTurn } from './exit.js'
 import { runPlan } from './run.js'
@@ -114,8 +115,9 @@ async function rehearse(plan: Plan, filter: DeadLetterFilter, stopping: AbortSig
     const { monitor } = dryRun
     const originals = new Originals(plan, filter, cluster, monitor)
     if (hasState(plan)) monitor.warn('a dry run starts with empty tables, and no other state')
+    const time = await replayTimeOf(plan, cluster, monitor, monitor.abandoned.signal)
     for await (const chunk of waitingDeadLetters(plan, cluster, monitor, monitor.abandoned.signal)) {
-      await dryRun.replay(await originals.revive(chunk, monitor.abandoned.signal))
+      await dryRun.replay(await originals.revive(chunk, monitor.abandoned.signal), time)
     }
     print(`${monitor.runTotals.table()}\nThis was a dry run. Nothing was written.`)
   }).finally(() => cluster?.close())

@@ -20,6 +20,8 @@ export interface Carried {
   kind?: 'block' | 'report' | 'broadcast'
   /** Its grouping key, as `groupOf` gives it. */
   group?: string | null
+  /** It is a tombstone that passes every step. Its group is its key. */
+  goesAround?: boolean
   /** 1 for the right of a join. */
   side?: number
   /** What the sending half of its step has worked out for the receiving half; or the watermark and its news. */

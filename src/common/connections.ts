@@ -36,6 +36,12 @@ export const kafka = z.strictObject({
     .optional()
     .describe('`host:port` addresses, as a list or with commas. Default: `KAFKA_BROKERS`.'),
   clientId: z.string().default('millrace').describe('The name that brokers see, for quotas and logs.'),
+  leaveOnStop: z
+    .boolean()
+    .default(true)
+    .describe(
+      '`false` lets a replica with a `MILLRACE_INSTANCE_ID` restart within the session timeout, and keep its tasks.',
+    ),
   sessionTimeoutMs: whole(1000).default(30_000).describe('How long a silent replica keeps its partitions.'),
   transactionTimeoutMs: whole(1000).default(10_000).describe('How long a dead replica’s transaction stays open.'),
   ssl: z.union([z.boolean(), ssl]).optional().describe('`true` for TLS with the system’s certificates, or settings.'),

@@ -197,6 +197,8 @@ export interface TopicLimits {
   maxFutureMs: number
   /** The age at which a record's own timestamp gets it deleted. Unset if it never does. */
   retentionMs?: number
+  /** How long compaction keeps a deletion. */
+  tombstoneMs?: number
 }
 
 export type Destinations = ReadonlyMap<string, TopicLimits>

@@ -67,6 +67,8 @@ export interface Session {
   stage(positions: Position[], writes: TableWrite[]): Promise<void>
   /** All is written, and only the commit itself is left. */
   closing?(): void
+  /** After a commit: where it has left the changelogs. */
+  marks?(): ChangelogMark[]
   committed(positions: Position[]): Promise<void>
   /** For a source that can read again cheaply, so that a waiting partition need not hold memory. */
   pause?(input: InputPartition): void
@@ -91,12 +93,23 @@ export interface Sink {
   flush(signal: AbortSignal): Promise<void>
 }
 
+/** How far one of a task's changelogs is in the store, and when that was all of it. */
+export interface ChangelogMark {
+  task: TaskId
+  topic: string
+  topicId: string | undefined
+  offset: number
+  at: number
+}
+
 /** The local copy of the tasks' state, as a source sees it. */
 export interface LocalState {
   drop(task: TaskId): void
   /** Adds committed writes. */
   load(task: TaskId, writes: TableWrite[]): Promise<void>
-  loadChangelog(task: TaskId, table: string, chunk: Chunk): Promise<void>
+  loadChangelog(table: string, chunk: Chunk, mark: ChangelogMark): Promise<void>
+  /** What an earlier process has left in the store. */
+  readonly inherited: ChangelogMark[]
   /** Starts the `ttl` of the loaded entries that have no time of writing. */
   adopt(task: TaskId): Promise<void>
   /** Writes the tasks' state to a new file, as lines of `TableWrite[]`, and syncs it. */

@@ -80,6 +80,8 @@ export interface TaskTime {
   /** The greatest time that has been read, here or upstream; and what that was when a run last closed everything. */
   latest: number
   closedAt: number
+  /** The greatest time that it has sent on. The results of a closing lie beyond what was read. */
+  sent: number
   /** A run's number, from the end of its input until all that this leads to has been done; and the last run for which it has. */
   ending?: number
   ended: number
@@ -130,6 +132,7 @@ export const startOfTime = (): TaskTime => ({
   wholeUntil: NEVER,
   latest: NEVER,
   closedAt: NEVER,
+  sent: NEVER,
   ended: 0,
   fired: 0,
   entries: {},

@@ -176,7 +176,9 @@ export const pipelineSchema = z.strictObject({
         .describe('Input and output that may wait in memory. Default: 8 a worker, at least 16.'),
       stateDirectory: path
         .optional()
-        .describe('Scratch space for tables and datasets. Default: the temporary directory.'),
+        .describe(
+          'Where the store is. With this set, state from topics is kept across restarts. Default: the temporary directory.',
+        ),
     })
     .prefault({})
     .describe('Memory and disk.'),

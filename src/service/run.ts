@@ -51,7 +51,12 @@ export class Run {
     const stop = (): void => ending.abort(new Outage('the run was stopped'))
     if (this.stopping.aborted) return 'stopped'
     this.stopping.addEventListener('abort', stop)
-    const runtime = await Runtime.create(plan, monitor, { bounded, startRunner, retrying: this.retrying })
+    const runtime = await Runtime.create(plan, monitor, {
+      bounded,
+      startRunner,
+      retrying: this.retrying,
+      keepsState: !options.wire,
+    })
     let outcome: Summary['outcome'] = 'failed'
     let wiring: Wiring | undefined
     let stopServing: (() => void) | undefined

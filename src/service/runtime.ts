@@ -10,11 +10,13 @@ import { StoreWriter } from '../core/workers/store-writer.js'
 import type { WorkerOptions } from '../core/workers/thread.js'
 import { Datasets, type RetryPolicy } from './datasets.js'
 import type { Monitor } from './observability/monitor.js'
-import { makeScratch } from './scratch.js'
+import { makeScratch, type Scratch } from './scratch.js'
 
 export interface RuntimeOptions extends Pick<WorkerOptions, 'dryRun' | 'startRunner'> {
   bounded: boolean
   retrying: RetryPolicy
+  /** Whether the store may outlive the run. */
+  keepsState?: boolean
 }
 
 /** The threads and the store that every command runs its steps with. */
@@ -31,20 +33,23 @@ export class Runtime implements LoopDependencies {
   private constructor(
     readonly plan: Plan,
     readonly reporter: Monitor,
-    private readonly scratch: Awaited<ReturnType<typeof makeScratch>>,
+    private readonly scratch: Scratch,
     { bounded, retrying, dryRun, startRunner }: RuntimeOptions,
   ) {
     this.clock = reporter.clock
     this.bounded = bounded
     this.pool = new Pool(plan, { scratch: scratch.path, dryRun, startRunner, clock: this.clock }, reporter)
-    this.storeWriter = new StoreWriter(plan, scratch.path)
+    this.storeWriter = new StoreWriter(plan, scratch.path, scratch.layout)
     this.state = new StatePartitions(this.storeWriter)
     this.datasets = new Datasets(plan, this.storeWriter, reporter, retrying, this.closing.signal)
     this.batchSize = new BatchSize(plan.settings.batch)
   }
 
   static async create(plan: Plan, monitor: Monitor, options: RuntimeOptions): Promise<Runtime> {
-    return new Runtime(plan, monitor, await makeScratch(plan), options)
+    const runtime = new Runtime(plan, monitor, await makeScratch(plan, options.keepsState ?? false, monitor), options)
+    if (runtime.scratch.layout !== undefined)
+      await runtime.state.inherit().catch(error => runtime.close().then(() => Promise.reject(error)))
+    return runtime
   }
 
   async close(summary?: Summary): Promise<void> {

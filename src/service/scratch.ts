@@ -1,8 +1,12 @@
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { shortPath } from '../common/paths.js'
+import type { Reporter } from '../common/ports.js'
 import { hasState, type Plan, stepsOf } from '../config/compile/plan.js'
 import { tryLock, writing } from '../connectors/files/disk.js'
+import { discardUnlessSealed } from '../core/state/seal.js'
+import { groupOf, lastingId } from './names.js'
 
 const PREFIX = 'millrace-state-'
 const LOCK = 'owner.lock'
@@ -26,14 +30,47 @@ function removeOrphans(parent: string): void {
   }
 }
 
+export interface Scratch {
+  path: string
+  /** Set if the store outlives the run: the tables that it is laid out for. */
+  layout?: string
+  remove(): void
+}
+
+/** Replicas that share a disk each take the first directory that is free. */
+function keep(parent: string, plan: Plan, reporter: Pick<Reporter, 'warn'>): Scratch {
+  const layout = JSON.stringify(plan.stages.map(stage => stage.tables.map(({ name, topic }) => [name, topic])))
+  for (let number = 0; ; number++) {
+    const path = join(
+      parent,
+      ['millrace', groupOf(plan).slice(0, 120), lastingId()?.slice(-100), number]
+        .filter(part => part !== undefined)
+        .join('.'),
+    )
+    mkdirSync(path, { recursive: true })
+    const unlock = tryLock(join(path, LOCK))
+    if (!unlock) continue
+    const fault = discardUnlessSealed(path, layout)
+    if (fault)
+      reporter.warn(
+        `the state in ${shortPath(path)} is thrown away, since ${fault}. It will be rebuilt from the changelogs.`,
+      )
+    for (const name of readdirSync(path))
+      if (!/\.(mdb|json|lock)$/.test(name)) rmSync(join(path, name), { recursive: true, force: true })
+    return { path, layout, remove: unlock }
+  }
+}
+
 /** A directory for the store and for what SQL spills. It is made only if the pipeline needs one. */
-export async function makeScratch(plan: Plan): Promise<{ path: string; remove(): void }> {
-  const parent = plan.settings.resources.stateDirectory ?? tmpdir()
+export async function makeScratch(plan: Plan, mayKeep: boolean, reporter: Pick<Reporter, 'warn'>): Promise<Scratch> {
+  const { source, resources } = plan.settings
+  const parent = resources.stateDirectory ?? tmpdir()
   if (!hasState(plan) && plan.datasets.length === 0 && !stepsOf(plan).some(step => step.runsQueries))
     return { path: parent, remove() {} }
   return writing(parent, async () => {
     mkdirSync(parent, { recursive: true })
     removeOrphans(parent)
+    if (mayKeep && resources.stateDirectory && source.topics && hasState(plan)) return keep(parent, plan, reporter)
     const path = mkdtempSync(join(parent, PREFIX))
     const unlock = tryLock(join(path, LOCK))
     return {

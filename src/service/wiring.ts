@@ -70,6 +70,7 @@ export class Wiring {
         ...this.groupParts(this.cluster as Cluster, plan.stages, transactions),
         membership,
         changelogs: this.changelogs(),
+        keepsPlace: this.keepsPlace(),
         upkeep: signal => ensureInternalTopics(this.cluster as Cluster, plan, this.monitor, signal),
       })
       return this.deliver(source, transactions, checkpoint, 'topics')
@@ -123,6 +124,15 @@ export class Wiring {
   protected changelogs(stages = this.plan.stages): Changelogs {
     const tables = stages.map(stage => stage.tables.flatMap(({ name, topic }) => (topic ? [{ name, topic }] : [])))
     return new Changelogs(this.cluster as Cluster, tables, this.state, this.monitor)
+  }
+
+  private keepsPlace(): boolean {
+    const { leaveOnStop } = this.plan.settings.kafka
+    if (!leaveOnStop && !lastingId())
+      this.monitor.warn(
+        'kafka.leaveOnStop has no effect without a MILLRACE_INSTANCE_ID, by which the group would know this replica again',
+      )
+    return !leaveOnStop && lastingId() !== undefined && !isBounded(this.plan)
   }
 
   /** Of all the stages. */

@@ -41,6 +41,10 @@ export interface StepFacts {
 }
 
 export interface Grouping {
+  /** What decides a record's task, as it is written. */
+  by: unknown
+  /** It makes the group each record's key. */
+  setsKey?: boolean
   /** The second source that it reads. */
   with?: string
   /** Its results are new records, which come only when they are due. */

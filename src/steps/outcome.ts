@@ -18,6 +18,8 @@ export interface Rules {
   /** Whether a change of key deserves a warning. */
   watchKeys: boolean
   hasState: boolean
+  /** A later step goes by each record's time, which a result must therefore have from one input. */
+  needsOrigins: boolean
 }
 
 const malformed = (what: string): BadData => new BadData(`the step ${what}`, `the step ${what}`)
@@ -137,6 +139,17 @@ export class Call {
     return from
   }
 
+  /** For a result with no origin. Throwing halves the batch. */
+  private soleInput(): Row['input'] {
+    const [{ input }] = this.rows
+    if (!this.rules.needsOrigins || !input) return undefined
+    if (this.rows.some(row => row.input !== input)) throw malformed('gave a result with no origin')
+    this.pass.warn(
+      `the step "${this.rules.step}" gives results with no origin, so it must have one record at a time for them to have an event time. That is slow: copy the record, as in { ...record, value }, or in SQL select _record.`,
+    )
+    return input
+  }
+
   private derive(result: OutputRecord, from: Row | undefined): Row {
     const { step, sinks, byteKeys, watchKeys } = this.rules
     const base = from?.record
@@ -151,7 +164,13 @@ export class Call {
       throw new BadData(`no sink named "${sink}". ${suggest(String(sink), sinks)}`, 'a result names an unknown sink')
     if (!Number.isFinite(timestamp)) throw malformed('gave a timestamp that is not a number of milliseconds')
     const kept = from !== undefined && (result.value === from.givenValue || result.value === from.bareValue)
-    const row = new Row(from?.input, key, kept ? from.bareValue : result.value, [...checkedHeaders(headers)], timestamp)
+    const row = new Row(
+      from ? from.input : this.soleInput(),
+      key,
+      kept ? from.bareValue : result.value,
+      [...checkedHeaders(headers)],
+      timestamp,
+    )
     row.stampWith((from ?? this.rows[this.rows.length - 1]).stamp)
     row.sink = sink
     row.shared = true

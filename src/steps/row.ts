@@ -34,6 +34,7 @@ export interface Shipment {
   part: unknown
   /** Only its `part` is sent, merged with others by the step's combiner. */
   isCombined: boolean
+  goesAround?: boolean
 }
 
 export interface Combiner {

@@ -133,6 +133,10 @@ describe('test', () => {
 
 test.each([
   ['taxi/files.yaml', '200 in'],
+  ['taxi/hourly.yaml', '200 in, 2 out'],
+  ['payments/pipeline.yaml', '3 in, 2 out'],
+  ['unpaid/pipeline.yaml', '3 in, 1 out'],
+  ['dedupe/pipeline.yaml', '2 in, 1 out'],
   ['flights/pipeline.yaml', '3 in, 2 out, 1 dead letter'],
   ['word-count/chain.yaml', '3 in, 16 out'],
   ['word-count/sql.yaml', '3 in, 16 out'],

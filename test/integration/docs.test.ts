@@ -75,6 +75,8 @@ test('every header, code, variable, export, built-in and alert is documented', (
     omitted: true,
     checksum: 0,
     replayable: false,
+    carried: '',
+    sourceName: '',
     headers: [],
   }
   const sources = [
@@ -174,7 +176,9 @@ describe.skipIf(noBroker)('with a broker', () => {
     const { status, stdout } = await new Process(process.execPath, ['--import', 'tsx', 'scripts/demo.ts'], { env }).done
     expect([status, stdout]).toEqual([
       0,
-      expect.stringMatching(/Some results.*Visa.*Credit card number is missing.*5,000 in/s),
+      expect.stringMatching(
+        /Some results.*Visa.*Credit card number is missing.*5,000 in.*Fares by the hour.*2024-01-15T01/s,
+      ),
     ])
     expect(stdout).toContain(env.PATH && !stdout.includes('from Docker') ? where : 'on Kafka')
   })

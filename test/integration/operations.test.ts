@@ -143,7 +143,12 @@ describe.skipIf(noBroker)('a running service', () => {
     'gives data for every dashboard query, through a real Prometheus',
     SLOW,
     async () => {
-      const job = await create([], { steps: [each('if (v.n === 0) throw new Error()')] })
+      const job = await create([], {
+        steps: [
+          { ...each('if (v.n === 0) throw new Error()'), retry: { after: ['0s'] } },
+          { name: 'counts', window: { size: '1ms', aggregate: { count: 'count' } } },
+        ],
+      })
       const run = job.start()
       const port = await freePort()
       const targets = [new URL(await run.url('/')).host]

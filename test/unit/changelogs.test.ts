@@ -3,7 +3,7 @@ import { Changelogs } from '../../src/connectors/kafka/changelogs.js'
 
 test('local state is kept for as long as the group confirms that it is ours, with or without commits', () => {
   const cluster = { topicIdOf: () => 'first' }
-  const state = { drop: vi.fn() }
+  const state = { drop: vi.fn(), inherited: [] }
   const changelogs = new Changelogs(cluster, [[{ name: 't', topic: 'log' }]], state)
   const dropped = (partitions, silentMs) => {
     state.drop.mockClear()

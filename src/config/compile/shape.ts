@@ -14,9 +14,11 @@ export function shapeOf({ stages }: Plan): Shape {
   return Object.fromEntries(
     stages.flatMap(({ name: stage, steps, tables }) => [
       ...steps.flatMap(({ name, kind, groups, stateShape }) =>
-        stateShape ? [[name, digestOf(groups ? kind : stage, stateShape)]] : [],
+        stateShape ? [[name, digestOf(groups ? kind : [stage, steps[0].groups?.by], stateShape)]] : [],
       ),
-      ...tables.flatMap(({ name, step, timesOf }) => (step || timesOf ? [] : [[tableStep(name), digestOf(stage)]])),
+      ...tables.flatMap(({ name, step, timesOf }) =>
+        step || timesOf ? [] : [[tableStep(name), digestOf(stage, steps[0]?.groups?.by)]],
+      ),
     ]),
   )
 }
@@ -34,7 +36,7 @@ export async function findChange(
     if (shape[name] === digest) continue
     if (name.startsWith(tableStep(''))) {
       if (isGone) continue
-      return `the table "${name.slice(tableStep('').length)}" has moved to another stage, where its entries would be in the wrong partitions. ${advice}`
+      return `the table "${name.slice(tableStep('').length)}" is now in another stage, or in one with another key, so its entries would be in the wrong partitions. ${advice}`
     }
     const { times, hasUnread } = await probe(name)
     if (!hasUnread && !times.some(({ entries, parked }) => entries[name] > 0 || parked[name] > 0)) continue

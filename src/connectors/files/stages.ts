@@ -30,7 +30,10 @@ export interface StoredStages {
 
 export const noStages = (): StoredStages => ({ shape: {}, tasks: {}, segments: [] })
 
-export const fileOf = ({ stage, from }: Segment): string => `${stage}-${from}`
+export const resumptionOf = ({ stages }: Plan, { tasks }: StoredStages): Resumption =>
+  new Resumption(stages.flatMap(stage => [tasks[stage.name]?.time ?? []].flat().map(time => ({ stage, time }))))
+
+const fileOf = ({ stage, from }: Segment): string => `${stage}-${from}`
 
 export interface StageStorage {
   /** What the next commit will store. */
@@ -107,10 +110,7 @@ export class LocalStages implements Source, Sink {
   async open(feed: Feed, signal: AbortSignal): Promise<Session> {
     const { plan, sources, storage, tables, isReplay } = this.parts
     const { stored } = storage
-    const known = plan.stages.flatMap(stage =>
-      [stored.tasks[stage.name]?.time ?? []].flat().map(time => ({ stage, time })),
-    )
-    const resumption = new Resumption(known)
+    const resumption = resumptionOf(plan, stored)
     const run = resumption.nextRun(false)
     const timeOf = (stage: Stage, inputs: InputPartition[]): TaskTime | undefined => {
       if (!plan.hasTicks) return undefined

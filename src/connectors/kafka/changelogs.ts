@@ -1,7 +1,7 @@
 import { returnBuffer } from '../../common/buffer-pool.js'
 import { Outage } from '../../common/errors.js'
 import type { Destinations } from '../../common/piece.js'
-import type { LocalState, Reporter, TaskId } from '../../common/ports.js'
+import type { ChangelogMark, LocalState, Reporter, TaskId } from '../../common/ports.js'
 import { Notifier, retryOutages } from '../../common/waiting.js'
 import type { Cluster } from './client/cluster.js'
 import { idOf, type TopicPartition } from './partitions.js'
@@ -20,6 +20,8 @@ export class Changelogs {
   private topicIds = ''
   /** The offset up to which each changelog partition is in the store. */
   private readonly restored = new Map<string, number>()
+  /** What an earlier process has left, until each task's first restore has looked it over. */
+  private readonly inherited: Map<string, ChangelogMark>
   private restoring = 0
   private readonly vacancy = new Notifier()
 
@@ -29,7 +31,10 @@ export class Changelogs {
     private readonly stages: { name: string; topic: string }[][],
     private readonly state: LocalState,
     private readonly reporter: Reporter,
-  ) {}
+  ) {
+    this.inherited = new Map(state.inherited.map(mark => [idOf({ ...mark.task, topic: mark.topic }), mark]))
+    this.held = state.inherited.map(mark => mark.task)
+  }
 
   get topics(): string[] {
     return this.stages.flat().map(table => table.topic)
@@ -41,12 +46,21 @@ export class Changelogs {
     const isTrusted = heldUntil > Date.now() - MAX_COPY_AGE_MS && ids === this.topicIds
     for (const task of this.held) {
       const { stage, partition } = task
-      if (isTrusted && tasks.some(each => each.stage === stage && each.partition === partition)) continue
-      this.state.drop(task)
-      for (const { topic } of this.stages[stage]) this.restored.delete(idOf({ topic, partition }))
+      const mayKeep = isTrusted || this.inheritedOf(task).length > 0
+      if (!mayKeep || !tasks.some(each => each.stage === stage && each.partition === partition)) this.drop(task)
     }
     this.held = tasks.filter(task => this.stages[task.stage].length > 0)
     this.topicIds = ids
+  }
+
+  /** Where our own commit has left the changelogs. */
+  marksOf(committedEnds: Map<string, number>): ChangelogMark[] {
+    return this.held.flatMap(task =>
+      this.stages[task.stage].flatMap(({ topic }) => {
+        const offset = committedEnds.get(idOf({ topic, partition: task.partition }))
+        return offset === undefined ? [] : this.markOf(task, topic, offset)
+      }),
+    )
   }
 
   /** Our own committed writes are in the store already, and need not be read back. */
@@ -60,6 +74,7 @@ export class Changelogs {
    */
   async restore(task: TaskId, destinations: Destinations, signal: AbortSignal): Promise<void> {
     const { partition } = task
+    await this.takeOver(task, destinations, signal)
     for (const { name, topic } of this.stages[task.stage]) {
       const id = idOf({ topic, partition })
       const end = await this.endOf({ topic, partition }, destinations, signal)
@@ -74,7 +89,7 @@ export class Changelogs {
       try {
         this.reporter.preparing(subject, progress())
         for await (const chunk of scan(this.cluster, [{ topic, partition, from, end }], this.reporter, signal)) {
-          await this.state.loadChangelog(task, name, chunk)
+          await this.state.loadChangelog(name, chunk, this.markOf(task, topic, chunk.to))
           signal.throwIfAborted()
           this.restored.set(id, chunk.to)
           this.reporter.preparing(subject, progress())
@@ -91,6 +106,41 @@ export class Changelogs {
           offsets: end,
           ms: Math.round(performance.now() - started),
         })
+    }
+  }
+
+  private markOf({ stage, partition }: TaskId, topic: string, offset: number): ChangelogMark {
+    return { task: { stage, partition }, topic, topicId: this.cluster.topicIdOf(topic), offset, at: Date.now() }
+  }
+
+  private inheritedOf({ stage, partition }: TaskId): ChangelogMark[] {
+    return this.stages[stage].flatMap(({ topic }) => this.inherited.get(idOf({ topic, partition })) ?? [])
+  }
+
+  private drop(task: TaskId): void {
+    this.state.drop(task)
+    for (const { topic } of this.stages[task.stage])
+      for (const known of [this.restored, this.inherited]) known.delete(idOf({ topic, partition: task.partition }))
+  }
+
+  /** Goes on from an earlier process's copy of a task's state, or throws that away if its changelogs could not bring it up to date. */
+  private async takeOver(task: TaskId, destinations: Destinations, signal: AbortSignal): Promise<void> {
+    const { partition } = task
+    const marks = this.inheritedOf(task)
+    for (const { topic, topicId, offset, at } of marks) {
+      const end = await this.endOf({ topic, partition }, destinations, signal)
+      signal.throwIfAborted()
+      // If only a commit's marker has been added, no deletion can have been missed.
+      const isStale = end > offset + 1 && Date.now() - at > (destinations.get(topic)?.tombstoneMs ?? 0)
+      const isForeign = !topicId || topicId !== this.cluster.topicIdOf(topic) || offset > end
+      if (!isStale && !isForeign) continue
+      const why = isForeign ? 'is not known to come from this topic' : 'is older than its delete.retention.ms'
+      this.reporter.info(`the kept copy of ${idOf({ topic, partition })} ${why}, so it is rebuilt`)
+      return this.drop(task)
+    }
+    for (const { topic, offset } of marks) {
+      this.restored.set(idOf({ topic, partition }), offset)
+      this.inherited.delete(idOf({ topic, partition }))
     }
   }
 

@@ -106,10 +106,15 @@ export class Membership {
     return true
   }
 
-  /** Gives up the partitions, and a lasting id too, so that the others need not wait for the session to time out. */
-  async leave(): Promise<void> {
+  /** The group keeps the partitions for a lasting id until its session times out. */
+  stop(): void {
     this.beating.abort()
     this.cluster.hangUp('group')
+  }
+
+  /** Gives up the partitions, and a lasting id too, so that the others need not wait for the session to time out. */
+  async leave(): Promise<void> {
+    this.stop()
     const { groupId, instanceId: groupInstanceId } = this.options
     // A fenced member has no id, and must not remove the replica that has taken its place.
     if (!this.memberId) return

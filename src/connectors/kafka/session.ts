@@ -1,6 +1,6 @@
 import type { InputPartition } from '../../common/chunk.js'
 import { Fatal, Invalid, Outage } from '../../common/errors.js'
-import type { Feed, Position, Reporter, Session, TaskId } from '../../common/ports.js'
+import type { ChangelogMark, Feed, Position, Reporter, Session, TaskId } from '../../common/ports.js'
 import type { TaskTime } from '../../common/time.js'
 import { sleep, unlessAborted } from '../../common/waiting.js'
 import type { Shape } from '../../config/compile/shape.js'
@@ -42,6 +42,8 @@ export interface TopicSourceParts {
   upkeep?(signal: AbortSignal): Promise<boolean>
   /** After a replay: it ends once the internal topics have been read to their ends. */
   drains?: boolean
+  /** It does not leave the group when it stops. */
+  keepsPlace?: boolean
 }
 
 /** A task of this replica's, with the partitions that it reads. */
@@ -174,6 +176,10 @@ export class TopicSession implements Session {
       this.parts.membership.heed(error)
       throw error
     })
+  }
+
+  marks(): ChangelogMark[] {
+    return this.parts.changelogs.marksOf(this.parts.transactions.committedEnds)
   }
 
   closing(): void {

@@ -62,7 +62,8 @@ export class TopicSource implements Source {
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.parts.membership.leave(), this.session?.purge()])
+    const { membership, keepsPlace } = this.parts
+    await Promise.all([keepsPlace ? membership.stop() : membership.leave(), this.session?.purge()])
   }
 
   /** With state or time, partition N of each of a stage's topics makes one task, and only a replica that has all of them may run it. */

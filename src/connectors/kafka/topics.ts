@@ -128,6 +128,7 @@ export function limitsOf(settings: TopicSettings, partitions: number): TopicLimi
     // A record ages on its way to the broker.
     maxPastMs: window('before') - Math.min(window('before') / 10, 30_000),
     maxFutureMs: window('after'),
+    tombstoneMs: Number(settings.get('delete.retention.ms')) || 0,
     retentionMs: expires && !brokerStamps && number('retention.ms') >= 0 ? number('retention.ms') : undefined,
   }
 }

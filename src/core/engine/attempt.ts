@@ -11,6 +11,7 @@ import type { TaskTime } from '../../common/time.js'
 import { rekeyWarning } from '../../config/compile/consequences.js'
 import { type Plan, type Stage, stepsOf } from '../../config/compile/plan.js'
 import type { SourceSettings } from '../../config/schema.js'
+import { groupOf } from '../../steps/grouping/key.js'
 import type { Pass, Row, Step } from '../../steps/row.js'
 import { previewedOffset, runSteps } from '../../steps/run-steps.js'
 import type { Tables } from '../state/tables.js'
@@ -197,6 +198,9 @@ export class Attempt implements Pass {
     this.draft = timekeeper?.draft()
     const { rows, tombstones, skipped, entry, areResults } = this.reader.read(this.draft, this.preview)
     this.skipped = skipped
+    // A tombstone follows its key through each repartition, so that it does not overtake the value that it deletes.
+    for (const row of this.dependencies.stage.next ? tombstones : [])
+      row.shipment = { group: groupOf(row.record.key), part: undefined, isCombined: false, goesAround: true }
     const [first, last] = [rows[0], rows.at(-1)]
     const results = await runSteps(entry === 0 ? steps : steps.slice(entry), rows, this, areResults)
     this.checkTableUse(tables)

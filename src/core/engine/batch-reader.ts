@@ -48,7 +48,8 @@ export class BatchReader {
       const raw = raws[index]
       if (raw.replay === 'kept' || (draft && !this.admits(raw, index, draft, now))) continue
       if (failures.size > 0 && failures.has(index)) continue
-      const isTombstone = raw.valueStart < 0 && raw.broken === undefined && !raw.carried
+      const isTombstone =
+        raw.valueStart < 0 && raw.broken === undefined && (!raw.carried || raw.carried.goesAround === true)
       const isOutside =
         range && !raw.replay && !raw.carried && (raw.timestamp < range.fromMs || raw.timestamp >= range.toMs)
       if (isOutside || (isTombstone && policy === 'drop')) batch.skipped++
@@ -124,7 +125,7 @@ export class BatchReader {
       !due?.parked &&
       !carried?.timer &&
       !draft.time.isReplay &&
-      (carried?.after || !stage.steps[0]?.groups?.makesResults)
+      (carried?.after || goesAround || !stage.steps[0]?.groups?.makesResults)
     if (!parking || !mayWait || parking.isEmpty()) return true
     return !parking.joinsQueue(withBytes(raw, hasByteKeys(plan)), stamp, draft.time.passed)
   }

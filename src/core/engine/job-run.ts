@@ -178,7 +178,7 @@ export class JobRun {
   }
 
   private mayPark({ carried }: RawRecord, step: string): boolean {
-    return (this.dependencies.parking?.covers(step) ?? false) && !carried?.timer && !this.job.time?.isReplay
+    return (this.dependencies.parking?.covers(step) ?? false) && carried?.timer !== step && !this.job.time?.isReplay
   }
 
   /** False if the record has had its last try. */

@@ -1,7 +1,7 @@
 import type { Context, Summary, Transformer } from '../../api/types.js'
 import { checkInTurn } from '../../common/errors.js'
 import { describeThrown } from '../../common/module.js'
-import { hasByteKeys, type Plan, type Stage, type TimePlan } from '../../config/compile/plan.js'
+import { hasByteKeys, type Plan, type Stage, stepsOf, type TimePlan } from '../../config/compile/plan.js'
 import { loadSchema } from '../../formats/kinds.js'
 import type { LatePolicy } from '../../steps/grouping/lateness.js'
 import { hidingStep } from '../../steps/hiding.js'
@@ -111,11 +111,13 @@ export class Program {
   private rulesFor(step: StepPlan, stage: Stage): Rules {
     const { sinks, settings } = this.plan
     const { source } = settings
+    const all = stepsOf(this.plan)
     return {
       step: step.name,
       sinks: sinks.map(sink => sink.name),
       byteKeys: [source, ...sinks].every(each => each.keyFormat === 'bytes'),
       resultKeysAreBytes: hasByteKeys(this.plan),
+      needsOrigins: all.slice(all.indexOf(step) + 1).some(each => each.needsTime),
       hasState: stage.tables.some(table => !table.step),
       watchKeys:
         this.plan.stages.length === 1 &&

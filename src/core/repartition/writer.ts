@@ -42,7 +42,7 @@ export class RepartitionWriter {
     const { buffer, decoder } = this
     const { arena } = buffer
     const { record, input, stamp, sink, schema } = row
-    const { group, part } = row.shipment as Shipment
+    const { group, part, goesAround } = row.shipment as Shipment
     const { source, place, carried: before, replay } = input?.raw ?? first
     const isKeyJson = record.key !== null && !(record.key instanceof Uint8Array)
     const patches = patchesOf(record.value)
@@ -58,6 +58,7 @@ export class RepartitionWriter {
     }
     this.writeHeaders(record.headers, {
       group,
+      goesAround,
       side: this.stage.next?.side || undefined,
       part,
       stamp,

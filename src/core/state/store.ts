@@ -1,13 +1,16 @@
 import { createHash } from 'node:crypto'
 import { open, type RootDatabase } from 'lmdb'
 import { MAX_TABLE_KEY_BYTES } from '../../common/limits.js'
+import type { Seal } from './seal.js'
 
 /**
- * The embedded store that holds tables and datasets off the heap. It is scratch space: a run rebuilds it from the
- * changelogs, so it is never synced. One thread writes to it, and every worker reads the same pages.
+ * The embedded store that holds tables and datasets off the heap. It is only a copy of what the changelogs
+ * hold, so no write waits for the disk. One thread writes to it, and every worker reads the same pages.
  * Keys lie in named spaces, and values are JSON.
  */
 export class Store {
+  /** Set by its writer, if it outlives the process. */
+  seal: Seal | undefined
   private readonly database: RootDatabase<string, Buffer>
 
   constructor(directory: string) {
@@ -47,7 +50,8 @@ export class Store {
 
   /** All that `work` sets takes effect at once. It reads its own writes. */
   transact(work: () => void): void {
-    this.database.transactionSync(work)
+    if (this.seal) this.seal.around(() => this.database.transactionSync(work))
+    else this.database.transactionSync(work)
   }
 
   /** A null value deletes. */
@@ -65,7 +69,7 @@ export class Store {
         limit: 20_000,
       }),
     ]
-    this.database.transactionSync(() => {
+    this.transact(() => {
       for (const key of keys) this.database.removeSync(key)
     })
     return keys.length > 0

@@ -141,7 +141,10 @@ export class Loop {
       if (all.some(each => each.piece.tally.offsets)) this.backoff.reset()
       refusals.committed(all)
       this.observer.committed(all.map(each => each.piece))
-      await this.dependencies.state.commit(all.filter(each => each.piece.writes.length > 0).map(each => each.state))
+      await this.dependencies.state.commit(
+        all.filter(each => each.piece.writes.length > 0).map(each => each.state),
+        session.marks?.(),
+      )
       await session.committed(positions)
       work.committed(positions, all.length)
       const moved = all

@@ -1,6 +1,6 @@
 import type { Chunk } from '../../common/chunk.js'
 import type { TableWrite } from '../../common/piece.js'
-import type { LocalState, TaskId } from '../../common/ports.js'
+import type { ChangelogMark, LocalState, TaskId } from '../../common/ports.js'
 import type { StateView } from '../state/tables.js'
 import type { StoreWriter } from '../workers/store-writer.js'
 
@@ -17,11 +17,20 @@ const keyOf = ({ stage, partition }: TaskId): string => `${stage} ${partition}`
 
 /** The main thread's account of each task's state: which writes are in the store, and which are on their way to a commit. */
 export class StatePartitions implements LocalState {
+  inherited: ChangelogMark[] = []
   private readonly partitions = new Map<string, StatePartition>()
   private session = 0
   private copies = 0
 
   constructor(private readonly writer: StoreWriter) {}
+
+  /** Takes over what an earlier process has left in the store. It comes before any other call. */
+  async inherit(): Promise<void> {
+    const { marks, lastCopy } = await this.writer.call('inherit')
+    for (const [copy, { task }] of marks) this.get(task).copy = copy
+    this.copies = Math.max(this.copies, lastCopy)
+    this.inherited = marks.map(([, mark]) => mark)
+  }
 
   /** Forgets every write that has not been stored. Any that did commit come back from the changelog. */
   beginSession(): void {
@@ -47,13 +56,14 @@ export class StatePartitions implements LocalState {
   }
 
   /** Stores the oldest writes, given the task of each committed piece that had any. */
-  async commit(tasks: TaskId[]): Promise<void> {
+  async commit(tasks: TaskId[], marks: ChangelogMark[] = []): Promise<void> {
     const counts = new Map<StatePartition, number>()
     for (const task of tasks) counts.set(this.get(task), (counts.get(this.get(task)) ?? 0) + 1)
     if (counts.size === 0) return
     await this.writer.call(
       'writeTables',
       Array.from(counts, ([{ copy, unstored }, count]) => [copy, unstored.slice(0, count).flat()]),
+      marks.map(mark => [this.get(mark.task).copy, mark]),
     )
     for (const [partition, count] of counts) {
       partition.unstored.splice(0, count)
@@ -72,8 +82,8 @@ export class StatePartitions implements LocalState {
     return this.writer.call('writeTables', [[this.get(task).copy, writes]])
   }
 
-  loadChangelog(task: TaskId, table: string, { bytes, framing, from, to }: Chunk): Promise<void> {
-    return this.writer.call('loadChangelog', this.get(task).copy, table, { bytes, framing, from, to })
+  loadChangelog(table: string, { bytes, framing, from, to }: Chunk, mark: ChangelogMark): Promise<void> {
+    return this.writer.call('loadChangelog', this.get(mark.task).copy, table, { bytes, framing, from, to }, mark)
   }
 
   adopt(task: TaskId): Promise<void> {

@@ -10,6 +10,7 @@ import type { Outage } from '../../common/errors.js'
 import { fromSortable, SORTABLE_LENGTH, type Stamp, sortable } from '../../common/time.js'
 import { packValue, unpackValue } from '../../formats/json/exact.js'
 import { readExactHeaders } from '../../formats/record-batch/headers.js'
+import { keyOfGroup } from '../../steps/grouping/key.js'
 import type { StepPlan } from '../../steps/kind.js'
 import { firstOf, keyPart, type Moment, type Schedule, type StepState } from '../../steps/state.js'
 
@@ -33,13 +34,11 @@ interface Parked {
 
 const COUNT = 'c'
 
-const queueNameOf = (key: Buffer | null): string | null => key && keyPart(key.toString('base64'))
-
 export class Parking implements Schedule {
   private readonly lots: Lot[]
 
   constructor(
-    steps: StepPlan[],
+    private readonly steps: StepPlan[],
     stateOf: (step: string) => StepState,
     private readonly now: () => number,
   ) {
@@ -73,7 +72,7 @@ export class Parking implements Schedule {
 
   /** Parks a record if an earlier one of its key is parked, and says so. */
   joinsQueue(raw: RawRecord, stamp: Stamp | undefined, hold: number): boolean {
-    const name = queueNameOf(keyOf(raw))
+    const name = this.queueNameOf(raw)
     const lot = this.lots.find(each => name !== null && each.state.get(`q${name}`) !== undefined)
     if (!lot || name === null) return false
     const queue = this.queueOf(lot, name)
@@ -88,9 +87,7 @@ export class Parking implements Schedule {
     const { afterMs } = this.lotOf(step)
     const lot = this.lotOf(parked?.step ?? step)
     const name =
-      parked?.queue ??
-      queueNameOf(keyOf(raw)) ??
-      keyPart(`~${this.now()} ${raw.offset} ${JSON.stringify(placeOf(raw))}`)
+      parked?.queue ?? this.queueNameOf(raw) ?? keyPart(`~${this.now()} ${raw.offset} ${JSON.stringify(placeOf(raw))}`)
     const queue = parked ? this.queueOf(lot, name) : { first: 0, next: 0, at: 0, tries: {}, outages: 0 }
     const tries = Object.hasOwn(queue.tries, step) ? queue.tries[step] : 0
     if (!outage && tries >= afterMs.length) return false
@@ -117,6 +114,12 @@ export class Parking implements Schedule {
         yield { take, parked: { step: lot.step, queue: name, stamp, record }, bytes: packed.length }
       }
     }
+  }
+
+  private queueNameOf(raw: RawRecord): string | null {
+    const { group, timer } = raw.carried ?? {}
+    const key = this.steps[0].groups?.setsKey && group && !timer ? (keyOfGroup(group, true) as Buffer) : keyOf(raw)
+    return key && keyPart(key.toString('base64'))
   }
 
   private append(lot: Lot, name: string, queue: Queue, raw: RawRecord, stamp: Stamp | undefined, hold: number): void {

@@ -17,7 +17,8 @@ export class Resumption {
   constructor(private readonly all: StoredTime[]) {
     this.latestRun = this.greatest(time => time.run, 1)
     const last = all.filter(({ stage }) => !stage.next)
-    this.isFinished = last.length > 0 && last.every(({ time }) => time.ended >= this.latestRun)
+    // A last stage that has only just been added has stored nothing.
+    this.isFinished = all.length > 0 && (last.length > 0 ? last : all).every(({ time }) => time.ended >= this.latestRun)
   }
 
   /** The run that a process takes part in. A bounded run on topics `continues` one that was interrupted, to the same ends. */
@@ -48,7 +49,8 @@ export class Resumption {
     const time = { ...(own ?? startOfTime()), run, tasks }
     if (!own && this.hasGoneOn(stage)) time.wholeUntil = soon
     // Between runs nothing is on its way, so it is known how far the others have got.
-    if (this.isFinished && run > this.latestRun) time.wholeUntil = this.greatest(each => each.watermark)
+    if (this.isFinished && run > this.latestRun)
+      time.wholeUntil = this.greatest(each => Math.max(each.watermark, each.closedAt))
     if (stage.repartition) return time
     // A restart is never idleness, and starts that count afresh.
     const inputOf = (id: string): InputTime => {
@@ -59,7 +61,7 @@ export class Resumption {
     return {
       ...time,
       isIdle: false,
-      closedAt: this.greatest(each => each.closedAt),
+      closedAt: this.closedAt,
       inputs: { all, advanced: own?.inputs.advanced },
     }
   }
@@ -74,8 +76,14 @@ export class Resumption {
       isReplay: true,
       watermark,
       wholeUntil: 2 * LATEST_TIME,
-      closedAt: this.greatest(each => each.closedAt),
+      closedAt: this.closedAt,
     }
+  }
+
+  /** The greatest time that had been read when a run last closed. Later stages may have closed beyond it. */
+  private get closedAt(): number {
+    const closed = this.all.map(({ time }) => time.closedAt).filter(time => time > NEVER)
+    return closed.length > 0 ? Math.min(...closed) : NEVER
   }
 
   private greatest(of: (time: TaskTime, stage: Stage) => number, least = NEVER): number {

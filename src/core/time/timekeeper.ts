@@ -122,7 +122,9 @@ export class Timekeeper {
     const later = { ...own, watermark: this.stageWatermark(hold), closing: hold === undefined ? closing : undefined }
     for (const schedule of [parking, ...steps.map(step => step.schedule), ...expiries]) {
       let hasAny = false
-      for (const due of schedule?.due(schedule === steps[0]?.schedule && this.stage.repartition ? own : later) ?? []) {
+      for (const due of schedule?.due(
+        schedule === steps[0]?.schedule && this.stage.steps[0]?.groups?.makesResults ? own : later,
+      ) ?? []) {
         hasAny = true
         yield due
       }
@@ -222,7 +224,8 @@ export class Timekeeper {
     // No watermark is ever ahead of the wall clock. The margin is for clocks that differ, and for this report's own way.
     if (isExcused || (isIdle && quietMs !== undefined))
       time.wholeUntil = this.parts.now() + this.plan.settings.kafka.transactionTimeoutMs
-    const { run, passed: watermark, latest, holder, tasks } = time
+    const { run, passed: watermark, holder, tasks } = time
+    const latest = Math.max(time.latest, time.sent)
     return {
       from: [stage.name, stage.next.side, this.job.partition, tasks],
       run,

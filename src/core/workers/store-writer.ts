@@ -20,6 +20,8 @@ export class StoreWriter {
   constructor(
     private readonly plan: Plan,
     private readonly scratch: string,
+    /** Set if the store outlives the process. */
+    private readonly layout: string | undefined,
   ) {}
 
   call<Method extends keyof Writers>(
@@ -35,13 +37,15 @@ export class StoreWriter {
   }
 
   async close(): Promise<void> {
+    const closing = this.layout !== undefined && this.worker && this.call('closeStore').catch(() => {})
     this.failure = new Fatal('the store is closed')
+    await closing
     await this.worker?.terminate()
   }
 
   private start(): Worker {
     const worker = new Worker(packagePath('dist/core/workers/store-writer-entry.js'), {
-      workerData: { plan: this.plan, scratch: this.scratch },
+      workerData: { plan: this.plan, scratch: this.scratch, layout: this.layout },
       execArgv: [],
     })
     worker.on('message', ({ id, result, error }: { id: number; result: never; error?: ErrorData }) => {

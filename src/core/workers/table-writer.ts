@@ -3,13 +3,15 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { RawRecord } from '../../common/chunk.js'
 import { Fatal } from '../../common/errors.js'
 import type { TableWrite } from '../../common/piece.js'
+import type { ChangelogMark } from '../../common/ports.js'
 import type { Plan } from '../../config/compile/plan.js'
 import { tablesOf, timesTableOf } from '../../config/compile/plan.js'
 import { findFault } from '../../formats/json/scanner.js'
 import { readHeaders } from '../../formats/record-batch/headers.js'
 import { eachRecord, type Packed } from '../../formats/unpack.js'
+import { firstOf } from '../../steps/state.js'
 import { indexWrite, writtenAt } from '../state/expiry.js'
-import { partitionSpace, tableSpace } from '../state/spaces.js'
+import { DATASET_SPACES, MARK_SPACE, partitionSpace, TABLE_SPACES, tableSpace } from '../state/spaces.js'
 import type { Store } from '../state/store.js'
 
 /** A changelog record with no `millrace.version` header is of this version. */
@@ -19,6 +21,7 @@ const DUMP_LINE_WRITES = 1000
 /** Writes, restores and dumps the tasks' tables in the store. */
 export class TableWriter {
   private readonly names: string[]
+  private isClosed = false
 
   constructor(
     private readonly plan: Plan,
@@ -27,15 +30,38 @@ export class TableWriter {
     this.names = tablesOf(plan).map(table => table.name)
   }
 
-  writeTables(partitions: [copy: number, writes: TableWrite[]][]): void {
-    this.store.write(
-      partitions.flatMap(([copy, writes]) =>
-        writes.map(([table, key, value]): [string, string, string | null] => [this.spaceOf(copy, table), key, value]),
-      ),
-    )
+  /** The marks go in with the writes, so that after a kill the store is never ahead of them, or behind. */
+  writeTables(partitions: [copy: number, writes: TableWrite[]][], marks: [copy: number, ChangelogMark][] = []): void {
+    const { store } = this
+    store.transact(() => {
+      for (const [copy, writes] of partitions) {
+        const spaces = new Map(this.names.map(table => [table, this.spaceOf(copy, table)]))
+        for (const [table, key, value] of writes) store.set(spaces.get(table) as string, key, value)
+      }
+      for (const [copy, mark] of marks) this.mark(copy, mark)
+    })
   }
 
-  loadChangelog(copy: number, table: string, input: Packed): void {
+  /** Finds what an earlier process has left, and deletes what cannot be used. */
+  async inherit(): Promise<{ marks: [copy: number, ChangelogMark][]; lastCopy: number }> {
+    const { store } = this
+    const marks = Array.from(store.scan(MARK_SPACE), ([key, json]): [number, ChangelogMark] => [
+      Number.parseInt(key, 10),
+      JSON.parse(json),
+    ])
+    const copies: number[] = []
+    // A slash sorts just after the dot that ends a copy's number.
+    for (
+      let key: string | undefined;
+      (key = firstOf(store.scan(TABLE_SPACES, copies.length > 0 ? `${copies.at(-1)}/` : ''))?.[0]);
+    )
+      copies.push(Number.parseInt(key, 10))
+    for (const space of DATASET_SPACES) while (store.clearSome(space));
+    for (const copy of copies) if (!marks.some(([own]) => own === copy)) await this.clearPartition(copy)
+    return { marks, lastCopy: Math.max(0, ...copies, ...marks.map(([copy]) => copy)) }
+  }
+
+  loadChangelog(copy: number, table: string, input: Packed, mark: ChangelogMark): void {
     const space = this.spaceOf(copy, table)
     const changeOf = (raw: RawRecord): [string, string, string | null] => {
       const version = Number(
@@ -65,6 +91,7 @@ export class TableWriter {
         this.store.set(space, key, value)
         if (times) indexWrite(times, key, value === null ? undefined : raw.timestamp)
       }
+      this.mark(copy, mark)
     })
   }
 
@@ -81,7 +108,8 @@ export class TableWriter {
   }
 
   async clearPartition(copy: number): Promise<void> {
-    while (this.store.clearSome(partitionSpace(copy))) await nextTurn()
+    this.store.clearSome(`${MARK_SPACE}${copy} `)
+    while (!this.isClosed && this.store.clearSome(partitionSpace(copy))) await nextTurn()
   }
 
   *entriesOf(copy: number): Generator<TableWrite> {
@@ -106,6 +134,16 @@ export class TableWriter {
     } finally {
       closeSync(file)
     }
+  }
+
+  /** Leaves the store fit for the next process. */
+  closeStore(): void {
+    this.isClosed = true
+    this.store.seal?.close()
+  }
+
+  private mark(copy: number, mark: ChangelogMark): void {
+    if (this.store.seal) this.store.set(MARK_SPACE, `${copy} ${mark.topic}`, JSON.stringify(mark))
   }
 
   private timesOf(copy: number, table: string): Parameters<typeof indexWrite>[0] | undefined {

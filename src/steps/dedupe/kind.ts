@@ -61,7 +61,7 @@ export const dedupe = defineStep({
   compile: async ({ dedupe: { by, within } }, { file, at }) => ({
     by: compileExpression(file, [...at, 'dedupe', 'by'], by),
     withinMs: millisecondsOf(within),
-    groups: { outlastsRuns: true },
+    groups: { by, outlastsRuns: true },
     needsTime: true,
     stateShape: [by, millisecondsOf(within)],
     makes: [],

@@ -42,7 +42,7 @@ export const join = defineStep({
       keys,
       withinMs,
       keepsUnmatched: [type !== 'inner', type === 'outer'],
-      groups: { with: other, makesResults: true, lagMs: withinMs },
+      groups: { by, with: other, makesResults: true, lagMs: withinMs },
       needsTime: true,
       stateShape: [other, keys.map(key => key.code), withinMs, type],
     }

@@ -9,6 +9,7 @@ import { EARLIEST_TIME, fromSortable, LATEST_TIME, NEVER, sortable } from '../..
 import type { StepHost } from '../kind.js'
 import { Call, type Rules } from '../outcome.js'
 import type { Row, Step } from '../row.js'
+import { previewText } from '../run-steps.js'
 import {
   chore,
   countEntries,
@@ -20,13 +21,20 @@ import {
   type StepState,
 } from '../state.js'
 
+const CAREFUL_LISTINGS = 1000
+
 function jsonOf(key: unknown): string {
   if (['string', 'number', 'bigint'].includes(typeof key) || Buffer.isBuffer(key)) return JSON.stringify(String(key))
   throw new TypeError(`a timer’s key must be a string, not ${key === null ? 'null' : typeof key}`)
 }
 
 export class StoredTimers implements Schedule {
-  readonly api: Timers = { set: (key, atMs) => this.set(key, atMs), clear: key => this.remove(keyPart(jsonOf(key))) }
+  readonly api: Timers = { set: (key, atMs) => this.set(key, atMs), clear: key => this.clear(jsonOf(key)) }
+  /** Since the timers were last listed: the earliest time that has been set, and the keys that were set or cleared. */
+  private earliestSet = Number.POSITIVE_INFINITY
+  private readonly touched = new Set<string>()
+  /** For this many more listings, only the timers of one time are listed. */
+  private careful = 0
 
   constructor(
     private readonly step: string,
@@ -43,22 +51,35 @@ export class StoredTimers implements Schedule {
       if (entriesIn(state) > 0) yield chore(() => state.put('g', JSON.stringify([1 - generation, closing])))
       return
     }
+    let first: number | undefined
+    this.earliestSet = Number.POSITIVE_INFINITY
+    this.touched.clear()
+    this.careful--
     const prefix = `t${closes ? 1 - generation : generation}`
     for (const [place, json] of state.queue(
       prefix,
       prefix + (closes ? '~' : sortable((kind === 'event' ? watermark : now) + 1)),
     )) {
       const at = fromSortable(place, prefix.length)
+      first ??= at
+      if (at > first && this.careful > 0) return
       const { passed } = this.time.current()
       const time = kind === 'event' ? Math.max(at, passed) : passed === NEVER ? now : passed
       const take = (): boolean => {
-        const isSet = state.get(place) !== undefined
+        const isSet = state.get(place) !== undefined && (at === first || at <= this.earliestSet)
         if (isSet) this.remove(keyPart(json))
         return isSet
       }
-      const stamp = { time, watermark: NEVER, order: '' }
+      const stamp = { time, watermark: NEVER, order: keyPart(json) }
       yield { take, result: { timer: this.step, group: null, stamp, value: () => ({ key: JSON.parse(json), at }) } }
     }
+  }
+
+  /** Whether what an earlier timer of its batch has done would have changed a timer's turn, had they been listed one by one. */
+  isDisturbed({ key, at }: Timer): boolean {
+    const isDisturbed = this.earliestSet < at || this.touched.has(jsonOf(key))
+    if (isDisturbed) this.careful = CAREFUL_LISTINGS
+    return isDisturbed
   }
 
   wakeAt(): number | undefined {
@@ -76,10 +97,16 @@ export class StoredTimers implements Schedule {
     const json = jsonOf(key)
     const part = keyPart(json)
     const place = `t${this.generation()[0]}${sortable(Math.ceil(atMs))}`
-    this.remove(part)
+    this.clear(json)
+    this.earliestSet = Math.min(this.earliestSet, atMs)
     this.state.put(`k${part}`, `"${place}"`)
     this.state.put(place + part, json)
     countEntries(this.state, 1)
+  }
+
+  private clear(json: string): void {
+    this.touched.add(json)
+    this.remove(keyPart(json))
   }
 
   private remove(part: string): void {
@@ -99,7 +126,7 @@ export function withTimers(
   context: Context,
   given: Rules,
 ): Step {
-  const rules = { ...given, hasState: false, watchKeys: false }
+  const rules = { ...given, hasState: false, watchKeys: false, needsOrigins: false }
   const timerOf = (row: Row): Timer => row.record.value as Timer
   return {
     ...step,
@@ -110,6 +137,8 @@ export function withTimers(
       for (let start = 0, end = 0; start < rows.length; start = end) {
         while (end < rows.length && timerOf(rows[end]).at === timerOf(rows[start]).at) end++
         const due = rows.slice(start, end)
+        // The batch is then halved, and the timers that are out of turn are listed again.
+        if (start > 0 && due.some(row => timers.isDisturbed(timerOf(row)))) throw new Error('a timer has moved another')
         const call = new Call(due, rules, pass)
         const own = { ...counts, rejected: 0 }
         results.push(
@@ -123,6 +152,9 @@ export function withTimers(
         )
         counts.rejected += own.rejected
       }
+      // Which timers share a call depends on the batch, so their results are ordered by what they hold.
+      for (const row of results.flat())
+        if (row.stamp) row.stamp = { ...row.stamp, order: keyPart(previewText([row.record.key, row.record.value])) }
       return results.flat()
     },
   }

@@ -14,7 +14,7 @@ export const repartition = defineStep({
   programText: ['repartition'],
   compile: async (step, { file, at }) => ({
     by: compileExpression(file, [...at, 'repartition'], step.repartition),
-    groups: {},
+    groups: { by: step.repartition, setsKey: true },
     stateShape: [step.repartition],
     makes: [],
   }),

@@ -6,7 +6,7 @@ import type { Expression } from '../expression.js'
 import { valueOfGroup } from '../grouping/key.js'
 import type { Lateness } from '../grouping/lateness.js'
 import { sendingStep } from '../grouping/sender.js'
-import { type Combiner, Row, type Shipment, type Step, StepFailure } from '../row.js'
+import { type Combiner, type Pass, Row, type Shipment, type Step, StepFailure } from '../row.js'
 import { AGGREGATES, type Aggregate, type AggregateName, mergeTotal } from './aggregates.js'
 import type { OpenWindows } from './open-windows.js'
 import type { Spans } from './spans.js'
@@ -59,7 +59,13 @@ export function windowSender(
   reach: Spans | number,
   lateness: Lateness,
 ): Step {
-  if (!list) return sendingStep({ name, by, lateness })
+  const warnOfSink = ({ sink }: Row, pass: Pass): void => {
+    if (sink !== undefined)
+      pass.warn(
+        `the window "${name}" takes in records that are bound for the sink "${sink}", so they do not get there. Name a sink only after the window.`,
+      )
+  }
+  if (!list) return sendingStep({ name, by, lateness, prepare: (row, _shipment, pass) => warnOfSink(row, pass) })
   const aggregates = list.map(({ kind }) => AGGREGATES[kind])
   const inputs = list.map(({ of }) => (of ? evaluator(of) : () => true))
   const step = sendingStep({
@@ -67,7 +73,10 @@ export function windowSender(
     by,
     lateness,
     reads: list.flatMap(({ of }) => of ?? []),
-    prepare(row, shipment, { time }) {
+    prepare(row, shipment, pass) {
+      const { time } = row.stamp as Stamp
+      const { passed, wholeUntil } = pass.time
+      warnOfSink(row, pass)
       const totals = new Array<unknown>(list.length)
       for (let index = 0; index < list.length; index++) {
         const value = inputs[index](row.record)
@@ -76,8 +85,7 @@ export function windowSender(
       }
       shipment.part = totals
       // One that the receiving task may find late must arrive whole, to be a dead letter there.
-      shipment.isCombined =
-        lateness.rule.behindMs((row.stamp as Stamp).time, Math.max(time.passed, time.wholeUntil)) <= 0
+      shipment.isCombined = lateness.rule.behindMs(time, passed) <= 0 && !lateness.rule.wasClosed(time, wholeUntil)
     },
   })
   return { ...step, combiner: combiner(aggregates, reach) }

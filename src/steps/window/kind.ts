@@ -117,7 +117,7 @@ export const window = defineStep({
     const totals = plan.list?.map(({ kind, of }) => [kind, of?.code]) ?? 'reducer'
     return {
       ...plan,
-      groups: { makesResults: true, lagMs: plan.gapMs, emitsUpdates: emit === 'updates', span: plan.span },
+      groups: { by, makesResults: true, lagMs: plan.gapMs, emitsUpdates: emit === 'updates', span: plan.span },
       needsTime: true,
       stateShape: [by, plan.span, plan.gapMs, totals],
     }
@@ -127,7 +127,9 @@ export const window = defineStep({
     const { name, list = [], reducer, groups } = plan
     const [reach, lateness] = geometryOf(plan, host)
     const state = host.state()
-    const totals = reducer ? await reducerTotals(reducer, typeof reach === 'number') : new AggregateTotals(list, state)
+    const totals = reducer
+      ? await reducerTotals(reducer, typeof reach === 'number', plan.span?.[0] !== plan.span?.[1])
+      : new AggregateTotals(list, state)
     const windows =
       typeof reach === 'number'
         ? new Sessions(name, state, totals, reach)

@@ -123,7 +123,8 @@ export class AggregateTotals implements Totals {
   }
 }
 
-export async function reducerTotals(module: Module, needsMerge: boolean): Promise<Totals> {
+/** Where windows overlap, each gets its own copy of a value, since a reducer may make that a part of its total. */
+export async function reducerTotals(module: Module, needsMerge: boolean, overlaps: boolean): Promise<Totals> {
   const reducer = (await loadModule(module)) as Reducer | undefined
   const lacking = (['initial', 'add', 'merge'] as const).find(
     name => typeof reducer?.[name] !== 'function' && (needsMerge || name !== 'merge'),
@@ -138,7 +139,8 @@ export async function reducerTotals(module: Module, needsMerge: boolean): Promis
   }
   return {
     empty: () => checked(reducer.initial(), 'initial'),
-    add: (window, value) => void (window.total = checked(reducer.add(window.total, value), 'add')),
+    add: (window, value) =>
+      void (window.total = checked(reducer.add(window.total, overlaps ? unpackValue(packValue(value)) : value), 'add')),
     absorb: (window, later) => void (window.total = checked(reducer.merge(window.total, later.total), 'merge')),
     store: packValue,
     load: stored => unpackValue(stored as string),

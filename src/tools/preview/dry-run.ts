@@ -2,6 +2,7 @@ import type { Logger } from 'pino'
 import type { Chunk } from '../../common/chunk.js'
 import { Outage } from '../../common/errors.js'
 import type { Piece, PreviewEvent, TableWrite } from '../../common/piece.js'
+import type { TaskTime } from '../../common/time.js'
 import { unlessAborted } from '../../common/waiting.js'
 import { type JsonPath, type Plan, withoutStopAfter } from '../../config/compile/plan.js'
 import { loadWrites, tasksOf } from '../../connectors/files/table-log.js'
@@ -103,8 +104,8 @@ export class DryRun {
   }
 
   /** Takes revived dead letters through the steps. Tables carry over from one call to the next. */
-  replay(chunks: Chunk[]): Promise<void> {
-    return this.play(new Player(this.runtime.plan, chunks, this.clock, true))
+  replay(chunks: Chunk[], time: TaskTime | undefined): Promise<void> {
+    return this.play(new Player(this.runtime.plan, chunks, this.clock, true, time))
   }
 
   async tableEntries(): Promise<TableWrite[]> {

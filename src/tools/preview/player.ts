@@ -3,7 +3,7 @@ import { type Clock, systemClock } from '../../common/clock.js'
 import { Invalid } from '../../common/errors.js'
 import type { Piece } from '../../common/piece.js'
 import type { Feed, Session, Source } from '../../common/ports.js'
-import { sumOf } from '../../common/time.js'
+import { startOfTime, sumOf, type TaskTime } from '../../common/time.js'
 import { type Plan, sourceStagesOf } from '../../config/compile/plan.js'
 import { LocalStages, noStages, type StageStorage } from '../../connectors/files/stages.js'
 
@@ -20,10 +20,13 @@ export function movableClock(): MovableClock {
   return clock
 }
 
-function inMemory(): StageStorage {
+/** `known` is how far the real pipeline has got, for a replay. */
+function inMemory({ stages }: Plan, known: TaskTime | undefined): StageStorage {
+  const time = known && { ...startOfTime(), watermark: known.watermark, closedAt: known.closedAt }
+  const tasks = Object.fromEntries(stages.flatMap(stage => (stage.repartition ? [[stage.name, { time }]] : [])))
   const segments = new Map<string, Buffer>()
   return {
-    stored: noStages(),
+    stored: { ...noStages(), tasks },
     changed() {},
     write: async (name, bytes) => void segments.set(name, bytes),
     read: async name => segments.get(name) as Buffer,
@@ -44,6 +47,7 @@ export class Player implements Source {
     private readonly moves: Move[],
     private readonly clock: MovableClock,
     private readonly isReplay: boolean,
+    known?: TaskTime,
   ) {
     const sourceFor = ({ index, name }: Plan['stages'][number]): Source => ({
       open: async feed => {
@@ -59,7 +63,7 @@ export class Player implements Source {
     const sources = sourceStagesOf(plan)
       .slice(0, isReplay ? 1 : undefined)
       .map(sourceFor)
-    this.stages = new LocalStages({ plan, sources, storage: inMemory(), isReplay })
+    this.stages = new LocalStages({ plan, sources, storage: inMemory(plan, known), isReplay })
   }
 
   async open(feed: Feed, signal: AbortSignal): Promise<Session> {

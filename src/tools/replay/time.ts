@@ -1,0 +1,27 @@
+import type { Reporter } from '../../common/ports.js'
+import type { TaskTime } from '../../common/time.js'
+import type { Plan } from '../../config/compile/plan.js'
+import { readCheckpoint } from '../../connectors/files/checkpoint.js'
+import { resumptionOf } from '../../connectors/files/stages.js'
+import type { Cluster } from '../../connectors/kafka/client/cluster.js'
+import { Runs } from '../../connectors/kafka/runs.js'
+import { countPartitions } from '../../connectors/kafka/topics.js'
+import { checkpointOf, groupOf } from '../../service/names.js'
+
+/** What a replay would judge lateness by, for a dry run. Undefined if the pipeline has stored no time. */
+export async function replayTimeOf(
+  plan: Plan,
+  cluster: Cluster | undefined,
+  reporter: Reporter,
+  signal: AbortSignal,
+): Promise<TaskTime | undefined> {
+  if (!plan.hasTicks) return undefined
+  if (!cluster || !plan.settings.source.topics) {
+    const stored = (await readCheckpoint(checkpointOf(plan)))?.stages
+    return stored && resumptionOf(plan, stored).forReplay()
+  }
+  const topics = plan.topicUses.filter(use => use.stage !== undefined).map(use => use.topic)
+  await cluster.refresh(topics)
+  if (topics.some(topic => typeof countPartitions(cluster, topic) === 'string')) return undefined
+  return (await new Runs(cluster, plan, groupOf(plan), reporter).survey(signal)).forReplay()
+}
