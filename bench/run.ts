@@ -1,10 +1,11 @@
 // npm run bench [SCENARIO…]. docs/performance.md describes the scenarios and the method.
 
-import { appendFileSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { appendFileSync, mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { parse } from 'yaml'
 import { toCsv, trips } from '../scripts/trips.js'
+import { openDuck, sqlText } from '../src/common/duckdb.js'
 import { compiled, end, launch } from '../test/support/java.js'
 import { findRegistry } from '../test/support/servers.js'
 import { until } from '../test/support/wait.js'
@@ -58,6 +59,25 @@ async function delay(start) {
   return rig.delay(topic, names, await start(topic, names), accepted)
 }
 
+async function withSchemas(format, schemaOf) {
+  const registry = await findRegistry()
+  try {
+    const [fields, schemaRegistry, names] = [Object.keys(SAMPLE[0]), { url: registry.url }, await rig.names()]
+    const converter = await rig.millrace(
+      between(await input(), names, { schemaRegistry, sink: { format, schema: schemaOf(fields) } }),
+    )
+    await rig.measure(converter, RECORDS, converter.recordsIn)
+    // Its input has transaction markers, so offsets would count more than records.
+    const [own, sink] = [await rig.names(), { schema: schemaOf([...fields, 'credit_card_type']) }]
+    const child = await rig.millrace(
+      between(names.out, own, { schemaRegistry, steps: MODULE, source: { format }, sink }),
+    )
+    return await rig.drain(own, child, RECORDS, child.recordsIn)
+  } finally {
+    await registry.stop()
+  }
+}
+
 const scenarios = {
   async 'kafka-streams'() {
     const [topic, names] = [await input(), await rig.names()]
@@ -67,27 +87,41 @@ const scenarios = {
   routed: () => job({ steps: ROUTED }),
   delay: () => delay((topic, names) => rig.millrace(between(topic, names, { steps: MODULE }))),
   'kafka-streams-delay': () => delay(kafkaStreams),
-  async avro() {
-    const registry = await findRegistry()
-    try {
-      const schemaOf = names => ({
-        type: 'record',
-        name: 'Trip',
-        fields: names.map(name => ({ name, type: 'string' })),
-      })
-      const [fields, schemaRegistry, names] = [Object.keys(SAMPLE[0]), { url: registry.url }, await rig.names()]
-      const converter = await rig.millrace(
-        between(await input(), names, { schemaRegistry, sink: { format: 'avro', schema: schemaOf(fields) } }),
-      )
-      await rig.measure(converter, RECORDS, converter.recordsIn)
-      // Its input has transaction markers, so offsets would count more than records.
-      const [own, sink] = [await rig.names(), { schema: schemaOf([...fields, 'credit_card_type']) }]
-      const child = await rig.millrace(
-        between(names.out, own, { schemaRegistry, steps: MODULE, source: { format: 'avro' }, sink }),
-      )
-      return await rig.drain(own, child, RECORDS, child.recordsIn)
-    } finally {
-      await registry.stop()
+  avro: () =>
+    withSchemas('avro', names => ({
+      type: 'record',
+      name: 'Trip',
+      fields: names.map(name => ({ name, type: 'string' })),
+    })),
+  protobuf: () =>
+    withSchemas(
+      'protobuf',
+      names =>
+        `syntax = "proto3"; message Trip { ${names.map((name, at) => `string ${name} = ${at + 1};`).join(' ')} }`,
+    ),
+  async 'parquet-1gb'() {
+    const directory = join(rig.home, 'parquet')
+    mkdirSync(join(directory, 'in'), { recursive: true })
+    writeFileSync(join(directory, 'sample.csv'), toCsv(SAMPLE))
+    // A digest in each row keeps the file from compressing to nothing.
+    const rounds = 1100
+    const { connection } = await openDuck({ threads: '2' })
+    await connection.run(`COPY (SELECT trip.*, sha256(random()::VARCHAR) || sha256(random()::VARCHAR) AS digest
+      FROM range(${rounds}), read_csv(${sqlText(join(directory, 'sample.csv'))}, all_varchar = true) AS trip)
+      TO ${sqlText(join(directory, 'in/trips.parquet'))} (COMPRESSION uncompressed)`)
+    const note = `${Math.round(statSync(join(directory, 'in/trips.parquet')).size / 1e6)} MB read`
+    const child = await rig.millrace({
+      name: 'parquet',
+      source: { directory: 'parquet/in', format: 'parquet', watch: true },
+      steps: [{ set: { '/seen': true } }],
+      sink: { directory: 'parquet/out', format: 'parquet' },
+      deadLetter: { directory: 'parquet/dead' },
+    })
+    return {
+      ...(await rig
+        .measure(child, rounds * SAMPLE.length, child.recordsIn)
+        .finally(() => rmSync(directory, { recursive: true }))),
+      note,
     }
   },
   '200-partitions': () => job({ steps: ROUTED }, { partitions: 200 }),

@@ -20,6 +20,7 @@ const SAME_AS = {
   'sources.NAME': 'source',
   'datasets.NAME.kafka': 'kafka',
   'datasets.NAME.csv': 'source.csv',
+  'datasets.NAME.xml': 'source.xml',
   'steps[].route[].steps[]': 'steps[]',
 }
 

@@ -18,6 +18,8 @@ export interface StreamRecord<Value = unknown, Key = Buffer> {
   timestamp: number
   /** Its event time, in milliseconds, if the pipeline has `source.time` or a step that needs it. Changing it has no effect. */
   time?: number
+  /** The full name of its schema's type: an Avro record, a Protobuf message, or a JSON Schema's title. Changing it has no effect. */
+  type?: string
   /** Ties a result to its input, so keep it when you copy a record. An earlier step's aggregate has an empty one. */
   origin: Origin
 }
@@ -147,7 +149,7 @@ export interface Context {
   /** Aborts when the current batch runs out of time, or its work is no longer wanted. */
   readonly signal: AbortSignal
   readonly metrics: Metrics
-  /** The Avro schema that this step's results must fit: its `outputSchema`, or else the default sink's. */
+  /** The schema, as JSON or a `.proto` file's text, that this step's results must fit: its `outputSchema`, or else the default sink's. */
   readonly outputSchema: unknown
   readonly workflow: { name: string; node: string; runId: string } | undefined
   /** Only for a step with `timers: event` or `timers: clock`. */

@@ -65,6 +65,15 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
     async path => done(await (await import('./test.js')).test(path ?? '.', stopping)),
   )
 
+  command(
+    program,
+    'types <file>',
+    'write TypeScript types for a pipeline’s schemas',
+    'types pipeline.yaml --output types.ts',
+  )
+    .option('-o, --output <file>', 'write them to this file, and do not print them')
+    .action(async (file, flags) => done(await (await import('./types.js')).types(file, flags, stopping)))
+
   const dlq = command(program, 'dlq', 'look at dead letters, and replay them', 'dlq list pipeline.yaml')
   withFilters(
     command(

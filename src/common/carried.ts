@@ -35,6 +35,8 @@ export interface Carried {
   schema?: string
   keySchema?: string
   isDeclared?: boolean
+  /** The built-in steps that have changed its fields since it had that schema. */
+  edits?: string[]
   sink?: string
   /** The step whose result it is, or whose timer. Otherwise it enters its stage at the top. */
   after?: string

@@ -97,6 +97,8 @@ export interface FileLayout {
   delimiter?: string
   /** An Avro container's schema, as JSON. */
   schema?: string
+  /** The XML namespaces that are declared around the rows, as JSON. */
+  namespaces?: string
 }
 
 export interface FileSource extends FileLayout {

@@ -6,6 +6,7 @@ import { kafka, schemaRegistry, service } from '../common/connections.js'
 import { duration } from '../common/duration.js'
 import { schemaOrPath, whole } from '../common/settings-keys.js'
 import { zoneName } from '../common/zone.js'
+import { SUBJECT_STRATEGIES } from '../formats/kind.js'
 import { FORMATS, READING_KEYS, WRITING_KEYS } from '../formats/kinds.js'
 import { stepSchema } from '../steps/kinds.js'
 
@@ -22,9 +23,14 @@ export const TIME_EXAMPLE = 'an ISO time with a zone, such as 2024-01-31T08:00:0
 const timeOr = (...words: string[]) =>
   z.string().refine(text => words.includes(text) || isTime(text), `expected ${words.join(', ')} or ${TIME_EXAMPLE}`)
 
+const framing = z.enum(['confluent', 'none']).optional()
+const subjectStrategy = z.enum(SUBJECT_STRATEGIES).default('topic')
+
 const reading = {
   encoding: z.string().optional().describe('The files’ code page, such as `windows-1252`. Unicode is detected.'),
-  schema: schemaOrPath.optional().describe('An Avro reader schema, or the types of CSV columns. In place, or a path.'),
+  schema: schemaOrPath.optional().describe('A reader schema, or the types of CSV columns. In place, or a path.'),
+  message: z.string().optional().describe('The message of a `.proto` file. Default: its first.'),
+  framing: framing.describe('`none` reads Avro or Protobuf by `schema`, with no registry. Default: `confluent`.'),
   ...READING_KEYS,
 }
 
@@ -68,6 +74,8 @@ const source = z.strictObject({
     .default('json')
     .describe(`${FORMATS.map(kind => `\`${kind.name}\`, `).join('')}or a module’s path.`),
   keyFormat: keyFormat.default('bytes').describe('How keys are decoded.'),
+  keySchema: schemaOrPath.optional().describe('As `schema`, for keys.'),
+  keyMessage: z.string().optional().describe('As `message`, for keys.'),
   start: timeOr('earliest', 'latest')
     .default('earliest')
     .describe('Or `latest`, or an ISO time. Used where the group has no offset.'),
@@ -97,12 +105,23 @@ const sink = z.strictObject({
   directory: path.optional().describe('The directory to write.'),
   format: z.string().optional().describe('As `source.format`. Default: the source’s; JSON Lines in a directory.'),
   keyFormat: keyFormat.optional().describe('Default: the source’s.'),
-  compression: z.enum(['none', 'gzip', 'snappy', 'lz4', 'zstd']).default('none').describe('For topics and Avro files.'),
+  compression: z
+    .enum(['none', 'gzip', 'snappy', 'lz4', 'zstd'])
+    .default('none')
+    .describe('For topics, and for Avro and Parquet files.'),
   schema: schemaOrPath
     .optional()
-    .describe('The Avro schema that results must fit. Default: the last `outputSchema`, or the input’s.'),
-  keySchema: schemaOrPath.optional().describe('For Avro keys. Default: the input key’s.'),
-  subject: z.string().optional().describe('The registry subject for values. Default: `TOPIC-value`.'),
+    .describe('The schema that results must fit. Default: the last `outputSchema`, or the input’s.'),
+  message: z.string().optional().describe('The message of a `.proto` file. Default: its first.'),
+  keySchema: schemaOrPath.optional().describe('For keys that need a schema. Default: the input key’s.'),
+  keyMessage: z.string().optional().describe('As `message`, for keys.'),
+  framing: framing.describe('`none` writes with no schema id and no registry. Default: the source’s, in its format.'),
+  subject: z.string().optional().describe('The registry subject for values. Default: by `subjectStrategy`.'),
+  subjectStrategy: subjectStrategy.describe(
+    'The subject is `TOPIC-value`, the type’s full name, or `TOPIC-` and that name.',
+  ),
+  keySubjectStrategy: subjectStrategy.describe('The same for keys, with `TOPIC-key`.'),
+  useLatest: z.boolean().default(false).describe('Write values with the subject’s latest schema, and register none.'),
   register: z.boolean().default(true).describe('`false` uses only schemas that the subject already has.'),
   ...WRITING_KEYS,
   ...rolling,
@@ -131,7 +150,7 @@ export const pipelineSchema = z.strictObject({
   name: name.describe('The default group id. It labels metrics and logs.'),
   description: z.string().optional().describe('Shown on the status page.'),
   kafka: kafka.prefault({}).describe('The cluster.'),
-  schemaRegistry: schemaRegistry.optional().describe('Needed for Avro on topics.'),
+  schemaRegistry: schemaRegistry.optional().describe('Needed for Avro, Protobuf and JSON Schema on topics.'),
   source: source.describe('The input: `topics` or a `directory`.'),
   sources: z
     .record(name, source)
@@ -222,4 +241,5 @@ export type Settings = z.infer<typeof pipelineSchema>
 export type SourceSettings = Settings['source']
 export type SinkSettings = Settings['sink']
 
-export type ReadingSettings = Pick<Settings['source'], keyof typeof reading | 'format'>
+export type ReadingSettings = Pick<Settings['source'], keyof typeof reading | 'format'> &
+  Partial<Pick<Settings['source'], 'keyFormat' | 'keySchema' | 'keyMessage'>>

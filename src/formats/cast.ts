@@ -4,12 +4,37 @@ import { MAX_DEPTH } from '../common/limits.js'
 import { exactNumber, parseJson } from './json/parse.js'
 import { findFault } from './json/scanner.js'
 import { stringifyJson } from './json/stringify.js'
+import type { ValueType } from './value-type.js'
 
 export const FIELD_TYPES = ['string', 'number', 'integer', 'decimal', 'boolean', 'date', 'timestamp', 'json'] as const
 export type FieldType = (typeof FIELD_TYPES)[number]
 
 /** A token is text that cannot be empty, such as an enum's symbol. */
 export type CellType = FieldType | 'token'
+
+const CELL_TYPES: Partial<Record<ValueType['kind'], CellType>> = {
+  integer: 'integer',
+  float: 'number',
+  decimal: 'decimal',
+  boolean: 'boolean',
+  string: 'string',
+  bytes: 'string',
+  record: 'json',
+  list: 'json',
+  map: 'json',
+}
+
+/** How CSV cells become a record's fields. */
+export function cellTypesOf(record: ValueType): [string, CellType][] {
+  return (record.kind === 'record' ? record.fields : []).map(({ name, type }) => {
+    const branches = type.kind === 'union' ? type.types.filter(branch => branch.kind !== 'null') : [type]
+    // A union's branches that look alike are tagged, and a cell has no tag.
+    const types = branches
+      .map(branch => (branch.kind === 'record' && branch.isTag ? branch.fields[0].type : branch))
+      .map(branch => CELL_TYPES[branch.kind] ?? 'token')
+    return [name, types.length === 1 ? types[0] : types.includes('string') ? 'string' : 'token']
+  })
+}
 
 const DATE = /^\d{4}-\d\d-\d\d$/
 const TIMESTAMP = /^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?$/

@@ -4,12 +4,12 @@ import type { RowShape } from '../common/piece.js'
 import type { Schema } from './schema.js'
 
 export interface Decoder {
-  /** Looks up what `decode` will need, if anything is missing. It rejects only on an outage. */
-  prepare?(bytes: Buffer, start: number, end: number): Promise<void> | undefined
+  /** Looks up what `decode` will need. It rejects only on an outage. `header` is the one that may name a schema. */
+  prepare?(bytes: Buffer, start: number, end: number, header?: Buffer): Promise<void> | undefined
   /** Throws if the bytes do not decode. The value shares no memory with them. */
-  decode(bytes: Buffer, start: number, end: number, layout: FileLayout | undefined): unknown
-  /** The schema of the value that `decode` gives for these bytes. */
-  schemaOf?(bytes: Buffer, start: number, layout: FileLayout | undefined): Schema | undefined
+  decode(bytes: Buffer, start: number, end: number, layout: FileLayout | undefined, header?: Buffer): unknown
+  /** The schema of the value that `decode` gave last. */
+  schema?: Schema
 }
 
 /** A run of a file's rows that share one header. */
@@ -25,6 +25,8 @@ export interface Section {
 export interface Encoder<Own extends Schema = Schema> {
   /** Registers the schema, if it is new. It rejects on an outage, and if the schema is refused. */
   prepare?(schema: Own | undefined): Promise<void> | undefined
+  /** Whether `prepare` has found that results cannot be written with this schema. */
+  refuses?(schema: Own): boolean
   /** Throws if the value does not encode. A file's encoder writes a whole row, and may name its section. */
   encode(value: unknown, schema: Own | undefined, out: ByteWriter): Section | undefined
 }

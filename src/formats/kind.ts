@@ -9,26 +9,39 @@ import type { Registry } from './registry/client.js'
 import type { Schema, SchemaLanguage } from './schema.js'
 
 /** The settings that every format has, as the compiler leaves them. A format of the user's own is a `module`. */
-interface Common {
+export interface Common {
   format: string
   schema?: string
   module?: Module
+  framing?: 'confluent' | 'none'
+  /** The name of a Protobuf message. */
+  message?: string
 }
 
 export interface CommonReading extends Common {
   encoding?: string
   onTopic: boolean
+  keySchema?: string
 }
+
+export const SUBJECT_STRATEGIES = ['topic', 'record', 'topic-record'] as const
+type SubjectStrategy = (typeof SUBJECT_STRATEGIES)[number]
 
 export interface CommonWriting extends Common {
   name: string
   topic?: string
   directory?: string
   compression: Compression
+  /** Set where this describes the writing of keys. */
+  part?: 'key' | 'value'
   subject?: string
+  subjectStrategy: SubjectStrategy
+  useLatest: boolean
   register: boolean
   keyFormat: string
   keySchema?: string
+  keyMessage?: string
+  keySubjectStrategy: SubjectStrategy
 }
 
 /** Reports a problem at the format's settings, or at one key of them. */
@@ -46,16 +59,24 @@ type Own<Keys extends z.ZodRawShape> = string extends keyof Keys ? unknown : z.i
 
 export interface FormatKind<Reads extends z.ZodRawShape = z.ZodRawShape, Writes extends z.ZodRawShape = z.ZodRawShape> {
   name: string
-  /** Of its files. The first is the one that a sink gives them. */
+  /** Of its files, if it can be in files. The first is the one that a sink gives them. */
   extensions: string[]
   /** Its own keys under `source` and `datasets`, and under `sink`. */
   readingKeys: Reads
   writingKeys: Writes
   /** Its files are text, in any encoding. */
   isText?: boolean
+  /** The encoding that such a file says it has, going by its first bytes. */
+  declaredEncoding?(head: Buffer): string | undefined
   suitsKeys?: boolean
+  /** It cannot be on a topic. */
+  needsFiles?: boolean
+  /** It is written by a schema in any language, or by none. */
+  takesAnySchema?: boolean
   /** Set if each of its values has a schema, which is then in this language. Declared schemas are otherwise Avro's. */
   schemas?: SchemaLanguage
+  /** Set if what it reads has a schema, though what it writes needs none. */
+  givesSchemas?: SchemaLanguage
   /** How its files may be compressed. */
   fileCodecs?: Compression[]
   /** Whether it needs the registry when it is on a topic. */
@@ -70,7 +91,7 @@ export interface FormatKind<Reads extends z.ZodRawShape = z.ZodRawShape, Writes 
     schema: Schema | undefined,
     registry: Registry | undefined,
   ): Promise<Decoder>
-  encoder(writing: CommonWriting & Own<Writes>, subject: string, registry: Registry | undefined): Promise<Encoder>
+  encoder(writing: CommonWriting & Own<Writes>, registry: Registry | undefined): Promise<Encoder>
   /** How a file's rows are found, going by its first bytes. Undefined asks for more of them. Unset means lines. */
   splitter?(
     bytes: Buffer,
@@ -79,7 +100,7 @@ export interface FormatKind<Reads extends z.ZodRawShape = z.ZodRawShape, Writes 
     file: string,
   ): Promise<Splitter | undefined>
   /** In place of a splitter, for a file with a footer, which can be read only when it is whole. */
-  readFile?(path: string, reading: CommonReading & Own<Reads>): AsyncGenerator<Found>
+  readFile?(path: string, remarks: string[]): AsyncGenerator<Found>
   /** For such a file as output: makes it, at `to`, from the committed rows that its encoder has written to `from`. */
   finishFile?(from: string, to: string, writing: CommonWriting & Own<Writes>): Promise<void>
 }

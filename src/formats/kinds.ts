@@ -7,12 +7,16 @@ import { avro, avroSchemas } from './avro/format.js'
 import type { Decoder, Encoder } from './codec.js'
 import { csv, tsv } from './csv/format.js'
 import { json } from './json/format.js'
+import { jsonSchema } from './json-schema/format.js'
 import type { CommonReading, CommonWriting, FormatKind } from './kind.js'
+import { parquet } from './parquet/format.js'
 import { bytes, custom, text } from './plain/format.js'
+import { protobuf } from './protobuf/format.js'
 import type { Registry } from './registry/client.js'
 import type { Schema, SchemaLanguage } from './schema.js'
+import { xml } from './xml/format.js'
 
-const ALL = [json, avro, csv, tsv, text, bytes] as const
+const ALL = [json, avro, protobuf, jsonSchema, parquet, xml, csv, tsv, text, bytes] as const
 
 export const FORMATS: readonly FormatKind[] = ALL as unknown as FormatKind[]
 export const READING_KEYS = mergeKeys(FORMATS.map(kind => kind.readingKeys)) as Merged<
@@ -34,18 +38,35 @@ export const formatOfFile = (path: string): string | undefined =>
 
 export const languageOf = (format?: string): SchemaLanguage => formatNamed(format ?? '').schemas ?? avroSchemas
 
-export const loadSchema = async (text: string | undefined, format?: string): Promise<Schema | undefined> =>
-  text === undefined ? undefined : languageOf(format).load(text)
+/** A schema's text shows its language. */
+export const languageOfText = (text: string): SchemaLanguage =>
+  FORMATS.find(({ schemas }) => schemas?.mark && text.startsWith(schemas.mark))?.schemas ?? avroSchemas
 
-export const usesRegistry = (settings: Pick<CommonReading, 'format'>): boolean =>
+export const loadSchema = async (text: string | undefined, origin?: Schema['origin']): Promise<Schema | undefined> =>
+  text === undefined ? undefined : languageOfText(text).load(text, origin)
+
+export const usesRegistry = (settings: Pick<CommonReading, 'format' | 'framing'>): boolean =>
   formatNamed(settings.format).usesRegistry?.(settings) ?? false
+
+/** A sink's settings as they apply to its keys. */
+export const keyWritingOf = (sink: Writing): Writing => ({
+  ...sink,
+  part: 'key',
+  format: sink.directory ? 'bytes' : sink.keyFormat,
+  module: undefined,
+  schema: sink.keySchema,
+  message: sink.keyMessage,
+  subject: undefined,
+  subjectStrategy: sink.keySubjectStrategy,
+  useLatest: false,
+})
 
 export async function openRegistry(settings: RegistrySettings | undefined): Promise<Registry | undefined> {
   return settings && new (await import('./registry/client.js')).Registry(settings)
 }
 
 export const createDecoder = async (reading: Reading, registry: Registry | undefined): Promise<Decoder> =>
-  formatNamed(reading.format).decoder(reading, await loadSchema(reading.schema, reading.format), registry)
+  formatNamed(reading.format).decoder(reading, await loadSchema(reading.schema), registry)
 
-export const createEncoder = (writing: Writing, subject: string, registry: Registry | undefined): Promise<Encoder> =>
-  formatNamed(writing.format).encoder(writing, subject, registry)
+export const createEncoder = (writing: Writing, registry: Registry | undefined): Promise<Encoder> =>
+  formatNamed(writing.format).encoder(writing, registry)

@@ -5,8 +5,17 @@ import type { Fields } from '../api/fields.js'
  * that V8 builds at once: fields added by name soon turn an object into a hash table, and a spread copy gets a hidden
  * class of its own as soon as a step adds to it. The names go into it as JSON strings, so none can be anything but a name.
  */
-export function recordMaker(names: readonly string[]): (values: readonly unknown[]) => Fields {
+export function recordMaker(
+  names: readonly string[],
+  optional: boolean[] = [],
+): (values: readonly unknown[]) => Fields {
   const keyOf = (name: string): string => (name === '__proto__' ? '["__proto__"]' : JSON.stringify(name))
-  const fields = names.map((name, index) => `${keyOf(name)}: values[${index}]`)
-  return new Function('values', `return { ${fields.join(', ')} }`) as (values: readonly unknown[]) => Fields
+  const sure = optional.includes(true) ? optional.indexOf(true) : names.length
+  const fields = names.slice(0, sure).map((name, index) => `${keyOf(name)}: values[${index}]`)
+  // From the first field that may be absent, each is added under a constant name, which keeps the object quick too.
+  const rest = names
+    .map((name, index) => `if (values[${index}] !== undefined) record[${JSON.stringify(name)}] = values[${index}]`)
+    .slice(sure)
+  const body = [`const record = { ${fields.join(', ')} }`, ...rest, 'return record'].join(';\n')
+  return new Function('values', body) as (values: readonly unknown[]) => Fields
 }

@@ -1,34 +1,42 @@
 import { BadData, Invalid } from '../common/errors.js'
-import type { CellType } from './cast.js'
+import type { Edit, EditOptions } from './edits.js'
+import type { ValueType } from './value-type.js'
 
 /** A schema as a registry holds it. */
 export interface Registration {
   schema: string
   schemaType?: string
   references?: { name: string; subject: string; version: number }[]
+  /** Local files that must be registered first, and then become its references. */
+  imports?: Map<string, Registration>
 }
 
 /** What the rest of Millrace needs of a schema, in any language. */
 export interface Schema {
-  /** It stands alone, and its language's `load` takes it. */
+  /** It stands alone, and `loadSchema` takes it. */
   readonly text: string
   /** Whether the pipeline gave it, or it came with an input. */
   readonly origin: 'declared' | 'input'
   readonly registration: Registration
   /** Set if it was fetched from the registry. */
   id?: number
+  /** The full name of its type, if that has one. */
+  readonly typeName: string | undefined
+  readonly valueType: ValueType
   /** Undefined unless its values are records. */
   readonly fieldNames: string[] | undefined
   /** What is wrong with it as a schema of one's own, though a registry would hold it. */
   readonly flaw: string | undefined
   /** Throws, naming the field, unless the value fits. */
   check(value: unknown): unknown
-  /** False only if no value of this schema can have the field. */
-  mayHave(path: readonly string[]): boolean
-  /** How CSV cells become its fields. */
-  cellTypes(): [string, CellType][]
+  /** The schema of one of its fields, without its null. Undefined unless that is a record. */
+  fieldSchema(name: string): Schema | undefined
+  /** The schema of its records after some edits. Throws if the language cannot express that. */
+  edited(edits: Edit[], options: EditOptions): Schema
+  /** Another type from the same file, for a language that has several in one. Throws if there is none. */
+  sibling?(typeName: string): Schema
   /** How it differs from an earlier version, for a registry that gives no reasons. */
-  changesSince(earlier: Schema): string[]
+  changesSince?(earlier: Schema): string[]
 }
 
 export interface SchemaLanguage<Own extends Schema = Schema> {
@@ -36,11 +44,23 @@ export interface SchemaLanguage<Own extends Schema = Schema> {
   name: string
   /** As the registry names it. */
   registryType: string
+  /** What its schemas' `text` starts with. Avro's starts with nothing. */
+  mark?: string
+  /** Gives the `text` of a schema as the user has written it. `path` is its file, or the pipeline's. */
+  compile(written: string, path: string, typeName: string | undefined): Promise<string>
+  /** A schema as its user wrote it, for `context.outputSchema`. */
+  definitionIn(text: string): unknown
   /** Throws if the text is not a valid schema. */
   load(text: string, origin?: Schema['origin']): Promise<Own>
   /** `referenced` has the text of all that it refers to, directly or not, by the name of the reference. */
   fromRegistry(registration: Registration, referenced: Map<string, string>): Promise<Own>
 }
+
+export const PROTOBUF_MARK = 'protobuf '
+export const JSON_SCHEMA_MARK = 'json-schema '
+
+export const isIn = (language: SchemaLanguage | undefined, schema: Schema | undefined): boolean =>
+  schema !== undefined && (schema.registration.schemaType ?? 'AVRO') === language?.registryType
 
 /** The subject will not have this schema, though it may take others. */
 export class SchemaRefused extends Invalid {}

@@ -1,8 +1,11 @@
-import { checkAll, Invalid } from '../common/errors.js'
+import { BadData, checkAll, Invalid } from '../common/errors.js'
 import { DEFAULT_SINK } from '../common/piece.js'
 import type { Plan } from '../config/compile/plan.js'
-import { subjectOf } from '../core/engine/sink-writer.js'
-import { languageOf, loadSchema, openRegistry, usesRegistry, type Writing } from '../formats/kinds.js'
+import { keyWritingOf, languageOf, loadSchema, openRegistry, usesRegistry, type Writing } from '../formats/kinds.js'
+import { latestOf, subjectOf } from '../formats/registry/encoder.js'
+import type { FramedSchema } from '../formats/registry/framing.js'
+import type { SchemaLanguage } from '../formats/schema.js'
+import { isIn } from '../formats/schema.js'
 import type { StepPlan } from '../steps/kind.js'
 
 interface Way {
@@ -38,10 +41,25 @@ export async function checkRegistry(plan: Plan): Promise<void> {
     plan.stages.flatMap(stage => stage.steps),
     [{ sink: DEFAULT_SINK, schema: undefined }],
   )
-  const check = async (sink: Writing, subject: string, text: string | undefined, format: string): Promise<void> => {
-    const schema = usesRegistry({ ...sink, format }) ? await loadSchema(text, format) : undefined
-    await (schema && registry.checkCompatible(subject, schema, languageOf(format), sink.register))?.catch(error => {
-      throw error instanceof Invalid
+  const judge = async (sink: Writing, text: string | undefined): Promise<unknown> => {
+    if (!usesRegistry(sink)) return undefined
+    const schema = await loadSchema(text)
+    const language = languageOf(sink.format)
+    const typeName = sink.useLatest ? sink.message : schema?.typeName
+    if (sink.useLatest)
+      return (
+        (typeName || sink.subjectStrategy === 'topic') &&
+        latestOf(registry, language as SchemaLanguage<FramedSchema>, subjectOf(sink, typeName), sink.message)
+      )
+    return (
+      schema &&
+      isIn(language, schema) &&
+      registry.checkCompatible(subjectOf(sink, typeName), schema, language, sink.register)
+    )
+  }
+  const check = async (sink: Writing, text: string | undefined): Promise<void> => {
+    await judge(sink, text).catch(error => {
+      throw error instanceof Invalid || error instanceof BadData
         ? new Invalid([
             {
               where: plan.topicUses.find(use => use.role === 'sink' && use.topic === sink.topic)?.where,
@@ -56,8 +74,8 @@ export async function checkRegistry(plan: Plan): Promise<void> {
       .filter(sink => sink.topic)
       .flatMap(sink => {
         const schemas = sink.schema ? [sink.schema] : ways.filter(way => way.sink === sink.name).map(way => way.schema)
-        const values = schemas.map(schema => check(sink, subjectOf(sink), schema, sink.format))
-        return [...values, check(sink, `${sink.topic}-key`, sink.keySchema, sink.keyFormat)]
+        const values = schemas.map(schema => check(sink, schema))
+        return [...values, check(keyWritingOf(sink), sink.keySchema)]
       }),
   )
 }

@@ -5,6 +5,7 @@ import type { Context, Transformer } from '../api/types.js'
 import type { Module } from '../common/module.js'
 import type { KeyPath, SettingsSource } from '../common/settings-source.js'
 import type { TaskTime } from '../common/time.js'
+import type { Edit } from '../formats/edits.js'
 import type { Expression } from './expression.js'
 import type { LatePolicy } from './grouping/lateness.js'
 import type { Rules } from './outcome.js'
@@ -29,6 +30,10 @@ export interface StepFacts {
   hides?: Path[]
   /** The only fields that it can make. Unset if it can make any. */
   makes?: Path[]
+  /** What it does to the fields, if a schema can follow that. */
+  edits?: Edit[]
+  /** It can give a schema to records that came with none. */
+  findsSchemas?: boolean
   /** It runs queries, which need scratch space, and must be interrupted before their thread can end. */
   runsQueries?: boolean
   /** Set if it groups by a key, and so starts a stage. */

@@ -37,9 +37,7 @@ const common = {
     .regex(/^[^\p{Cc}]{1,100}$/u, 'use one line of up to 100 characters')
     .optional()
     .describe('For metrics and dead letters. A step with state needs one. Default: its module or kind.'),
-  outputSchema: schemaOrPath
-    .optional()
-    .describe('An Avro schema that the step’s results must fit. In place, or a path.'),
+  outputSchema: schemaOrPath.optional().describe('A schema that the step’s results must fit. In place, or a path.'),
 }
 
 type Keys = typeof common & Merged<ReturnType<(typeof ALL)[number]['keys']>>

@@ -178,8 +178,7 @@ export class Call {
     if (from) {
       from.answered = true
       row.partial = kept && from.partial
-      row.schema = from.schema
-      row.schemaIsDeclared = from.schemaIsDeclared
+      row.takeSchema(from.schema, from.schemaIsDeclared, from.edits)
       row.previewed = from.previewed
     } else this.pass.madeAggregate = this.aggregated = true
     const before = (from ?? this.rows[0]).givenKey

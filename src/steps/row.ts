@@ -5,6 +5,7 @@ import { type Stamp, sortable, type TaskTime } from '../common/time.js'
 import type { Spans } from '../formats/json/projection.js'
 import type { Original } from '../formats/json/whole-records.js'
 import type { Schema } from '../formats/schema.js'
+import type { Edits } from './editing.js'
 import type { Schedule } from './state.js'
 
 export type AnyRecord = StreamRecord<unknown, unknown>
@@ -92,6 +93,8 @@ export class Row {
   schema: Schema | undefined = undefined
   /** The schema is a step’s `outputSchema`, not the input’s. */
   schemaIsDeclared = false
+  /** What built-in steps have done to the value since it had its schema. */
+  edits: Edits | undefined = undefined
   /** Its place among the rows that entered the innermost route. */
   order = 0
   /** The value holds only the fields in use, and the rest is in the input's bytes. */
@@ -130,6 +133,13 @@ export class Row {
 
   get isTombstone(): boolean {
     return this.record.value === null && !this.input?.wasNull
+  }
+
+  takeSchema(schema: Schema | undefined, isDeclared: boolean, edits?: Edits): void {
+    this.schema = schema
+    this.schemaIsDeclared = isDeclared
+    this.edits = edits
+    if (schema?.typeName !== undefined) this.record.type = schema.typeName
   }
 
   stampWith(stamp: Stamp | undefined): void {

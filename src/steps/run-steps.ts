@@ -24,8 +24,7 @@ function applySchema(step: Step, rows: Row[]): void {
     } catch (error) {
       throw new StepFailure(step.name, 'encode_failed', error, row.input)
     }
-    row.schema = step.schema
-    row.schemaIsDeclared = true
+    row.takeSchema(step.schema, true)
   }
 }
 

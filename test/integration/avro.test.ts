@@ -6,24 +6,10 @@ import { text } from 'node:stream/consumers'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { makeCertificates } from '../support/certificates.js'
 import { each, fileJob, range, SLOW, uniqueName } from '../support/millrace.js'
+import { askRegistry as ask, avroRecord as record, registryUrl as url } from '../support/registry.js'
 import { asRecords, noRegistry, SERVICE, sharedBroker, TopicJob } from '../support/topic-job.js'
 
-const url = process.env.SCHEMA_REGISTRY_URL
-const record = (name, fields) => ({
-  type: 'record',
-  name,
-  fields: Object.entries(fields).map(([field, type]) => ({ name: field, type })),
-})
 const COUNT = record('Count', { n: 'int' })
-
-async function ask(path, body, method = body ? 'POST' : 'GET') {
-  const response = await fetch(url + path, {
-    method,
-    body: JSON.stringify(body),
-    headers: { 'content-type': 'application/vnd.schemaregistry.v1+json' },
-  })
-  return response.json()
-}
 
 describe.skipIf(noRegistry)('Avro', () => {
   const shared = sharedBroker()

@@ -22,8 +22,13 @@ export class JavaClient {
     this.child = launch(
       'java',
       ['-XX:+UseSerialGC', '-XX:TieredStopAtLevel=1', '-cp', clientClasspath(), 'Client', brokers],
-      { stdio: ['pipe', 'pipe', 'ignore'] },
+      { stdio: ['pipe', 'pipe', 'pipe'] },
     )
+    let log = ''
+    this.child.stderr.on('data', text => (log = (log + text).slice(-3000)))
+    this.child.on('close', () => {
+      for (const { reject } of this.waiting.splice(0)) reject(new Error(`the Java client has ended\n${log}`))
+    })
     createInterface({ input: this.child.stdout }).on('line', line => {
       const { result, error } = JSON.parse(line)
       const { resolve, reject } = this.waiting.shift()

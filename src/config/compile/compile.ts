@@ -4,16 +4,19 @@ import { shortPath } from '../../common/paths.js'
 import { DEFAULT_SINK } from '../../common/piece.js'
 import type { KeyPath, SettingsSource } from '../../common/settings-source.js'
 import { suggest } from '../../common/text/suggest.js'
+import { avroSchemas } from '../../formats/avro/format.js'
 import type { Report } from '../../formats/kind.js'
 import {
   FORMATS,
   formatNamed,
   formatOfFile,
   languageOf,
+  languageOfText,
   type Reading,
   usesRegistry,
   type Writing,
 } from '../../formats/kinds.js'
+import type { SchemaLanguage } from '../../formats/schema.js'
 import { allSteps } from '../../steps/kind.js'
 import { loadSettings } from '../load.js'
 import { sizeResources } from '../machine.js'
@@ -50,9 +53,13 @@ class Compiler {
       readings[name] = await this.reading(['sources', name], other, other.topics !== undefined)
     // A window's or a join's results have no schema of the input's.
     const lastMaker = compiled.findLastIndex(step => step.groups?.makesResults)
-    const flows =
-      (lastMaker < 0 && (formatNamed(reading.format).schemas !== undefined || reading.schema !== undefined)) ||
-      allSteps(compiled.slice(Math.max(0, lastMaker))).some(step => step.outputSchema)
+    const { schemas, givesSchemas } = formatNamed(reading.format)
+    const flows = [
+      ...(lastMaker < 0 ? [reading.schema ? languageOfText(reading.schema) : (schemas ?? givesSchemas)] : []),
+      ...allSteps(compiled.slice(Math.max(0, lastMaker))).map(({ outputSchema, findsSchemas }) =>
+        outputSchema ? languageOfText(outputSchema) : findsSchemas ? avroSchemas : undefined,
+      ),
+    ].filter(language => language !== undefined)
     const sinks: Writing[] = []
     for (const [name, sink] of [[DEFAULT_SINK, settings.sink] as const, ...sinkSettings])
       sinks.push(await this.writing(name, sink, reading, flows))
@@ -90,29 +97,67 @@ class Compiler {
 
   private async reading(at: KeyPath, settings: ReadingSettings, onTopic: boolean): Promise<Reading> {
     const { format } = settings
-    const schema = await compileSchema(this.file, [...at, 'schema'], settings.schema, format)
-    const reading = { ...settings, onTopic, schema, module: await this.format(at, format) }
-    formatNamed(format).checkReading?.(reading, this.reporter(at))
+    const { file } = this
+    const { keyFormat = 'bytes', framing } = settings
+    const reading = {
+      ...settings,
+      onTopic,
+      schema: await compileSchema(
+        file,
+        [...at, 'schema'],
+        settings.schema,
+        formatNamed(format).givesSchemas ? 'avro' : format,
+        settings.message,
+      ),
+      keySchema: await compileSchema(file, [...at, 'keySchema'], settings.keySchema, keyFormat, settings.keyMessage),
+      module: await this.format(at, format),
+    }
+    this.checkPlace(at, format, onTopic)
+    if (!settings.schema || reading.schema) formatNamed(format).checkReading?.(reading, this.reporter(at))
+    if (onTopic && framing === 'none' && formatNamed(keyFormat).schemas && !settings.keySchema)
+      file.report([...at, 'framing'], 'with no framing, keys need a "keySchema"')
     return reading
   }
 
-  /** `flows` tells that results may bring a schema with them. */
-  private async writing(name: string, sink: SinkSettings, source: Reading, flows: boolean): Promise<Writing> {
+  private checkPlace(at: KeyPath, format: string, onTopic: boolean): void {
+    const { needsFiles, extensions } = formatNamed(format)
+    if (onTopic ? needsFiles : extensions.length === 0)
+      this.file.report(
+        [...at, 'format'],
+        `${format} is a format for ${onTopic ? 'files, not topics' : 'topics, not files'}`,
+      )
+  }
+
+  /** `flows` has the languages of the schemas that results may bring with them. */
+  private async writing(name: string, sink: SinkSettings, source: Reading, flows: SchemaLanguage[]): Promise<Writing> {
     const { file } = this
     const at = sinkPath(name)
-    const inherits = sink.topic !== undefined && (formatNamed(source.format).isInherited?.(source, sink) ?? true)
+    const inherits =
+      sink.topic !== undefined &&
+      !formatNamed(source.format).needsFiles &&
+      (formatNamed(source.format).isInherited?.(source, sink) ?? true)
     const { format = inherits ? source.format : 'json', keyFormat = this.settings.source.keyFormat } = sink
     const writing = {
       ...sink,
       name,
       format,
       keyFormat,
-      schema: await compileSchema(file, [...at, 'schema'], sink.schema, format),
-      keySchema: await compileSchema(file, [...at, 'keySchema'], sink.keySchema, keyFormat),
+      framing: sink.framing ?? (format === source.format ? source.framing : undefined),
+      schema: await compileSchema(file, [...at, 'schema'], sink.schema, format, sink.message),
+      keySchema: await compileSchema(file, [...at, 'keySchema'], sink.keySchema, keyFormat, sink.keyMessage),
       module: format === source.format ? source.module : await this.format(at, format),
     }
     const report = this.reporter(at)
-    formatNamed(format).planWriting?.(writing, { source, hasSchema: flows || file.has([...at, 'schema']), report })
+    const { planWriting, schemas } = formatNamed(format)
+    const hasSchema = flows.some(language => language === (schemas ?? language)) || file.has([...at, 'schema'])
+    this.checkPlace(at, format, sink.directory === undefined)
+    planWriting?.(writing, { source, hasSchema, report })
+    if (sink.useLatest && (sink.schema || !sink.topic || !usesRegistry(writing)))
+      report('applies only to a topic whose schema comes from the registry, and not from "schema"', 'useLatest')
+    if (sink.message && !sink.schema && !sink.useLatest)
+      report('needs a "schema" to pick from, or "useLatest"', 'message')
+    if (sink.subject && sink.subjectStrategy !== 'topic')
+      report('give either "subject" or "subjectStrategy"', 'subject')
     const keySchemas = formatNamed(keyFormat).schemas
     if (sink.topic && keySchemas && keyFormat !== this.settings.source.keyFormat && !sink.keySchema)
       report(`${keySchemas.name} keys need a keySchema`)

@@ -9,6 +9,7 @@ import { packagePath } from '../../common/package-root.js'
 import { readText, shortPath } from '../../common/paths.js'
 import type { KeyPath, SettingsSource } from '../../common/settings-source.js'
 import { suggest } from '../../common/text/suggest.js'
+import { UNWRAP } from '../../steps/debezium/settings.js'
 
 const EXTENSIONS = ['.ts', '.mts', '.cts', '.js', '.mjs', '.cjs']
 const BUILT_INS = packagePath('transformers')
@@ -58,7 +59,9 @@ export class Modules {
     const nearby = listing(here)
       .filter(isModuleFile)
       .map(each => `${dirname(name)}/${each}`)
-    const known = isModulePath(name) ? nearby : [...listing(BUILT_INS).filter(isModuleFile).map(baseNameOf), ...nearby]
+    const known = isModulePath(name)
+      ? nearby
+      : [...listing(BUILT_INS).filter(isModuleFile).map(baseNameOf), UNWRAP, ...nearby]
     const missing = `no ${isModulePath(name) ? 'module at' : 'transformer named'} "${name}". ${suggest(own ? `./${basename(own)}` : name, known)}`
     return this.bundle(
       at,

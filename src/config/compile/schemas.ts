@@ -1,33 +1,49 @@
-import { Invalid, messageOf } from '../../common/errors.js'
+import { BadData, Invalid, messageOf } from '../../common/errors.js'
 import { readText } from '../../common/paths.js'
 import type { KeyPath, SettingsSource } from '../../common/settings-source.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
-import { languageOf, loadSchema } from '../../formats/kinds.js'
+import { formatNamed, languageOf } from '../../formats/kinds.js'
+import type { SchemaLanguage } from '../../formats/schema.js'
 
 const PRIMITIVE = /^(null|boolean|int|long|float|double|bytes|string)$/
 
-/** A schema for a format, given as YAML, as JSON text or as a path, as checked text. */
+const IN_PLACE = /^\s*([{["]|\/\*|\/\/.*\n|(syntax|edition)\s*=|message\s)/
+
+/** The format's own language. Where it has none, the schema shows its language, and is otherwise Avro's. */
+function languageFor(format: string | undefined, text: string): SchemaLanguage {
+  const { schemas } = formatNamed(format ?? '')
+  const isProto = /^\s*((syntax|edition)\s*=|message\s+\w+\s*\{)/m.test(text)
+  const shown = isProto
+    ? 'protobuf'
+    : /"\$schema"\s*:\s*"https?:\/\/json-schema|"type"\s*:\s*"object"/.test(text) && !/"fields"\s*:\s*\[/.test(text)
+      ? 'json-schema'
+      : 'avro'
+  return schemas ?? languageOf(shown)
+}
+
+/** A schema for a format, given as YAML, as text or as a path, as checked text. `message` picks a type from a file. */
 export async function compileSchema(
   file: SettingsSource,
   at: KeyPath,
   given: unknown,
   format?: string,
+  message?: string,
 ): Promise<string | undefined> {
   if (given === undefined) return undefined
+  let language = languageOf(format)
   try {
     const isText = typeof given === 'string' && !PRIMITIVE.test(given)
-    const text = isText
-      ? /^\s*([{["]|\/\*|\/\/.*\n)/.test(given)
-        ? given
-        : readText(file.resolve(given))
-      : stringifyJson(given)
-    const schema = await loadSchema(text, format)
-    if (schema?.flaw) throw new Error(schema.flaw)
-    return schema?.text
+    const path = isText && !IN_PLACE.test(given) ? file.resolve(given) : undefined
+    const written = path ? readText(path) : isText ? given : stringifyJson(given)
+    language = languageFor(format, written)
+    const schema = await language.load(await language.compile(written, path ?? file.resolve('schema'), message))
+    if (schema.flaw) throw new Error(schema.flaw)
+    return schema.text
   } catch (error) {
+    const isOwnMessage = error instanceof Invalid || error instanceof BadData
     file.report(
       at,
-      error instanceof Invalid ? error.message : `not a valid ${languageOf(format).name} schema: ${messageOf(error)}`,
+      isOwnMessage ? error.message : `not a valid ${language.name.replace(/ Schema$/, '')} schema: ${messageOf(error)}`,
     )
     return undefined
   }

@@ -19,6 +19,7 @@ export function headersOf(letter: DeadLetter): WritableHeader[] {
           'source.columns': JSON.stringify(source.columns),
           'source.delimiter': source.delimiter,
           'source.schema': source.schema,
+          'source.namespaces': source.namespaces,
         }
       : { 'source.topic': source.topic, 'source.partition': source.partition, 'source.offset': letter.place }
   const fields = {
@@ -76,6 +77,7 @@ export function fromRecord(raw: RawRecord): DeadLetter | undefined {
             columns: listOf(text('source.columns')),
             delimiter: text('source.delimiter'),
             schema: text('source.schema'),
+            namespaces: text('source.namespaces'),
           },
     place: Number(text(file === undefined ? 'source.offset' : 'source.line')) || 0,
     lastPlace: number('source.last'),

@@ -18,6 +18,7 @@ interface Line {
   columns?: string[]
   delimiter?: string
   schema?: string
+  namespaces?: string
   key?: string
   keyBase64?: string
   headers?: { key: string; value: string | null; valueBase64?: string }[]
@@ -39,7 +40,7 @@ const bytesOf = (text: string | null | undefined, base64: string | undefined): B
 
 export function toLine(letter: DeadLetter): string {
   const { code, reason, step, stack, source, place, key, value, headers, pipeline, attempts, version } = letter
-  const { columns, delimiter, schema } = 'file' in source ? source : ({} as Partial<Line>)
+  const { columns, delimiter, schema, namespaces } = 'file' in source ? source : ({} as Partial<Line>)
   const origin =
     'file' in source
       ? { file: source.file, line: place }
@@ -54,6 +55,7 @@ export function toLine(letter: DeadLetter): string {
     columns,
     delimiter,
     schema,
+    namespaces,
     key: key?.toString(),
     keyBase64: base64Of(key),
     headers:
@@ -81,7 +83,7 @@ export function toLine(letter: DeadLetter): string {
 export function fromLine(text: string): DeadLetter | undefined {
   try {
     const line: Line = JSON.parse(text)
-    const { source, columns, delimiter, schema } = line
+    const { source, columns, delimiter, schema, namespaces } = line
     if ([line.code, line.reason, line.step, line.pipeline].some(field => typeof field !== 'string')) return undefined
     const time = Date.parse(line.time) || 0
     return {
@@ -94,7 +96,7 @@ export function fromLine(text: string): DeadLetter | undefined {
       time,
       source:
         'file' in source
-          ? { file: source.file, columns, delimiter, schema }
+          ? { file: source.file, columns, delimiter, schema, namespaces }
           : { topic: source.topic, partition: source.partition },
       place: 'file' in source ? source.line : source.offset,
       lastPlace: source.last,

@@ -4,7 +4,7 @@ import { tableStep, type UserMetric } from '../../common/piece.js'
 import { suggest } from '../../common/text/suggest.js'
 import { sharedAbort } from '../../common/waiting.js'
 import type { Plan, Stage } from '../../config/compile/plan.js'
-import { parseJson } from '../../formats/json/parse.js'
+import { languageOfText } from '../../formats/kinds.js'
 import type { StepPlan } from '../../steps/kind.js'
 import { previewText } from '../../steps/run-steps.js'
 import type { StoredDataset } from '../state/datasets.js'
@@ -129,7 +129,7 @@ export class Contexts {
       ...this.shared,
       table,
       logger: { debug: logAt('debug'), info: logAt('info'), warn: logAt('warn'), error: logAt('error') },
-      outputSchema: schema === undefined ? undefined : parseJson(schema),
+      outputSchema: schema === undefined ? undefined : languageOfText(schema).definitionIn(schema),
     }
     const noTimers = (): never => {
       throw new TypeError(

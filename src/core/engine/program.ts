@@ -3,6 +3,7 @@ import { checkInTurn } from '../../common/errors.js'
 import { describeThrown } from '../../common/module.js'
 import { hasByteKeys, type Plan, type Stage, stepsOf, type TimePlan } from '../../config/compile/plan.js'
 import { loadSchema } from '../../formats/kinds.js'
+import { editingStep } from '../../steps/editing.js'
 import type { LatePolicy } from '../../steps/grouping/lateness.js'
 import { hidingStep } from '../../steps/hiding.js'
 import type { StepHost, StepPlan } from '../../steps/kind.js'
@@ -63,7 +64,8 @@ export class Program {
 
   private build(plans: StepPlan[], stage: Stage): Promise<Step[]> {
     return checkInTurn(plans, async plan => {
-      const bare = await kindNamed(plan.kind).build(plan, this.hostFor(plan, stage))
+      const built = await kindNamed(plan.kind).build(plan, this.hostFor(plan, stage))
+      const bare = plan.edits ? editingStep(built, plan.edits) : built
       const step = {
         ...(plan.hides ? hidingStep(bare, plan.hides) : bare),
         schema: await loadSchema(plan.outputSchema),

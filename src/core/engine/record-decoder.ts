@@ -9,13 +9,16 @@ import { decodeJson, parseJson } from '../../formats/json/parse.js'
 import { Projection } from '../../formats/json/projection.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
 import { WholeRecords } from '../../formats/json/whole-records.js'
+import type { Reading } from '../../formats/kinds.js'
 import { createDecoder } from '../../formats/kinds.js'
+import { adviceFor } from '../../formats/lookalike.js'
 import { copyOf, readHeaders } from '../../formats/record-batch/headers.js'
 import type { Registry } from '../../formats/registry/client.js'
 import type { Schema } from '../../formats/schema.js'
 import { keyOfGroup } from '../../steps/grouping/key.js'
 import { type InputRecord, Row } from '../../steps/row.js'
 import type { SchemaNames } from '../repartition/schema-names.js'
+import { schemaHeaderOf } from './schema-headers.js'
 
 /** Turns raw records into rows. */
 export class RecordDecoder {
@@ -25,7 +28,7 @@ export class RecordDecoder {
   private constructor(
     private readonly values: Decoder,
     private readonly keys: Decoder | undefined,
-    private readonly formats: { value: string; key: string },
+    private readonly formats: { value: string; key: string; framing?: Reading['framing'] },
     private readonly schemas: SchemaNames,
     private readonly plan: Plan,
     path: JsonPath,
@@ -53,11 +56,11 @@ export class RecordDecoder {
     const keys =
       format === 'bytes'
         ? undefined
-        : await createDecoder({ ...reading, format, schema: undefined, module: undefined }, registry)
+        : await createDecoder({ ...reading, format, schema: reading.keySchema, module: undefined }, registry)
     return new RecordDecoder(
       await createDecoder(reading, registry),
       keys,
-      { value: reading.format, key: format },
+      { value: reading.format, key: format, framing: reading.framing },
       schemas,
       plan,
       path,
@@ -67,26 +70,27 @@ export class RecordDecoder {
   /** Looks up the schemas that some records need. */
   async prepare(raws: RawRecord[]): Promise<void> {
     if (!this.values.prepare && !this.keys?.prepare && !this.plan.hasTicks) return
-    for (const { bytes, keyStart, keyEnd, valueStart, valueEnd, replay, carried } of raws) {
+    for (const raw of raws) {
+      const { bytes, keyStart, keyEnd, valueStart, valueEnd, replay, carried } = raw
       if (replay === 'kept') continue
       const key = carried
         ? this.schemas.prepare(carried.keySchema)
         : keyStart < 0
           ? undefined
-          : this.keys?.prepare?.(bytes, keyStart, keyEnd)
+          : this.keys?.prepare?.(bytes, keyStart, keyEnd, schemaHeaderOf(raw, 'key'))
       if (key) await key
       const value = carried
         ? this.schemas.prepare(carried.schema)
         : valueStart < 0
           ? undefined
-          : this.values.prepare?.(bytes, valueStart, valueEnd)
+          : this.values.prepare?.(bytes, valueStart, valueEnd, schemaHeaderOf(raw, 'value'))
       if (value) await value
     }
   }
 
   /** The name by which a schema of this stage's records crosses a repartition. */
-  nameOf(schema: Schema, of: 'key' | 'value'): string {
-    return this.schemas.nameOf(schema, this.formats[of])
+  nameOf(schema: Schema): string {
+    return this.schemas.nameOf(schema)
   }
 
   /** The input's own bytes, if they are the row's key as JSON. A key that was spelt anew would move to another partition. */
@@ -104,27 +108,25 @@ export class RecordDecoder {
     if (raw.carried) return this.carriedRow(input, raw.carried)
     if (valueEnd - valueStart > MAX_RECORD_BYTES || keyEnd - keyStart > MAX_RECORD_BYTES)
       throw new BadData(RECORD_TOO_LARGE, RECORD_TOO_LARGE)
-    const layout = layoutOf(raw)
     let value: unknown =
       valueStart < 0 ? null : (this.projection ?? this.wholeRecords)?.read(bytes, valueStart, valueEnd)
     if (value) {
       input.spans = this.projection?.spans
       input.original = this.wholeRecords?.original
     } else if (value === undefined) {
-      value = raw.source.json
-        ? decodeJson(bytes, valueStart, valueEnd)
-        : this.values.decode(bytes, valueStart, valueEnd, layout)
+      value = raw.source.json ? decodeJson(bytes, valueStart, valueEnd) : this.decode(this.values, raw, 'value')
       input.wasNull = value === null
     }
+    const { schema } = this.values
     const row = new Row(input, keyStart < 0 ? null : this.keyOf(input), value, readHeaders(raw), raw.timestamp)
     row.partial = input.spans !== undefined
-    if (valueStart >= 0 && !raw.source.json) row.schema = this.values.schemaOf?.(bytes, valueStart, layout)
+    if (schema && valueStart >= 0 && !raw.source.json) row.takeSchema(schema, false)
     return row
   }
 
   private carriedRow(
     input: InputRecord,
-    { kind, patches, keyPatches, schema, keySchema, isDeclared, sink }: Carried,
+    { kind, patches, keyPatches, schema, keySchema, isDeclared, edits, sink }: Carried,
   ): Row {
     const { raw } = input
     const { bytes, keyStart, keyEnd, valueStart, valueEnd } = raw
@@ -151,12 +153,26 @@ export class RecordDecoder {
       row = new Row(input, key, patched(value, patches), headers, raw.timestamp)
     }
     input.keySchema = this.schemas.get(keySchema)
-    row.schema = this.schemas.get(schema)
-    row.schemaIsDeclared = isDeclared ?? false
+    row.takeSchema(this.schemas.get(schema), isDeclared ?? false, edits && this.schemas.editsOf(edits))
     if (sink !== undefined && !this.plan.sinks.some(each => each.name === sink))
       throw new BadData(`it is bound for the sink "${sink}", which the pipeline no longer has`)
     row.sink = sink
     return row
+  }
+
+  private decode(decoder: Decoder, raw: RawRecord, part: 'key' | 'value'): unknown {
+    const isKey = part === 'key'
+    const [start, end] = [isKey ? raw.keyStart : raw.valueStart, isKey ? raw.keyEnd : raw.valueEnd]
+    try {
+      return decoder.decode(raw.bytes, start, end, layoutOf(raw), decoder.prepare && schemaHeaderOf(raw, part))
+    } catch (error) {
+      const settings = { format: this.formats[part], framing: this.formats.framing }
+      const advice = layoutOf(raw)?.schema
+        ? undefined
+        : adviceFor(raw.bytes.subarray(start, end), settings, isKey ? 'keyFormat' : 'format')
+      if (!advice || !(error instanceof BadData)) throw error
+      throw new BadData(`${error.message.replace(/\.$/, '')}. ${advice}`, `some records do not decode. ${advice}`)
+    }
   }
 
   private keyOf(input: InputRecord): unknown {
@@ -164,8 +180,8 @@ export class RecordDecoder {
     if (!this.keys) return copyOf(bytes, keyStart, keyEnd)
     if (input.raw.source.json) return decodeJson(bytes, keyStart, keyEnd)
     try {
-      const key = this.keys.decode(bytes, keyStart, keyEnd, undefined)
-      input.keySchema = this.keys.schemaOf?.(bytes, keyStart, undefined)
+      const key = this.decode(this.keys, input.raw, 'key')
+      input.keySchema = this.keys.schema
       return key
     } catch (error) {
       throw new BadData(`the key does not decode: ${messageOf(error)}`, 'a key does not decode as source.keyFormat')

@@ -3,6 +3,7 @@
 import type { Header } from '../../api/types.js'
 import { keyOf, payloadOf, type RawRecord } from '../../common/chunk.js'
 import { readHeaders } from '../../formats/record-batch/headers.js'
+import { GUID_HEADER_BYTES } from '../../formats/registry/framing.js'
 
 const KEY_SCHEMA_ID = '__key_schema_id'
 const VALUE_SCHEMA_ID = '__value_schema_id'
@@ -28,4 +29,11 @@ export function withoutStaleSchemas(headers: Header[], key: Written, value: Writ
     const isCopied = raw && readHeaders(raw).some(own => own.key === header.key && areEqual(own.value, header.value))
     return !isCopied || areEqual(bytes, isKey ? keyOf(raw) : payloadOf(raw))
   })
+}
+
+export function schemaHeaderOf(raw: RawRecord, part: 'key' | 'value'): Buffer | undefined {
+  if (raw.headersEnd - raw.headersStart < KEY_SCHEMA_ID.length + GUID_HEADER_BYTES) return undefined
+  const name = part === 'key' ? KEY_SCHEMA_ID : VALUE_SCHEMA_ID
+  if (!raw.bytes.subarray(raw.headersStart, raw.headersEnd).includes(name)) return undefined
+  return readHeaders(raw).findLast(header => header.key === name)?.value ?? undefined
 }

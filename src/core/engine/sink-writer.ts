@@ -4,15 +4,25 @@ import { BadData, messageOf } from '../../common/errors.js'
 import { type Destinations, sinkStep } from '../../common/piece.js'
 import type { Encoder, Section } from '../../formats/codec.js'
 import { prepareCompression } from '../../formats/compression.js'
-import { createEncoder, formatNamed, loadSchema, usesRegistry, type Writing } from '../../formats/kinds.js'
+import type { FormatKind } from '../../formats/kind.js'
+import {
+  createEncoder,
+  formatNamed,
+  keyWritingOf,
+  loadSchema,
+  usesRegistry,
+  type Writing,
+} from '../../formats/kinds.js'
 import { writeHeaders } from '../../formats/record-batch/headers.js'
 import { Cursor } from '../../formats/record-batch/layout.js'
 import type { Registry } from '../../formats/registry/client.js'
 import type { Schema } from '../../formats/schema.js'
+import { isIn } from '../../formats/schema.js'
 import type { Row } from '../../steps/row.js'
 import { writeJson } from './json-writer.js'
 import type { FileTarget, OutputBuffer, TopicTarget } from './output-buffer.js'
 import type { RecordDecoder } from './record-decoder.js'
+import { SchemaChoice } from './schema-choice.js'
 import { namesSchema, withoutStaleSchemas } from './schema-headers.js'
 import { TopicWriter } from './topic-writer.js'
 
@@ -23,16 +33,14 @@ interface Codecs {
   keySchema: Schema | undefined
 }
 
-export const subjectOf = ({ subject, topic }: Writing): string => subject ?? `${topic}-value`
-
 /** Encodes results for one sink. */
 export class SinkWriter {
   readonly step: string
   readonly registers: boolean
   private readonly file: FileTarget | undefined
   private readonly isJson: boolean
-  /** Its encoder writes by a schema, and so checks it. */
-  private readonly needsSchema: boolean
+  private readonly format: FormatKind
+  private readonly choice: SchemaChoice
   private readonly hasByteKeys: boolean
   private topicWriter: TopicWriter | undefined
 
@@ -43,25 +51,20 @@ export class SinkWriter {
   ) {
     this.step = sinkStep(writing.name)
     this.isJson = writing.format === 'json'
-    this.needsSchema = formatNamed(writing.format).schemas !== undefined
+    this.format = formatNamed(writing.format)
+    this.choice = new SchemaChoice(!this.format.schemas, schema => codecs.values.refuses?.(schema) ?? false)
     this.hasByteKeys = writing.keyFormat === 'bytes'
     this.registers = Boolean(codecs.values.prepare ?? codecs.keys.prepare)
-    this.file = writing.directory
-      ? { directory: writing.directory, extension: formatNamed(writing.format).extensions[0] }
-      : undefined
+    this.file = writing.directory ? { directory: writing.directory, extension: this.format.extensions[0] } : undefined
   }
 
   static async create(writing: Writing, decoder: RecordDecoder, registry: Registry | undefined): Promise<SinkWriter> {
     await prepareCompression(writing.compression)
     const codecs = {
-      values: await createEncoder(writing, subjectOf(writing), registry),
-      keys: await createEncoder(
-        { ...writing, format: writing.directory ? 'bytes' : writing.keyFormat, module: undefined },
-        `${writing.topic}-key`,
-        registry,
-      ),
-      schema: await loadSchema(writing.schema, writing.format),
-      keySchema: await loadSchema(writing.keySchema, writing.keyFormat),
+      values: await createEncoder(writing, registry),
+      keys: await createEncoder(keyWritingOf(writing), registry),
+      schema: await loadSchema(writing.schema),
+      keySchema: await loadSchema(writing.keySchema),
     }
     return new SinkWriter(writing, codecs, decoder)
   }
@@ -79,9 +82,9 @@ export class SinkWriter {
 
   /** Registers the row's schemas, if they are new. */
   prepare(row: Row): Promise<void> | undefined {
-    const { values, keys, schema, keySchema } = this.codecs
+    const { values, keys, keySchema } = this.codecs
     const waiting =
-      (row.isTombstone ? undefined : values.prepare?.(schema ?? row.schema)) ??
+      (row.isTombstone ? undefined : values.prepare?.(this.schemaOf(row))) ??
       (row.record.key === null ? undefined : keys.prepare?.(keySchema ?? row.input?.keySchema))
     return waiting?.then(() => this.prepare(row))
   }
@@ -122,7 +125,7 @@ export class SinkWriter {
       const from = cursor.sized()
       return {
         bytes: from < 0 ? null : arena.bytes.subarray(from, cursor.at),
-        namesOwnSchema: usesRegistry({ format }),
+        namesOwnSchema: usesRegistry({ ...this.writing, format }),
       }
     })
     return withoutStaleSchemas(record.headers, key, value, input?.raw)
@@ -131,15 +134,24 @@ export class SinkWriter {
   private writeValue(row: Row, out: ByteWriter): Section | undefined {
     const { record } = row
     const { values, schema } = this.codecs
-    if (schema && !this.needsSchema && !row.isTombstone) schema.check(record.value)
+    if (schema && !this.format.schemas && !this.format.takesAnySchema && !row.isTombstone) schema.check(record.value)
     if (this.isJson) {
       writeJson(record.value, row, this.decoder, out)
       if (this.file) out.byte(0x0a)
       return undefined
     }
-    // An input's schema says nothing of the columns that steps have added or removed.
-    const applies = this.needsSchema || row.schemaIsDeclared
-    return values.encode(record.value, schema ?? (applies ? row.schema : undefined), out)
+    return values.encode(record.value, this.schemaOf(row), out)
+  }
+
+  private schemaOf(row: Row): Schema | undefined {
+    const { schemas, takesAnySchema } = this.format
+    if (this.codecs.schema) return this.codecs.schema
+    // With the latest schema, the row's only names its type.
+    if (this.writing.useLatest) return row.schema
+    if (schemas && !isIn(schemas, row.schema)) return undefined
+    if (row.schemaIsDeclared) return row.schema
+    // To other formats, an input's schema says nothing of the columns that steps have added or removed.
+    return schemas || takesAnySchema ? this.choice.for(row) : undefined
   }
 
   /** Writes the key with its length in front, and returns that length. */

@@ -1,39 +1,54 @@
 import { BadData, messageOf } from '../../common/errors.js'
 import { type Plan, sourceOf, sourceStagesOf, stepsOf } from '../../config/compile/plan.js'
-import { languageOf, loadSchema } from '../../formats/kinds.js'
+import { FORMATS, languageOf, languageOfText, loadSchema } from '../../formats/kinds.js'
 import type { Registry } from '../../formats/registry/client.js'
 import type { Schema } from '../../formats/schema.js'
+import { isIn } from '../../formats/schema.js'
+import { Edits } from '../../steps/editing.js'
+import type { StepPlan } from '../../steps/kind.js'
 
 /**
- * Gives schemas short names, by which they cross a repartition: `step NAME` and `source NAME` for those that the pipeline
- * declares, `id FORMAT ID` for the registry's, and `text FORMAT TEXT` for one that came in a file.
+ * Gives schemas short names, by which they cross a repartition: `step NAME`, `source NAME` and `key NAME` for those that the pipeline
+ * declares, `id FORMAT ID TYPE` for the registry's, and `text TEXT` for one that came in a file or was derived.
  */
 export class SchemaNames {
   private readonly schemas = new Map<string, Schema | BadData>()
   private readonly names = new WeakMap<Schema, string>()
   private readonly declared = new Map<string, string>()
 
-  private constructor(private readonly registry: Registry | undefined) {}
+  private readonly noEdits = new Edits()
+
+  private constructor(
+    private readonly registry: Registry | undefined,
+    private readonly steps: StepPlan[],
+  ) {}
 
   static async create(plan: Plan, registry: Registry | undefined): Promise<SchemaNames> {
-    const names = new SchemaNames(registry)
+    const names = new SchemaNames(registry, stepsOf(plan))
     if (!plan.hasTicks) return names
     for (const { name, outputSchema } of stepsOf(plan)) names.declare(`step ${name}`, await loadSchema(outputSchema))
     for (const stage of sourceStagesOf(plan)) {
-      const { schema, format } = sourceOf(plan, stage).reading
-      names.declare(`source ${stage.name}`, await loadSchema(schema, format))
+      const { schema, keySchema } = sourceOf(plan, stage).reading
+      names.declare(`key ${stage.name}`, await loadSchema(keySchema))
+      names.declare(`source ${stage.name}`, await loadSchema(schema))
     }
     return names
   }
 
-  /** `format` is the one that it was read in, if it is an input's. */
-  nameOf(schema: Schema, format: string): string {
+  editsOf(steps: string[]): Edits {
+    return steps.reduce(
+      (edits, name) => edits.after(name, this.steps.find(step => step.name === name)?.edits ?? []),
+      this.noEdits,
+    )
+  }
+
+  nameOf(schema: Schema): string {
     let name = this.names.get(schema)
     if (name === undefined) {
       name =
         schema.id === undefined
-          ? (this.declared.get(schema.text) ?? `text ${format} ${schema.text}`)
-          : `id ${format} ${schema.id}`
+          ? (this.declared.get(schema.text) ?? `text ${schema.text}`)
+          : `id ${FORMATS.find(kind => isIn(kind.schemas, schema))?.name} ${schema.id} ${schema.sibling ? schema.typeName : ''}`
       this.names.set(schema, name)
     }
     return name
@@ -62,12 +77,15 @@ export class SchemaNames {
   }
 
   private async find(name: string): Promise<Schema | BadData> {
-    const [, kind, format, rest] = /^(id|text) (\S+) (.*)$/s.exec(name) ?? []
-    if (kind === 'text')
-      return languageOf(format)
-        .load(rest, 'input')
+    if (name.startsWith('text '))
+      return languageOfText(name.slice(5))
+        .load(name.slice(5), 'input')
         .catch(error => new BadData(messageOf(error)))
-    if (kind === 'id' && this.registry) return this.registry.schema(Number(rest), languageOf(format))
+    const [kind, format, id, typeName] = name.split(' ')
+    if (kind === 'id' && this.registry) {
+      const found = await this.registry.schema(Number(id), languageOf(format))
+      return found instanceof BadData ? found : (found.sibling?.(typeName) ?? found)
+    }
     return new BadData(`it was written with the schema of "${name}", which the pipeline no longer has`)
   }
 }

@@ -51,9 +51,9 @@ export function containerDecoder(reader: AvroSchema | undefined): Decoder {
   return {
     decode(bytes, start, end, layout) {
       const writer = writerOf(layout)
+      this.schema = reader ?? writer
       return (reader ?? writer).decode(bytes, start, end, writer)
     },
-    schemaOf: (_bytes, _start, layout) => reader ?? writerOf(layout),
   }
 }
 

@@ -1,138 +1,41 @@
-import { Decimal } from '../../api/decimal.js'
-import { narrow } from './numbers.js'
+import type { Fields } from '../../api/fields.js'
+import type { Logical } from '../logical.js'
+import { dateType, decimalType, timestampType, timeType, uuidType } from '../logical.js'
+import { asDecimal, narrow, scaled, signedBytes, signedOf, wholeNumber } from '../numbers.js'
 import type { AvroType } from './types.js'
+import { ORIGINAL_TYPE } from './types.js'
 
-/**
- * Logical types, as transformers see them. Dates and times are ISO text, which keeps every digit and is already JSON;
- * one outside the years 0 to 9999 stays a number. `toWire` gives undefined for a value that does not fit.
- */
-interface Logical {
-  kind: 'string' | 'decimal'
-  /** What one step of the wire value stands for. */
-  unit: string
-  expected: string
-  toPlain(wire: unknown): unknown
-  toWire(plain: unknown): unknown
-}
-
-const DAY_MS = 86_400_000
-const FIRST_SECOND = -62_167_219_200n
-const LAST_SECOND = 253_402_300_799n
 const DIGITS: Record<string, number> = { millis: 3, micros: 6, nanos: 9 }
-const INSTANT = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d)?)(?:\.(\d+))?(Z|[+-]\d\d:\d\d)?$/
 
-function formatTicks(ticks: number | bigint, digits: number): string | undefined {
-  const unit = 10n ** BigInt(digits)
-  const fraction = ((BigInt(ticks) % unit) + unit) % unit
-  const seconds = (BigInt(ticks) - fraction) / unit
-  if (seconds < FIRST_SECOND || seconds > LAST_SECOND) return undefined
-  return `${new Date(Number(seconds) * 1000).toISOString().slice(0, 20)}${String(fraction).padStart(digits, '0')}`
-}
+/** Our name for Debezium's record of a `scale` and an unscaled `value`. Other readers see the record. */
+export const VARIABLE_DECIMAL = 'millrace-variable-decimal'
 
-function parseTicks(text: string, digits: number, zoned: boolean): number | bigint | undefined {
-  const [, day, time, fraction = '', zone] = INSTANT.exec(text) ?? []
-  const ms = Date.parse(`${day}T${time}${zone ?? 'Z'}`)
-  if (Number.isNaN(ms) || zoned !== (zone !== undefined) || /[1-9]/.test(fraction.slice(digits))) return undefined
-  if (!new Date(day).toISOString().startsWith(day)) return undefined
-  return narrow(BigInt(ms / 1000) * 10n ** BigInt(digits) + BigInt(fraction.slice(0, digits).padEnd(digits, '0')))
-}
-
-const isoText = (value: unknown): unknown =>
-  value instanceof Date && !Number.isNaN(value.getTime()) ? value.toISOString() : value
-
-const textual = (
-  unit: string,
-  expected: string,
-  format: (wire: number) => string | undefined,
-  parse: (text: string) => unknown,
-): Logical => ({
-  kind: 'string',
-  unit,
-  expected,
-  toPlain: wire => format(wire as number) ?? wire,
+const variableDecimal: Logical = {
+  kind: 'decimal',
+  type: { kind: 'decimal' },
+  unit: VARIABLE_DECIMAL,
+  expected: 'a decimal',
+  toPlain(wire) {
+    const [scale, value] = Object.values(wire as Fields)
+    return scaled(signedOf(value as Buffer), scale as number)
+  },
   toWire(plain) {
-    const value = isoText(plain)
-    return typeof value === 'string' ? parse(value) : value
+    const number = asDecimal(plain)
+    return number && { scale: number.scale, value: signedBytes(number.unscaled()) }
   },
-})
-
-const date = textual(
-  'day',
-  'a date such as 2024-01-31',
-  days => formatTicks(BigInt(days) * BigInt(DAY_MS), 3)?.slice(0, 10),
-  text => {
-    const days = Number(parseTicks(text.length === 10 ? `${text}T00:00Z` : text, 3, true)) / DAY_MS
-    return Number.isInteger(days) ? days : undefined
-  },
-)
-
-const time = (digits: number): Logical =>
-  textual(
-    `time ${digits}`,
-    `a time such as 08:00:00, with up to ${digits} digits after the point`,
-    ticks => (ticks >= 0 && ticks < 86_400 * 10 ** digits ? formatTicks(ticks, digits)?.slice(11) : undefined),
-    text => (text.startsWith('24') ? undefined : parseTicks(`1970-01-01T${text}`, digits, false)),
-  )
-
-const timestamp = (digits: number, zone: 'Z' | ''): Logical =>
-  textual(
-    `timestamp ${digits}`,
-    `a time such as 2024-01-31T08:00:00${zone}, with up to ${digits} digits after the point`,
-    ticks => formatTicks(ticks, digits)?.concat(zone),
-    text => parseTicks(text, digits, zone === 'Z'),
-  )
-
-/** Decimals that were read with more digits than their type allows, and that type. It takes them back as they came. */
-const overPrecise = new WeakMap<Decimal, string>()
-
-/** On the wire: the unscaled number, big-endian, in two's complement. */
-function decimal(precision: number, scale: number, size: number | undefined): Logical {
-  const declared = `precision ${precision}, scale ${scale}`
-  const isPrecise = (unscaled: bigint): boolean => String(unscaled).length - (unscaled < 0n ? 1 : 0) <= precision
-  return {
-    kind: 'decimal',
-    unit: `decimal ${scale}`,
-    expected: `a decimal with up to ${precision} digits, ${scale} of them after the point (${declared})`,
-    toPlain(wire) {
-      const bytes = wire as Buffer
-      const unscaled = BigInt.asIntN(bytes.length * 8, BigInt(`0x0${bytes.toString('hex')}`))
-      const number = Decimal.fromUnscaled(unscaled, scale)
-      if (!isPrecise(unscaled)) overPrecise.set(number, declared)
-      return number
-    },
-    toWire(plain) {
-      if (
-        !(plain instanceof Decimal) &&
-        (typeof plain === 'object' || !/^[+-]?\d+(\.\d+)?([eE][+-]?\d{1,3})?$/.test(String(plain)))
-      )
-        return
-      const number = new Decimal(plain as Decimal)
-      const unscaled = number.unscaled(scale)
-      if (number.round(scale).compare(number) !== 0) return
-      if (!isPrecise(unscaled) && overPrecise.get(plain as Decimal) !== declared) return
-      const length = size ?? ((unscaled < 0n ? ~unscaled : unscaled).toString(2).length >> 3) + 1
-      if (BigInt.asIntN(length * 8, unscaled) !== unscaled) return
-      return Buffer.from(
-        BigInt.asUintN(length * 8, unscaled)
-          .toString(16)
-          .padStart(length * 2, '0'),
-        'hex',
-      )
-    },
-  }
 }
 
-function uuid(fixed: boolean): Logical {
-  const wire = (text: string): unknown => (fixed ? Buffer.from(text.replaceAll('-', ''), 'hex') : text)
-  return {
-    kind: 'string',
-    unit: 'uuid',
-    expected: 'a UUID',
-    toPlain: value =>
-      fixed ? (value as Buffer).toString('hex').replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-') : value,
-    toWire: plain =>
-      typeof plain === 'string' && /^[\da-f]{8}(-?[\da-f]{4}){3}-?[\da-f]{12}$/i.test(plain) ? wire(plain) : undefined,
-  }
+/** Avro has no unsigned long, so one from a Parquet file is a decimal to other readers. */
+const unsignedLong: Logical = {
+  ...decimalType(20, 0),
+  kind: 'number',
+  type: { kind: 'integer', bits: 64, unsigned: true },
+  expected: 'a whole number of 64 bits, with no sign',
+  toPlain: wire => narrow(signedOf(wire as Buffer)),
+  toWire(plain) {
+    const whole = wholeNumber(plain, 64, true)
+    return whole === undefined ? undefined : signedBytes(BigInt(whole))
+  },
 }
 
 /** As the specification requires, a logical type that is unknown or does not suit its base type is ignored. */
@@ -140,16 +43,19 @@ export function logicalOf(type: AvroType): Logical | undefined {
   const { logicalType, precision = 0, scale = 0 } = type.annotation ?? {}
   const base = type.kind
   const [, local, family, unit] = /^(local-)?(time|timestamp)-(millis|micros|nanos)$/.exec(logicalType ?? '') ?? []
-  if (family === 'timestamp' && base === 'long') return timestamp(DIGITS[unit], local ? '' : 'Z')
-  if (family === 'time' && base === (unit === 'millis' ? 'int' : 'long')) return time(DIGITS[unit])
-  if (logicalType === 'date' && base === 'int') return date
+  if (family === 'timestamp' && base === 'long') return timestampType(DIGITS[unit], local ? '' : 'Z')
+  if (family === 'time' && base === (unit === 'millis' ? 'int' : 'long')) return timeType(DIGITS[unit])
+  if (logicalType === 'date' && base === 'int') return dateType
   if (logicalType === 'uuid' && (base === 'string' || (base === 'fixed' && type.size === 16)))
-    return uuid(base === 'fixed')
+    return uuidType(base === 'fixed')
+  if (logicalType === VARIABLE_DECIMAL && String(type.fields?.map(field => field.name)) === 'scale,value')
+    return variableDecimal
+  if (base === 'bytes' && type.properties?.[ORIGINAL_TYPE] === 'uint64') return unsignedLong
   const isDecimal =
     logicalType === 'decimal' &&
     [precision, scale].every(Number.isInteger) &&
     precision >= 1 &&
     scale >= 0 &&
     scale <= precision
-  return isDecimal && (base === 'bytes' || base === 'fixed') ? decimal(precision, scale, type.size) : undefined
+  return isDecimal && (base === 'bytes' || base === 'fixed') ? decimalType(precision, scale, type.size) : undefined
 }

@@ -4,13 +4,14 @@
  */
 
 import { type Fields, setOwn } from '../../api/fields.js'
+import { Mismatch, within } from '../mismatch.js'
 import { readUtf8 } from '../utf8.js'
 import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
 import { skipValue } from './skip.js'
 import type { ReadTap } from './taps.js'
 import { type AvroType, shortName } from './types.js'
-import { Mismatch, same, within } from './values.js'
+import { same } from './values.js'
 import { readIndex, wireFor, wireRecord, wireTag } from './wire.js'
 
 export type Read = (tap: ReadTap, depth: number) => unknown

@@ -1,48 +1,23 @@
 import { ByteWriter } from '../../common/byte-writer.js'
 import { BadData } from '../../common/errors.js'
-import type { CellType } from '../cast.js'
+import type { Edit, EditOptions } from '../edits.js'
 import { parseJson } from '../json/parse.js'
 import { stringifyJson } from '../json/stringify.js'
+import { asBrokenResult, Mismatch } from '../mismatch.js'
 import type { FramedSchema } from '../registry/framing.js'
 import type { Registration } from '../schema.js'
+import type { ValueType } from '../value-type.js'
 import { findUnfitDefault } from './defaults.js'
+import { definitionOf, editedRecord, recordIn } from './derive.js'
 import { differences } from './differences.js'
-import { logicalOf } from './logical.js'
 import { inlineReferences } from './references.js'
 import { type Read, resolverFor } from './resolution.js'
 import { skipValue } from './skip.js'
 import { ReadTap, WriteTap } from './taps.js'
 import { type AvroType, parseDefinition, parseType, withoutComments } from './types.js'
-import { type Converter, converterFor, Mismatch } from './values.js'
+import { valueTypeOf } from './value-type.js'
+import { type Converter, converterFor } from './values.js'
 import { type Wire, wireFor } from './wire.js'
-
-const CELL_TYPES: Record<string, CellType> = {
-  int: 'integer',
-  long: 'integer',
-  float: 'number',
-  double: 'number',
-  boolean: 'boolean',
-  string: 'string',
-  bytes: 'string',
-  record: 'json',
-  array: 'json',
-  map: 'json',
-}
-
-function cellTypeOf(type: AvroType): CellType {
-  const logical = logicalOf(type)
-  return logical?.kind === 'decimal' ? 'decimal' : (!logical && CELL_TYPES[type.kind]) || 'token'
-}
-
-function mayHave(type: AvroType, path: readonly string[]): boolean {
-  const [name, ...rest] = path
-  if (name === undefined) return true
-  if (type.kind === 'union')
-    return type.types.some(branch => mayHave(branch, path) || (branch.branchName === name && mayHave(branch, rest)))
-  const field = type.fields?.find(each => each.name === name)?.type
-  const below = type.kind === 'array' && /^\d+$/.test(name) ? type.itemsType : (type.valuesType ?? field)
-  return below !== undefined && mayHave(below, rest)
-}
 
 /** Reads, writes and checks plain values. */
 export class AvroSchema implements FramedSchema {
@@ -50,7 +25,8 @@ export class AvroSchema implements FramedSchema {
   readonly text: string
   readonly registration: Registration
   readonly fieldNames: string[] | undefined
-  private readonly type: AvroType
+  readonly typeName: string | undefined
+  readonly type: AvroType
   private readonly wire: Wire
   private readonly converter: Converter
   private readonly resolvers = new WeakMap<AvroSchema, Read>()
@@ -64,6 +40,7 @@ export class AvroSchema implements FramedSchema {
     this.text = withoutComments(text)
     this.registration = registration ?? { schema: this.text }
     this.type = parseType(parseJson(this.text))
+    this.typeName = this.type.name
     this.wire = wireFor(this.type)
     this.converter = converterFor(this.type, origin === 'input')
     this.fieldNames = this.type.kind === 'record' ? this.type.fields.map(field => field.name) : undefined
@@ -76,6 +53,13 @@ export class AvroSchema implements FramedSchema {
         ? stringifyJson(inlineReferences(parseDefinition(schema), referenced.map(parseDefinition)))
         : schema
     return new AvroSchema(text, 'input', registration)
+  }
+
+  /** A schema that comes of an input's, by way of its JSON. */
+  static derived = (definition: unknown): AvroSchema => new AvroSchema(stringifyJson(definition), 'input')
+
+  get valueType(): ValueType {
+    return valueTypeOf(this.type)
   }
 
   get flaw(): string | undefined {
@@ -120,26 +104,21 @@ export class AvroSchema implements FramedSchema {
     try {
       return this.converter.toWire(value, 0)
     } catch (error) {
-      throw error instanceof Mismatch ? new BadData(`the result breaks its schema: ${error}`) : error
+      throw asBrokenResult(error)
     }
   }
 
-  /** False only if no value of this schema can have the field. */
-  mayHave(path: readonly string[]): boolean {
-    return mayHave(this.type, path)
+  fieldSchema(name: string): AvroSchema | undefined {
+    const record = recordIn(this.type.fields?.find(field => field.name === name)?.type)
+    return record && AvroSchema.derived(definitionOf(record))
+  }
+
+  edited(edits: Edit[], options: EditOptions): AvroSchema {
+    return AvroSchema.derived(definitionOf(editedRecord(this.type, edits, options)))
   }
 
   changesSince(earlier: AvroSchema): string[] {
     return differences(earlier.type, this.type)
-  }
-
-  /** How CSV cells become this record's fields. */
-  cellTypes(): [string, CellType][] {
-    return (this.fieldNames ? this.type.fields : []).map(({ name, type }) => {
-      const branches = type.kind === 'union' ? type.types.filter(branch => branch.kind !== 'null') : [type]
-      const types = branches.map(cellTypeOf)
-      return [name, types.length === 1 ? types[0] : types.includes('string') ? 'string' : 'token']
-    })
   }
 
   private resolve(tap: ReadTap, writer: AvroSchema): unknown {

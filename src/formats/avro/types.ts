@@ -16,6 +16,7 @@ export interface AvroField {
   type: AvroType
   /** As the schema spells it. */
   default: unknown
+  properties?: Fields
 }
 
 /** Each member after `branchName` is set only for the kinds that have it. */
@@ -34,7 +35,12 @@ export interface AvroType {
   default?: string
   size: number
   annotation?: { logicalType: string; precision?: number; scale?: number }
+  /** Its definition, with whatever else its writer has noted there. */
+  properties?: Fields
 }
+
+/** A property that names a Parquet integer, or a map's keys, for which Avro has no type. */
+export const ORIGINAL_TYPE = 'millrace.type'
 
 const STRING_OR_COMMENT = /("[^"\\]*(?:\\.[^"\\]*)*")|\/\/.*|\/\*[\s\S]*?\*\//g
 
@@ -104,11 +110,13 @@ class Parser {
     if (schema.type === 'array' || schema.type === 'map') {
       const key = schema.type === 'array' ? 'items' : 'values'
       if (schema[key] === undefined) throw new Error(`the type ${schema.type} needs "${key}"`)
-      return typeOf(schema.type, { [`${key}Type`]: this.parse(schema[key], namespace) })
+      return typeOf(schema.type, { [`${key}Type`]: this.parse(schema[key], namespace), properties: schema })
     }
     const type = this.parse(schema.type, namespace)
     // A named type is shared by all its uses, so only its definition can annotate it.
-    if (type.name === undefined) type.annotation ??= annotationOf(schema)
+    if (type.name !== undefined) return type
+    type.annotation ??= annotationOf(schema)
+    type.properties ??= schema
     return type
   }
 
@@ -137,7 +145,7 @@ class Parser {
     const schema = this.definitions.get(name) as Fields
     const kind = schema.type === 'error' ? 'record' : (schema.type as AvroType['kind'])
     const aliases = textsOf(schema.aliases)
-    const type = typeOf(kind, { name, branchName: name, aliases, annotation: annotationOf(schema) })
+    const type = typeOf(kind, { name, branchName: name, aliases, annotation: annotationOf(schema), properties: schema })
     // A record that contains itself finds this entry.
     this.named.set(name, type)
     if (kind === 'record') type.fields = this.fields(name, schema.fields)
@@ -160,7 +168,7 @@ class Parser {
       if (typeof field?.name !== 'string' || field.type === undefined)
         throw new Error(`each field of the record "${owner}" needs a "name" and a "type"`)
       const type = this.parse(field.type, namespaceOf(owner))
-      return { name: field.name, aliases: textsOf(field.aliases), type, default: field.default }
+      return { name: field.name, aliases: textsOf(field.aliases), type, default: field.default, properties: field }
     })
     checkDistinct(
       fields.map(field => field.name),

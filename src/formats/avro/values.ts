@@ -1,14 +1,11 @@
 /** Converts between wire values and the plain values that transformers see. */
 
-import { Decimal } from '../../api/decimal.js'
-import { type Fields, formatPath, hasFields } from '../../api/fields.js'
-import { asBuffer } from '../../common/buffer-pool.js'
-import { BadData } from '../../common/errors.js'
-import { MAX_DEPTH, TOO_DEEP } from '../../common/limits.js'
+import { type Fields, hasFields } from '../../api/fields.js'
+import { bytesOf, kindOf, Mismatch, realNumber, refuse, within } from '../mismatch.js'
+import { shortestFloat, wholeNumber } from '../numbers.js'
 import { recordMaker } from '../record-maker.js'
 import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
-import { floating, shortestFloat, wholeNumber } from './numbers.js'
 import type { AvroType } from './types.js'
 import { wireRecord, wireTag } from './wire.js'
 
@@ -22,45 +19,6 @@ export interface Converter {
   toWire: Convert
 }
 
-/** Not an Error, since a union tries its branches in turn. */
-export class Mismatch {
-  constructor(
-    readonly complaint: string,
-    readonly path: (string | number)[] = [],
-  ) {}
-
-  toString(): string {
-    return `${formatPath(this.path) || 'the value'} ${this.complaint}`
-  }
-}
-
-function kindOf(value: unknown): string {
-  if (value === null) return 'null'
-  if (value instanceof Decimal) return 'decimal'
-  if (value instanceof Uint8Array) return 'bytes'
-  if (value instanceof Date) return 'string'
-  return Array.isArray(value) ? 'list' : typeof value === 'bigint' ? 'number' : typeof value
-}
-
-function refuse(expected: string, value: unknown): never {
-  throw new Mismatch(value === undefined ? 'is missing' : `must be ${expected}, but is of type ${kindOf(value)}`)
-}
-
-export function within<T>(
-  key: string | number,
-  convert: (value: T, depth: number) => unknown,
-  value: T,
-  depth: number,
-): unknown {
-  if (depth >= MAX_DEPTH) throw new BadData(TOO_DEEP)
-  try {
-    return convert(value, depth + 1)
-  } catch (error) {
-    if (error instanceof Mismatch) error.path.unshift(key)
-    throw error
-  }
-}
-
 export const same = (value: unknown): unknown => value
 const anyString: Convert = value => (typeof value === 'string' ? value : refuse('a string', value))
 
@@ -71,32 +29,17 @@ const scalar = (kind: string, expected: string, accept: (value: unknown) => unkn
   toWire: value => accept(value) ?? refuse(expected, value),
 })
 
-function real(bits: 32 | 64): Converter {
-  const name = bits === 32 ? 'float' : 'double'
-  return {
-    kind: 'number',
-    toPlain: bits === 32 ? wire => shortestFloat(wire as number) : same,
-    toWire(value) {
-      const wire = floating(value, bits)
-      if (wire !== undefined) return wire
-      if (!['number', 'decimal'].includes(kindOf(value))) refuse('a number', value)
-      throw new Mismatch(`is outside the range of a ${name}`)
-    },
-  }
-}
+const real = (bits: 32 | 64): Converter => ({
+  kind: 'number',
+  toPlain: bits === 32 ? wire => shortestFloat(wire as number) : same,
+  toWire: value => realNumber(value, bits),
+})
 
 /** Whether a union's branch takes a number only by changing it. */
 function rounds(tag: string, value: unknown): boolean {
   if (tag !== 'float' && tag !== 'double') return false
   const kept = tag === 'float' ? Math.fround(Number(value)) : Number(value)
   return typeof value === 'bigint' ? !Number.isFinite(kept) || BigInt(kept) !== value : !Object.is(kept, value)
-}
-
-/** Bytes are base64 in JSON, so that is taken too. */
-function bytesOf(value: unknown): Buffer | undefined {
-  if (value instanceof Uint8Array) return asBuffer(value)
-  const decoded = typeof value === 'string' ? Buffer.from(value, 'base64') : undefined
-  return decoded?.toString('base64') === value ? decoded : undefined
 }
 
 function record(type: AvroType, converterOf: (type: AvroType) => Converter): Converter {

@@ -1,7 +1,7 @@
 import { Decimal } from '../../api/decimal.js'
 import { formatPath, getField, hasFields } from '../../api/fields.js'
 import { BadData } from '../../common/errors.js'
-import { type CellType, readCell } from '../cast.js'
+import { type CellType, cellTypesOf, readCell } from '../cast.js'
 import type { Decoder, Encoder, Section } from '../codec.js'
 import { stringifyField } from '../json/stringify.js'
 import { recordMaker } from '../record-maker.js'
@@ -13,7 +13,10 @@ import type { CsvReading, CsvWriting } from './settings.js'
 export const defaultDelimiter = (format: string): string => (format === 'tsv' ? '\t' : ',')
 
 export function csvDecoder({ format, csv }: CsvReading, schema: Schema | undefined): Decoder {
-  const types = new Map<string, CellType>([...(schema?.cellTypes() ?? []), ...Object.entries(csv.types)])
+  const types = new Map<string, CellType>([
+    ...(schema ? cellTypesOf(schema.valueType) : []),
+    ...Object.entries(csv.types),
+  ])
   let shape: { columns: string[]; make: ReturnType<typeof recordMaker> } | undefined
   return {
     decode(bytes, start, end, layout) {
@@ -38,7 +41,7 @@ export function csvDecoder({ format, csv }: CsvReading, schema: Schema | undefin
         ),
       )
     },
-    schemaOf: schema && (() => schema),
+    schema,
   }
 }
 

@@ -18,7 +18,7 @@ export const json = defineFormat({
   writingKeys: {},
   isText: true,
   suitsKeys: true,
-  decoder: async (_reading, schema) => ({ decode: decodeJson, schemaOf: schema && (() => schema) }),
+  decoder: async (_reading, schema) => ({ decode: decodeJson, schema }),
   encoder: async ({ directory }) => ({
     encode(value, _schema, out) {
       out.text(stringifyJson(value))

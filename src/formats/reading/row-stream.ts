@@ -10,6 +10,8 @@ const LONG_ROW_BYTES = 1024 * 1024
 
 /** Takes a file's bytes in order, and gives its rows. */
 export class RowStream {
+  /** For a format that reads its files by itself. */
+  readonly ownRemarks: string[] = []
   private readonly transcoder: Transcoder | undefined
   private readonly format: FormatKind
   private head: Buffer | undefined = Buffer.alloc(0)
@@ -23,11 +25,11 @@ export class RowStream {
     private readonly reading: Reading,
   ) {
     this.format = formatNamed(reading.format)
-    this.transcoder = this.format.isText ? new Transcoder(reading.encoding) : undefined
+    this.transcoder = this.format.isText ? new Transcoder(reading.encoding, this.format.declaredEncoding) : undefined
   }
 
   get remarks(): string[] {
-    return [this.transcoder?.remark ?? [], this.splitter?.remarks ?? []].flat()
+    return [this.transcoder?.remark ?? [], this.splitter?.remarks ?? [], this.ownRemarks].flat()
   }
 
   /** `more` is what may follow: more at once, more later, or nothing. */

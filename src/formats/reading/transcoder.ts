@@ -7,7 +7,7 @@ const NOT_TEXT: [start: string, what: string][] = [
   ['PK\x03\x04', 'a zip file or a spreadsheet workbook. Save it as CSV'],
   ['\xd0\xcf\x11\xe0', 'a spreadsheet workbook. Save it as CSV'],
   ['Obj\x01', 'an Avro container. Set format to avro'],
-  ['PAR1\x15', 'a Parquet file, which cannot be read'],
+  ['PAR1\x15', 'a Parquet file. Set format to parquet'],
   ['\x28\xb5\x2f\xfd', 'compressed with zstd, and only gzip can be read'],
 ]
 
@@ -20,7 +20,10 @@ export class Transcoder {
   private decoder: ReturnType<typeof iconv.getDecoder> | undefined
   private codePage: CodePage | undefined
 
-  constructor(private readonly encoding: string | undefined) {}
+  constructor(
+    private readonly encoding: string | undefined,
+    private readonly declaredIn?: (head: Buffer) => string | undefined,
+  ) {}
 
   get remark(): string | undefined {
     return this.codePage?.remark
@@ -37,7 +40,10 @@ export class Transcoder {
   private begin(block: Buffer): Buffer {
     const [, what] = NOT_TEXT.find(([start]) => block.toString('latin1', 0, start.length) === start) ?? []
     if (what) throw new UnreadableFile(`it is ${what}.`)
-    const { encoding = this.encoding ?? 'utf-8', markBytes = 0 } = detectEncoding(block) ?? {}
+    const { encoding = this.declaredIn?.(block) ?? this.encoding ?? 'utf-8', markBytes = 0 } =
+      detectEncoding(block) ?? {}
+    if (!iconv.encodingExists(encoding))
+      throw new UnreadableFile(`it declares the encoding ${encoding}, which is not known.`)
     if (!/^(utf|ucs)/i.test(encoding)) this.codePage = new CodePage(encoding)
     else if (!/^utf-?8$/i.test(encoding)) this.decoder = iconv.getDecoder(encoding as iconv.Encoding)
     // A file that two programs have each saved may have two marks.

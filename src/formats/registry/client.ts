@@ -10,6 +10,7 @@ import { type Registration, type Schema, type SchemaLanguage, SchemaRefused } fr
 const SUBJECT_NOT_FOUND = 40401
 const VERSION_NOT_FOUND = 40402
 const SCHEMA_NOT_FOUND = 40403
+const FORMAT_OF_TYPE: Record<string, string> = { AVRO: 'avro', PROTOBUF: 'protobuf', JSON: 'json-schema' }
 const RIGHTS = { registered: 'read', register: 'write', compatible: 'check compatibility with' }
 
 interface HttpReply {
@@ -33,6 +34,7 @@ interface Api {
 interface Reply extends Partial<Registration> {
   status: number
   id?: number
+  version?: number
   schemaType?: string
   error_code?: number
   message?: string
@@ -72,30 +74,59 @@ export class Registry {
     throw reply.status >= 500 || reply.status === 429 || reply.status === 408 ? outage : new Invalid(outage.message)
   }
 
-  /** Gives BadData if the registry confirms that the id names no schema in this language. */
-  async schema<Own extends Schema>(id: number, language: SchemaLanguage<Own>): Promise<Own | BadData> {
+  /** Gives BadData if the registry confirms that the id or GUID names no schema in this language. */
+  async schema<Own extends Schema>(id: number | string, language: SchemaLanguage<Own>): Promise<Own | BadData> {
     const refuse = (reason: string): BadData => new BadData(reason, reason)
-    const reply = id < 0 ? undefined : await this.call(this.api.Schema.find, { id })
-    if (!reply || reply.error_code === SCHEMA_NOT_FOUND) return refuse(`the registry has no schema with the id ${id}`)
+    const isGuid = typeof id === 'string'
+    const reply =
+      isGuid || id >= 0
+        ? await this.call(this.api.Schema.find, isGuid ? { path: `/schemas/guids/${id}` } : { id })
+        : undefined
+    if (!reply || reply.error_code === SCHEMA_NOT_FOUND)
+      return refuse(`the registry has no schema with the ${isGuid ? 'GUID' : 'id'} ${id}`)
     const { schema, references, schemaType = 'AVRO' } = reply
+    if (isGuid && [404, 405].includes(reply.status) && (await this.isAnswering()))
+      return refuse(`the registry cannot look up the GUID ${id}. That needs Confluent’s version 8 or later.`)
     if (schema === undefined) throw this.unexpected(reply)
-    if (schemaType !== language.registryType) return refuse(`schema ${id} is ${schemaType}, not ${language.name}`)
+    if (schemaType !== language.registryType) {
+      const format = FORMAT_OF_TYPE[schemaType]
+      return refuse(`schema ${id} is ${schemaType}, not ${language.name}${format ? `. Try "format: ${format}".` : ''}`)
+    }
     const referenced = new Map((await this.gather(references, new Map())).values())
+    const registration = {
+      schema,
+      ...(schemaType !== 'AVRO' && { schemaType }),
+      ...(references?.length && { references }),
+    }
     return language
-      .fromRegistry(references?.length ? { schema, references } : { schema }, referenced)
-      .then(found => Object.assign(found, { id }))
+      .fromRegistry(registration, referenced)
+      .then(found => Object.assign(found, { id: isGuid ? reply.id : id }))
       .catch(error => refuse(`schema ${id} is not valid ${language.name}: ${messageOf(error)}`))
   }
 
-  /** Undefined if the subject has no such version that can be had. */
-  async versionOf(subject: string, version: unknown, language: SchemaLanguage): Promise<Schema | undefined> {
-    const { id } = await this.version(subject, version)
-    const schema = id === undefined ? undefined : await this.schema(id, language)
+  /** Undefined if the subject has no such version that can be had. If it `isNeeded`, only a clear answer counts as that. */
+  async versionOf(
+    subject: string,
+    version: unknown,
+    language: SchemaLanguage,
+    isNeeded = false,
+  ): Promise<Schema | undefined> {
+    const reply = await this.version(subject, version)
+    const isClear =
+      reply.id !== undefined || reply.error_code === SUBJECT_NOT_FOUND || reply.error_code === VERSION_NOT_FOUND
+    if (isNeeded && !isClear) throw this.unexpected(reply)
+    const schema = reply.id === undefined ? undefined : await this.schema(reply.id, language)
     return schema instanceof BadData ? undefined : schema
   }
 
+  private async isAnswering(): Promise<boolean> {
+    const reply = await this.call(this.api.Schema.find, { id: 2 ** 31 - 1 })
+    return reply.error_code === SCHEMA_NOT_FOUND || reply.schema !== undefined
+  }
+
   /** The schema's id under a subject. Throws Invalid if the subject will not have it. */
-  async idOf(subject: string, schema: Schema, register: boolean): Promise<number> {
+  async idOf(subject: string, { registration }: Pick<Schema, 'registration'>, register: boolean): Promise<number> {
+    const schema = (await this.withReferences(registration, register ? 'register' : 'require')) as Registration
     // Looking first means that a pipeline whose schemas are all registered needs no right to write.
     const known = await this.askSubject('registered', subject, schema)
     if (known.id !== undefined) return known.id
@@ -116,15 +147,17 @@ export class Registry {
   /** Throws as `idOf` would, but registers nothing. */
   async checkCompatible(subject: string, schema: Schema, language: SchemaLanguage, register: boolean): Promise<void> {
     if (!register) return void (await this.idOf(subject, schema, false))
-    if ((await this.askSubject('registered', subject, schema)).id !== undefined) return
+    const body = await this.withReferences(schema.registration, 'look')
+    // Until its imports are registered, the registry cannot judge it.
+    if (!body || (await this.askSubject('registered', subject, body)).id !== undefined) return
     // With no version, the subject's own rule says which versions count. An older registry checks one at a time.
     const path = `/compatibility/subjects/${encodeURIComponent(subject)}/versions`
-    const reply = await this.askSubject('compatible', subject, schema, { path, verbose: true })
+    const reply = await this.askSubject('compatible', subject, body, { path, verbose: true })
     const isOlder = reply.status === 405 || (reply.status === 404 && reply.error_code !== SUBJECT_NOT_FOUND)
     if (!isOlder) return this.heed(reply, subject, schema, language, 'latest')
     for (const version of await this.versionsThatCount(subject))
       await this.heed(
-        await this.askSubject('compatible', subject, schema, { version, verbose: true }),
+        await this.askSubject('compatible', subject, body, { version, verbose: true }),
         subject,
         schema,
         language,
@@ -144,7 +177,7 @@ export class Registry {
     if (reply.is_compatible !== false && reply.status !== 422) throw this.unexpected(reply)
     if (reply.message || reply.messages?.length) throw this.refused(subject, reply)
     const other = await this.versionOf(subject, version, language)
-    const changes = other ? schema.changesSince(other).join('; ') : ''
+    const changes = other ? schema.changesSince?.(other).join('; ') : ''
     throw this.refused(subject, { ...reply, message: changes && `compared with version ${version}, ${changes}` })
   }
 
@@ -155,6 +188,24 @@ export class Registry {
     const rule = own ?? (await this.call(config, { path: '/config' })).compatibilityLevel
     if (!rule?.endsWith('_TRANSITIVE')) return ['latest']
     return (await this.call(all, { path: `/subjects/${encodeURIComponent(subject)}/versions` })).list ?? ['latest']
+  }
+
+  /** Each local import has a subject of its own name, as with Confluent's serializers. Undefined if one is not there. */
+  private async withReferences(
+    { imports, ...registration }: Registration,
+    mode: 'register' | 'require' | 'look',
+  ): Promise<Registration | undefined> {
+    if (!imports?.size) return registration
+    const references: Registration['references'] = []
+    for (const [name, imported] of imports) {
+      if (mode !== 'look') await this.idOf(name, { registration: imported }, mode === 'register')
+      const body = await this.withReferences(imported, 'look')
+      const reply = body && (await this.askSubject('registered', name, body))
+      if (reply?.version === undefined && mode === 'look') return undefined
+      if (reply?.version === undefined) throw new Outage(`${this.name} does not yet show the subject "${name}"`)
+      references.push({ name, subject: name, version: reply.version })
+    }
+    return { ...registration, references }
   }
 
   private version(subject: string, version: unknown): Promise<Reply> {
@@ -177,8 +228,13 @@ export class Registry {
   }
 
   /** A refusal with an error code is the registry's own, and not that of a gateway in front of it. */
-  private async askSubject(method: keyof typeof RIGHTS, subject: string, schema: Schema, more = {}): Promise<Reply> {
-    const reply = await this.call(this.api.Subject[method], { subject, body: schema.registration, ...more })
+  private async askSubject(
+    method: keyof typeof RIGHTS,
+    subject: string,
+    body: Registration,
+    more = {},
+  ): Promise<Reply> {
+    const reply = await this.call(this.api.Subject[method], { subject, body, ...more })
     if (reply.status === 403 && reply.error_code !== undefined)
       throw new Invalid(`${this.name} denies us the right to ${RIGHTS[method]} the subject "${subject}"`)
     return reply

@@ -29,10 +29,13 @@ function constant(json: string): Evaluate {
 export const set = defineStep({
   name: 'set',
   keys: () => ({ set: z.record(fieldPath, z.unknown()).describe('Sets fields to constants.') }),
-  compile: async (step, { at, json }) => ({
-    makes: Object.keys(step.set).map(parsePath),
-    values: Object.entries(step.set).map(([path, value]) => json([...at, 'set', path], value)),
-  }),
+  async compile(step, { at, json }) {
+    const edits = Object.entries(step.set).map(([path, value]) => ({
+      set: parsePath(path),
+      json: json([...at, 'set', path], value),
+    }))
+    return { edits, makes: edits.map(edit => edit.set), values: edits.map(edit => edit.json) }
+  },
   build: async ({ name, makes, values }) =>
     assigning(
       name,
@@ -60,7 +63,10 @@ export const compute = defineStep({
 export const remove = defineStep({
   name: 'remove',
   keys: () => ({ remove: z.union([fieldPath, z.array(fieldPath)]).describe('Removes fields.') }),
-  compile: async step => ({ hides: [step.remove].flat().map(parsePath), makes: [] }),
+  async compile(step) {
+    const hides = [step.remove].flat().map(parsePath)
+    return { hides, makes: [], edits: hides.map(path => ({ remove: path })) }
+  },
   build: async ({ name, hides }) =>
     assigning(
       name,

@@ -8,6 +8,8 @@ import { duration, millisecondsOf } from '../../common/duration.js'
 import { Invalid } from '../../common/errors.js'
 import type { Module } from '../../common/module.js'
 import { expression, whole } from '../../common/settings-keys.js'
+import type { Deletes } from '../debezium/settings.js'
+import { UNWRAP, unwrapParams } from '../debezium/settings.js'
 import { compileExpression } from '../expression.js'
 import { type Compiler, defineStep, type StepFacts, type StepHost, type StepPlan } from '../kind.js'
 import type { Step } from '../row.js'
@@ -39,6 +41,7 @@ function compile(
   { file, at, json }: Compiler,
 ): ModulePlan & StepFacts {
   const masked = module.builtIn === 'mask' ? fieldPath.array().safeParse(getField(params, '/fields')).data : undefined
+  const moves = module.builtIn === 'rename' ? z.record(fieldPath, fieldPath).safeParse(params).data : undefined
   return {
     module,
     params: params === undefined ? undefined : json([...at, 'params'], params),
@@ -49,7 +52,8 @@ function compile(
     retry: retry && { afterMs: retry.after.map(millisecondsOf), maxParked: retry.maxParked },
     // Parked records survive any change of the delays.
     stateShape: timers ? [timers] : retry && [],
-    ...(masked && { hides: masked.map(parsePath), makes: [] }),
+    ...(masked && { hides: masked.map(parsePath), makes: [], edits: masked.map(path => ({ mask: parsePath(path) })) }),
+    ...(moves && { edits: [{ moves: Object.entries(moves).map(([from, to]) => [parsePath(from), parsePath(to)]) }] }),
   }
 }
 
@@ -74,11 +78,19 @@ export const transformer = defineStep({
     ...shared,
   }),
   programText: ['outageWhen'],
-  compile: async (step, compiler) => ({
-    ...compile(step, await compiler.modules.named([...compiler.at, 'transformer'], step.transformer), compiler),
-    defaultName: basename(step.transformer, extname(step.transformer)),
-  }),
-  build,
+  async compile(step, compiler): Promise<(ModulePlan | { deletes: Deletes }) & StepFacts> {
+    const defaultName = basename(step.transformer, extname(step.transformer))
+    const { file, at, modules } = compiler
+    if (step.transformer !== UNWRAP)
+      return { ...compile(step, await modules.named([...at, 'transformer'], step.transformer), compiler), defaultName }
+    const { data } = unwrapParams.safeParse(step.params ?? {})
+    if (!data) file.report([...at, 'params'], 'takes only "deletes", which is tombstone, drop or mark')
+    for (const key of ['outageWhen', 'timers', 'retry'])
+      if (key in step) file.report([...at, key], `does not apply to ${UNWRAP}`)
+    return { deletes: data?.deletes ?? 'tombstone', findsSchemas: true, defaultName }
+  },
+  build: async (plan, host) =>
+    'deletes' in plan ? (await import('../debezium/unwrap.js')).unwrapStep(plan.name, plan.deletes) : build(plan, host),
 })
 
 export const code = defineStep({

@@ -1,6 +1,6 @@
-import { createRequire } from 'node:module'
-import { type DuckDBConnection, DuckDBInstance, LIST, listValue, VARCHAR } from '@duckdb/node-api'
+import { type DuckDBConnection, LIST, listValue, VARCHAR } from '@duckdb/node-api'
 import { type Fields, hasFields } from '../../api/fields.js'
+import { openDuck } from '../../common/duckdb.js'
 import { parseJson } from '../../formats/json/parse.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
 import { NOTHING, type Shape, shapeOf, structureOf, toJson } from './shape.js'
@@ -15,11 +15,6 @@ export interface SqlDataset {
 }
 
 const ROWS_AT_ONCE = 5000
-
-// The library reads every string with this decoder. Its own drops a leading U+FEFF, and it has no setting for that.
-createRequire(import.meta.url)('@duckdb/node-api/lib/vectors/dataAccessors.js').textDecoder = new TextDecoder('utf-8', {
-  ignoreBOM: true,
-})
 
 /** A value with no fields is a row with one column, `value`. */
 export const asRow = (value: unknown, extra: Fields): Fields => ({
@@ -58,15 +53,8 @@ export class Database {
   private constructor(readonly connection: DuckDBConnection) {}
 
   static async open(memoryMb: number, spillDirectory: string): Promise<Database> {
-    const instance = await DuckDBInstance.create(':memory:', {
-      threads: '1',
-      memory_limit: `${memoryMb}MiB`,
-      temp_directory: spillDirectory,
-      autoinstall_known_extensions: 'false',
-      autoload_known_extensions: 'false',
-    })
-    const connection = await instance.connect()
-    await connection.run("SET TimeZone = 'UTC'; SET enable_external_access = false; SET lock_configuration = true")
+    const { connection } = await openDuck({ memory_limit: `${memoryMb}MiB`, temp_directory: spillDirectory })
+    await connection.run('SET enable_external_access = false; SET lock_configuration = true')
     return new Database(connection)
   }
 

@@ -3,6 +3,7 @@
 import { formatPath } from '../../api/fields.js'
 import { type Plan, stepsOf } from '../../config/compile/plan.js'
 import { languageOf, loadSchema, openRegistry, usesRegistry } from '../../formats/kinds.js'
+import { mayHave } from '../../formats/value-type.js'
 import type { StepPlan } from '../../steps/kind.js'
 
 /** What is known of the records at some point of the steps. */
@@ -11,14 +12,14 @@ interface Shape {
   mayHave(path: readonly string[]): boolean
 }
 
-async function shapeOf(name: string, text: string | undefined, format?: string): Promise<Shape | undefined> {
-  const schema = await loadSchema(text, format)
-  return schema && { name, mayHave: path => schema.mayHave(path) }
+async function shapeOf(name: string, text: string | undefined): Promise<Shape | undefined> {
+  const schema = await loadSchema(text)
+  return schema && { name, mayHave: path => mayHave(schema.valueType, path) }
 }
 
 async function sourceShape({ reading, settings, registry: given }: Plan, offline: boolean): Promise<Shape | undefined> {
   const { columns } = reading.csv
-  if (reading.schema) return shapeOf('source.schema', reading.schema, reading.format)
+  if (reading.schema) return shapeOf('source.schema', reading.schema)
   if (columns) return { name: 'source.csv.columns', mayHave: ([name]) => columns.includes(name) }
   const registry = offline || !usesRegistry(reading) || !reading.onTopic ? undefined : await openRegistry(given)
   const schemas = await Promise.all(
@@ -27,7 +28,10 @@ async function sourceShape({ reading, settings, registry: given }: Plan, offline
     ),
   )
   if (!registry || schemas.includes(undefined)) return undefined
-  return { name: 'the source’s latest schema', mayHave: path => schemas.some(schema => schema?.mayHave(path)) }
+  return {
+    name: 'the source’s latest schema',
+    mayHave: path => schemas.some(schema => schema && mayHave(schema.valueType, path)),
+  }
 }
 
 /** The shape after a step that has no `outputSchema`. It is unknown after any step that can make fields as it likes. */

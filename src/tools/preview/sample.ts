@@ -22,7 +22,7 @@ export function withInputFile(plan: Plan, path: string): Plan {
   const format = (reading.module && named === 'text') || named === undefined ? reading.format : named
   const module = format === reading.format ? reading.module : undefined
   return {
-    ...(formatNamed(format).schemas ? plan : withoutInputSchemas(plan)),
+    ...(formatNamed(format).schemas || formatNamed(format).givesSchemas ? plan : withoutInputSchemas(plan)),
     reading: { ...reading, format, module, onTopic: false },
   }
 }

@@ -1,6 +1,7 @@
-/** JavaScript's numbers as Avro's. */
+/** JavaScript's numbers as those of a schema. */
 
-import { Decimal } from '../../api/decimal.js'
+import { Decimal } from '../api/decimal.js'
+import { BadData } from '../common/errors.js'
 
 /** Any number with this many digits comes out of a double as it went in. */
 const SURE_DIGITS = 15
@@ -16,13 +17,39 @@ function spelledInteger(value: unknown): bigint | undefined {
   return decimal.round().compare(decimal) === 0 ? decimal.unscaled(0) : undefined
 }
 
-/** Undefined unless the value is exactly a signed integer of this size. */
-export function wholeNumber(value: unknown, bits: 32 | 64): number | bigint | undefined {
-  if (Number.isSafeInteger(value))
-    return bits === 64 || value === ((value as number) | 0) ? (value as number) : undefined
+/** Undefined unless the value is exactly an integer of this size. */
+export function wholeNumber(value: unknown, bits: number, unsigned = false): number | bigint | undefined {
+  if (Number.isSafeInteger(value)) {
+    const limit = bits === 64 ? 2 ** 63 : (1 << (bits - 2)) * (unsigned ? 4 : 2)
+    return (value as number) < limit && (value as number) >= (unsigned ? 0 : -limit) ? (value as number) : undefined
+  }
   const whole = typeof value === 'bigint' ? value : spelledInteger(value)
-  return whole !== undefined && BigInt.asIntN(bits, whole) === whole ? narrow(whole) : undefined
+  return whole !== undefined && (unsigned ? BigInt.asUintN : BigInt.asIntN)(bits, whole) === whole
+    ? narrow(whole)
+    : undefined
 }
+
+/** A big-endian number in two's complement, as decimals are stored. */
+export const signedOf = (bytes: Buffer): bigint =>
+  BigInt.asIntN(bytes.length * 8, BigInt(`0x0${bytes.toString('hex')}`))
+
+/** The reverse. Undefined if it does not fit in `size` bytes. */
+export function signedBytes(number: bigint, size?: number): Buffer | undefined {
+  const length = size ?? ((number < 0n ? ~number : number).toString(2).length >> 3) + 1
+  if (BigInt.asIntN(length * 8, number) !== number) return undefined
+  return Buffer.from(
+    BigInt.asUintN(length * 8, number)
+      .toString(16)
+      .padStart(length * 2, '0'),
+    'hex',
+  )
+}
+
+/** A Decimal, or a number or text that spells one. */
+export const asDecimal = (value: unknown): Decimal | undefined =>
+  value instanceof Decimal || (typeof value !== 'object' && /^[+-]?\d+(\.\d+)?([eE][+-]?\d{1,3})?$/.test(String(value)))
+    ? new Decimal(value as Decimal)
+    : undefined
 
 /** Undefined unless the value is a number in the type's range: one that rounding would not make infinite, or zero. */
 export function floating(value: unknown, bits: 32 | 64): number | undefined {
@@ -52,4 +79,12 @@ export function shortestFloat(float: number): number {
     if (Math.fround(rounded) === float) return rounded
   }
   return float
+}
+
+const MAX_SCALE = 20_000
+
+/** A decimal whose scale comes from the data, which could ask for any number of zeros. */
+export function scaled(unscaled: bigint, scale: number): Decimal {
+  if (Math.abs(scale) > MAX_SCALE) throw new BadData(`a decimal’s scale is beyond the limit of ${MAX_SCALE}`)
+  return Decimal.fromUnscaled(unscaled, scale)
 }

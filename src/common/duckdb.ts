@@ -1,0 +1,38 @@
+import { createRequire } from 'node:module'
+import { resolve } from 'node:path'
+import { type DuckDBConnection, DuckDBInstance } from '@duckdb/node-api'
+
+// The library reads every string with this decoder. Its own drops a leading U+FEFF, and it has no setting for that.
+createRequire(import.meta.url)('@duckdb/node-api/lib/vectors/dataAccessors.js').textDecoder = new TextDecoder('utf-8', {
+  ignoreBOM: true,
+})
+
+export interface Duck {
+  connection: DuckDBConnection
+  close(): void
+}
+
+/** A database in memory, with one thread, which fetches no extension. */
+export async function openDuck(settings: Record<string, string>): Promise<Duck> {
+  const instance = await DuckDBInstance.create(':memory:', {
+    threads: '1',
+    autoinstall_known_extensions: 'false',
+    autoload_known_extensions: 'false',
+    ...settings,
+  })
+  const connection = await instance.connect()
+  await connection.run("SET TimeZone = 'UTC'")
+  return {
+    connection,
+    close() {
+      connection.closeSync()
+      instance.closeSync()
+    },
+  }
+}
+
+export const sqlText = (text: string): string => `'${text.replaceAll("'", "''")}'`
+export const sqlName = (name: string): string => `"${name.replaceAll('"', '""')}"`
+
+/** DuckDB takes a path to read as a glob. */
+export const sqlPath = (path: string): string => sqlText(resolve(path).replace(/[[*?]/g, '[$&]'))

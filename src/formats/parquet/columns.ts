@@ -1,0 +1,197 @@
+import { Decimal } from '../../api/decimal.js'
+import { hasFields } from '../../api/fields.js'
+import { sqlName } from '../../common/duckdb.js'
+import { stringifyJson } from '../json/stringify.js'
+import type { Logical } from '../logical.js'
+import { dateType, decimalType, timestampType, timeType, uuidType } from '../logical.js'
+import { bytesOf, integer, Mismatch, realNumber, refuse, wellFormed, within } from '../mismatch.js'
+import { asDecimal, wholeNumber } from '../numbers.js'
+import type { RecordType, ValueType } from '../value-type.js'
+import { withoutNull } from '../value-type.js'
+
+/** For each type of value, a Parquet column, and the spelling of values as JSON that DuckDB reads into it exactly. */
+
+export interface Column {
+  /** DuckDB's type. */
+  sql: string
+  /** The type that its JSON is read as, before it is cast. */
+  readAs: string
+  /** For each column of nanosecond timestamps in it, whether that has a zone. */
+  nanos: boolean[]
+  /** Throws a Mismatch. The value is not null. */
+  spell(value: unknown, depth: number): string
+}
+
+const MAX_PRECISION = 38
+const MAX_NESTING = 30
+const INTEGER_TYPES: Record<number, string> = { 8: 'TINYINT', 16: 'SMALLINT', 32: 'INTEGER', 64: 'BIGINT' }
+
+const leaf = (sql: string, spell: Column['spell'], readAs = sql): Column => ({ sql, readAs, nanos: [], spell })
+const quoted = (value: unknown): string => JSON.stringify(wellFormed(value))
+
+/** For what has no one Parquet type. */
+const asJson = leaf('JSON', value => JSON.stringify(stringifyJson(withTextForNaN(value))), 'VARCHAR')
+
+/** JSON has no NaN or infinity, so they are spelt out. */
+const withTextForNaN = (value: unknown): unknown =>
+  typeof value === 'number' && !Number.isFinite(value)
+    ? String(value)
+    : Array.isArray(value)
+      ? value.map(withTextForNaN)
+      : hasFields(value) && Object.getPrototypeOf(value) === Object.prototype
+        ? Object.fromEntries(Object.entries(value).map(([name, field]) => [name, withTextForNaN(field)]))
+        : value
+
+function asText(sql: string, logical: Logical): Column {
+  return leaf(sql, value => {
+    const wire = logical.toWire(value)
+    const plain = typeof wire === 'number' && !Number.isInteger(wire) ? undefined : wire
+    const text =
+      plain === undefined || (typeof plain === 'object' && !Buffer.isBuffer(plain)) ? undefined : logical.toPlain(plain)
+    const isInRange = sql !== 'TIMESTAMP_NS' || wholeNumber(plain, 64) !== undefined
+    if ((typeof text !== 'string' && !(text instanceof Decimal)) || !isInRange)
+      throw new Mismatch(`must be ${logical.expected}`)
+    return `"${sql === 'TIMESTAMP_NS' ? String(text).replace('Z', '') : text}"`
+  })
+}
+
+const ESCAPES = Array.from({ length: 256 }, (_, byte) =>
+  /[\w ]/.test(String.fromCharCode(byte)) ? String.fromCharCode(byte) : `\\\\x${byte.toString(16).padStart(2, '0')}`,
+)
+
+function spellBytes(value: unknown): string {
+  let text = '"'
+  for (const byte of bytesOf(value) ?? refuse('bytes or base64', value)) text += ESCAPES[byte]
+  return `${text}"`
+}
+
+const orNull = (column: Column, key: string | number, value: unknown, depth: number): string =>
+  value === null || value === undefined ? 'null' : (within(key, column.spell, value, depth) as string)
+
+const holding = (inner: Column, wrap: (type: string) => string, spell: Column['spell']): Column => ({
+  sql: wrap(inner.sql),
+  readAs: wrap(inner.readAs),
+  nanos: inner.nanos,
+  spell,
+})
+
+/** Whether DuckDB can have these as the names of columns. */
+export const areColumnNames = (names: string[]): boolean =>
+  names.length > 0 &&
+  names.every(name => /^[^\0]+$/.test(name) && name.isWellFormed()) &&
+  new Set(names.map(name => name.toLowerCase())).size === names.length
+
+export function recordColumn(
+  type: RecordType,
+  above: ValueType[] = [],
+  names = type.fields.map(field => field.name),
+): Column {
+  const fields = type.fields.map((field, at) => ({
+    ...field,
+    key: `${JSON.stringify(names[at])}:`,
+    column: columnOf(field.type, [...above, type]),
+  }))
+  const known = new Set(fields.map(field => field.name))
+  const struct = (part: 'sql' | 'readAs'): string =>
+    `STRUCT(${fields.map(({ column }, at) => `${sqlName(names[at])} ${column[part]}`).join(', ')})`
+  return {
+    sql: struct('sql'),
+    readAs: struct('readAs'),
+    nanos: fields.flatMap(field => field.column.nanos),
+    spell(value, depth) {
+      if (!hasFields(value) || value instanceof Map) return refuse('a record', value)
+      for (const name in value)
+        if (!known.has(name) && value[name] !== undefined) throw new Mismatch('is not in the schema', [name])
+      let text = ''
+      for (const { name, key, column, fallback } of fields) {
+        const field = Object.hasOwn(value, name) ? value[name] : undefined
+        text += `${text ? ',' : '{'}${key}${orNull(column, name, field === undefined ? fallback : field, depth)}`
+      }
+      return `${text}}`
+    },
+  }
+}
+
+function columnOf(given: ValueType, above: ValueType[]): Column {
+  const type = withoutNull(given)
+  if (above.includes(type) || above.length > MAX_NESTING) return asJson
+  switch (type.kind) {
+    case 'boolean':
+      return leaf('BOOLEAN', value => (typeof value === 'boolean' ? String(value) : refuse('true or false', value)))
+    case 'integer':
+      return leaf(`${type.unsigned ? 'U' : ''}${INTEGER_TYPES[type.bits]}`, value =>
+        String(integer(value, type.bits, type.unsigned)),
+      )
+    case 'float':
+      return leaf(type.bits === 32 ? 'FLOAT' : 'DOUBLE', value => {
+        const number = realNumber(value, type.bits)
+        return `"${Object.is(number, -0) ? '-0.0' : number}"`
+      })
+    case 'null':
+    case 'string':
+      return leaf('VARCHAR', value => quoted(value))
+    case 'enum':
+      return type.symbols.every(symbol => typeof symbol === 'string' || symbol === null)
+        ? leaf('VARCHAR', value => quoted(typeof value === 'number' ? String(value) : value))
+        : asJson
+    case 'bytes':
+      return leaf('BLOB', spellBytes, 'VARCHAR')
+    case 'uuid':
+      return asText('UUID', uuidType(true))
+    case 'decimal': {
+      const { precision = Number.POSITIVE_INFINITY, scale = 0 } = type
+      if (precision > MAX_PRECISION)
+        return leaf('VARCHAR', value => `"${asDecimal(value) ?? refuse('a decimal', value)}"`)
+      const logical = decimalType(precision, scale)
+      // A copy, since a decimal that came with too many digits would be let through.
+      return asText(`DECIMAL(${precision}, ${scale})`, {
+        ...logical,
+        toWire: value => logical.toWire(asDecimal(value)),
+      })
+    }
+    case 'date':
+      return asText('DATE', dateType)
+    case 'time':
+      return asText(type.digits === 9 ? 'TIME_NS' : 'TIME', timeType(type.digits))
+    case 'timestamp': {
+      const { digits, zoned } = type
+      const sql = digits === 9 ? 'TIMESTAMP_NS' : zoned ? 'TIMESTAMPTZ' : digits === 3 ? 'TIMESTAMP_MS' : 'TIMESTAMP'
+      return {
+        ...asText(sql, timestampType(digits, zoned ? 'Z' : '')),
+        readAs: 'VARCHAR',
+        nanos: digits === 9 ? [zoned] : [],
+      }
+    }
+    case 'list': {
+      const items = columnOf(type.items, [...above, type])
+      return holding(
+        items,
+        inner => `${inner}[]`,
+        (list, depth) =>
+          Array.isArray(list)
+            ? `[${Array.from(list, (item, at) => orNull(items, at, item, depth)).join()}]`
+            : refuse('a list', list),
+      )
+    }
+    case 'map': {
+      const [keys, values] = [type.keys ?? { kind: 'string' as const }, type.values].map(each =>
+        columnOf(each, [...above, type]),
+      )
+      const keyOf = (key: string): string =>
+        type.keys ? `"${within(key, keys.spell, /^(0|-?[1-9]\d*)$/.test(key) ? BigInt(key) : key, 0)}"` : quoted(key)
+      return holding(
+        values,
+        inner => `MAP(${keys.sql}, ${inner})`,
+        (map, depth) => {
+          if (!hasFields(map)) return refuse('an object', map)
+          const entries = Object.entries(map instanceof Map ? Object.fromEntries(map) : map)
+          return `{${entries.map(([key, value]) => `${keyOf(key)}:${orNull(values, key, value, depth)}`).join()}}`
+        },
+      )
+    }
+    case 'record':
+      return areColumnNames(type.fields.map(field => field.name)) ? recordColumn(type, above) : asJson
+    default:
+      return asJson
+  }
+}

@@ -1,0 +1,22 @@
+import { avroSchemas } from '../avro/format.js'
+import type { AvroSchema } from '../avro/schema.js'
+import { defineFormat } from '../kind.js'
+
+/** Rows are read as Avro, with a schema made from the file's. So they look the same, and go anywhere that Avro's can. */
+export const parquet = defineFormat({
+  name: 'parquet',
+  extensions: ['parquet'],
+  readingKeys: {},
+  writingKeys: {},
+  needsFiles: true,
+  takesAnySchema: true,
+  givesSchemas: avroSchemas,
+  fileCodecs: ['gzip', 'snappy', 'lz4', 'zstd'],
+  decoder: async (_reading, reader) =>
+    (await import('../avro/container.js')).containerDecoder(reader as AvroSchema | undefined),
+  encoder: async () => (await import('./write.js')).parquetEncoder(),
+  async *readFile(path, remarks) {
+    yield* (await import('./read.js')).readParquet(path, remarks)
+  },
+  finishFile: async (from, to, { compression }) => (await import('./write.js')).finishParquet(from, to, compression),
+})

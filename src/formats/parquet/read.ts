@@ -1,0 +1,128 @@
+import { constants } from 'node:fs'
+import { chmod, copyFile, mkdtemp, rm } from 'node:fs/promises'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import type { DuckDBConnection } from '@duckdb/node-api'
+import { takeBuffer } from '../../common/buffer-pool.js'
+import { ByteWriter } from '../../common/byte-writer.js'
+import { openDuck, sqlPath } from '../../common/duckdb.js'
+import { codeOf, messageOf } from '../../common/errors.js'
+import { MAX_RECORD_BYTES, RECORD_TOO_LARGE } from '../../common/limits.js'
+import { WriteTap } from '../avro/taps.js'
+import type { Found } from '../reading/splitter.js'
+import { Rows, UnreadableFile } from '../reading/splitter.js'
+import type { Leaf } from './as-avro.js'
+import { rowAsAvro } from './as-avro.js'
+import { flagNanoseconds } from './footer.js'
+
+const BLOCK_BYTES = 512 * 1024
+const MAX_PRECISION = 38
+
+async function describe(connection: DuckDBConnection, path: string): Promise<{ leaves: Leaf[]; names: Set<string> }> {
+  const query = `SELECT name, type, converted_type, precision::INTEGER, logical_type FROM parquet_schema(${sqlPath(path)})`
+  const rows = (await connection.runAndReadAll(query)).getRows() as [
+    string,
+    string | null,
+    string | null,
+    number | null,
+    string | null,
+  ][]
+  const leaves = rows.slice(1).flatMap(([name, type, converted, precision, logical]): Leaf[] => {
+    // DuckDB would read it as a double.
+    if (converted === 'DECIMAL' && Number(precision) > MAX_PRECISION)
+      throw new UnreadableFile(
+        `its column "${name}" is a decimal of ${precision} digits, and the limit is ${MAX_PRECISION}`,
+      )
+    const digits = logical?.includes('NanoSeconds')
+      ? 9
+      : logical?.includes('MilliSeconds') || converted?.endsWith('_MILLIS')
+        ? 3
+        : 6
+    const isInstant = logical
+      ? logical.startsWith('TimestampType(isAdjustedToUTC=1')
+      : Boolean(converted?.startsWith('TIMESTAMP'))
+    return type === null ? [] : [{ digits, zoned: isInstant, isTimestamp: Boolean(logical?.startsWith('Timestamp')) }]
+  })
+  return { leaves, names: new Set(rows.map(([name]) => name)) }
+}
+
+async function* rowsOf(
+  connection: DuckDBConnection,
+  path: string,
+  leaves: Leaf[],
+  names: Set<string>,
+  remarks: string[],
+): AsyncGenerator<Found> {
+  const result = await connection.stream(`SELECT * FROM read_parquet(${sqlPath(path)}, hive_partitioning = false)`)
+  for (const name of result.columnNames())
+    if (!names.has(name))
+      remarks.push(
+        `one of its columns has no name, or one that differs from another only in case. It is read as "${name}".`,
+      )
+  const { avro, fields } = rowAsAvro(result.columnNames(), result.columnTypes(), leaves)
+  const layout = { schema: JSON.stringify(avro) }
+  const out = new ByteWriter()
+  const tap = new WriteTap(out)
+  let rows = new Rows()
+  let count = 0
+  const found = (): Found => {
+    const bytes = takeBuffer(out.at)
+    out.view().copy(bytes)
+    const full = rows
+    rows = new Rows()
+    out.at = 0
+    return { rows: full, bytes, layout }
+  }
+  for (let chunk = await result.fetchChunk(); chunk?.rowCount; chunk = await result.fetchChunk()) {
+    const vectors = fields.map((_, at) => chunk.getColumnVector(at))
+    for (let row = 0, { rowCount } = chunk; row < rowCount; row++) {
+      const start = out.at
+      for (let at = 0; at < fields.length; at++) fields[at].write(vectors[at].getItem(row), tap)
+      if (out.at - start <= MAX_RECORD_BYTES) rows.add(start, out.at, ++count)
+      else {
+        out.at = start
+        rows.add(-1, -1, ++count, RECORD_TOO_LARGE)
+      }
+      if (out.at >= BLOCK_BYTES) yield found()
+    }
+    // Otherwise its memory waits for a garbage collection, which cannot see how much that is.
+    chunk.reset()
+  }
+  if (rows.count > 0) yield found()
+  // A stream that meets a damaged page may just end.
+  const [[total]] = (await connection.runAndReadAll(`SELECT count(*) FROM read_parquet(${sqlPath(path)})`)).getRows()
+  if (count < Number(total)) throw new UnreadableFile(`it is damaged: only ${count} of its ${total} rows can be read`)
+}
+
+/** A row's "line" is its number, from 1. */
+export async function* readParquet(path: string, remarks: string[]): AsyncGenerator<Found> {
+  const { connection, close } = await openDuck({ enable_external_file_cache: 'false', temp_directory: '' })
+  let scratch: string | undefined
+  try {
+    const { leaves, names } = await describe(connection, path)
+    const nanos = leaves.filter(leaf => leaf.isTimestamp && leaf.digits === 9)
+    if (nanos.some(leaf => leaf.zoned)) scratch = await mkdtemp(join(tmpdir(), 'millrace-parquet-'))
+    const readable = scratch ? join(scratch, 'copy.parquet') : path
+    if (scratch) {
+      await copyFile(path, readable, constants.COPYFILE_FICLONE)
+      await chmod(readable, 0o600)
+      await flagNanoseconds(
+        readable,
+        nanos.map(() => false),
+      )
+    }
+    yield* rowsOf(connection, readable, leaves, names, remarks)
+  } catch (error) {
+    if (error instanceof UnreadableFile) throw error
+    // DuckDB's message may quote a value.
+    const [cause] = messageOf(error).split(/\n|: (?=")|value "/)
+    throw new UnreadableFile(
+      codeOf(error)
+        ? `a copy of it could not be made in ${tmpdir()}: ${cause}`
+        : `it is not a whole Parquet file (${cause})`,
+    )
+  } finally {
+    close()
+    if (scratch) await rm(scratch, { recursive: true, force: true })
+  }
+}

@@ -1,0 +1,177 @@
+/**
+ * A Parquet file ends in a footer, so it cannot grow commit by commit. Its rows are first kept as lines of JSON, under a line
+ * that gives their columns, and DuckDB makes the file of them. Rows with no schema are kept as they are, with no such line.
+ * Whatever could fail is found when a row is encoded, so that it is a dead letter, and no file is left that cannot be made.
+ */
+
+import { createReadStream, createWriteStream } from 'node:fs'
+import { rm } from 'node:fs/promises'
+import { resolve } from 'node:path'
+import { pipeline } from 'node:stream/promises'
+import { hasFields } from '../../api/fields.js'
+import { openDuck, sqlPath, sqlText } from '../../common/duckdb.js'
+import { BadData, Fatal, messageOf } from '../../common/errors.js'
+import { MAX_RECORD_BYTES, MIB, RECORD_TOO_LARGE } from '../../common/limits.js'
+import { shortPath } from '../../common/paths.js'
+import type { Compression } from '../../common/piece.js'
+import type { Encoder, Section } from '../codec.js'
+import { packValue, patchesOf, unpackValue } from '../json/exact.js'
+import { asBrokenResult, kindOf } from '../mismatch.js'
+import type { Schema } from '../schema.js'
+import type { RecordType } from '../value-type.js'
+import { withoutNull } from '../value-type.js'
+import type { Column } from './columns.js'
+import { areColumnNames, recordColumn } from './columns.js'
+import { flagNanoseconds } from './footer.js'
+import { Inference } from './inference.js'
+
+const ROWS_VERSION = 1
+const USUAL_ROW_BYTES = 4 * MIB
+const CODECS: Record<Compression, string> = {
+  none: 'uncompressed',
+  gzip: 'gzip',
+  snappy: 'snappy',
+  lz4: 'lz4_raw',
+  zstd: 'zstd',
+}
+
+type Heading = Pick<Column, 'sql' | 'readAs' | 'nanos'> & { version: number }
+
+const headingOf = ({ sql, readAs, nanos }: Column): string =>
+  `${JSON.stringify({ version: ROWS_VERSION, sql, readAs, nanos })}\n`
+const lineOf = (row: Column, value: unknown): string => `{"row":${row.spell(value, 0)}}\n`
+
+/** A name that differs from an earlier one only in case gets a number, as DuckDB requires. */
+function rowColumn(type: RecordType): Column {
+  const taken = new Set<string>()
+  const names = type.fields.map(({ name }) => {
+    let free = name
+    for (let count = 1; taken.has(free.toLowerCase()); count++) free = `${name}_${count}`
+    taken.add(free.toLowerCase())
+    return free
+  })
+  return recordColumn(type, [], names)
+}
+
+function checkLoose(value: unknown): string {
+  if (!hasFields(value)) throw new BadData(`a Parquet row must have fields, but the value is of type ${kindOf(value)}`)
+  if (!areColumnNames(Object.keys(value).filter(name => value[name] !== undefined)))
+    throw new BadData(
+      'the field names cannot be Parquet columns: there is none, one is empty, or two differ only in case',
+    )
+  const line = packValue(value)
+  const unusual = line.includes('\\ud') || patchesOf(value).some(([, type]) => type === 'date' || type === 'decimal')
+  if (unusual) {
+    const own = new Inference()
+    own.add(value, true)
+    rowColumn(own.type as RecordType).spell(value, 0)
+  }
+  return `${line}\n`
+}
+
+export function parquetEncoder(): Encoder {
+  const known = new WeakMap<Schema, { row: Column; section: Section } | undefined>()
+  const layoutOf = (schema: Schema): { row: Column; section: Section } | undefined => {
+    if (!known.has(schema)) {
+      const type = withoutNull(schema.valueType)
+      const isTable =
+        type.kind === 'record' &&
+        !type.isOpen &&
+        type.fields.every(({ name }) => areColumnNames([name])) &&
+        type.fields.length > 0
+      const row = isTable ? rowColumn(type) : undefined
+      known.set(schema, row && { row, section: { header: Buffer.from(headingOf(row)) } })
+    }
+    return known.get(schema)
+  }
+  return {
+    encode(value, schema, out) {
+      const layout = schema && layoutOf(schema)
+      const start = out.at
+      try {
+        if (schema?.origin === 'declared') schema.check(value)
+        out.text(layout ? lineOf(layout.row, value) : checkLoose(value))
+      } catch (error) {
+        throw asBrokenResult(error)
+      }
+      if (out.at - start > MAX_RECORD_BYTES) throw new BadData(RECORD_TOO_LARGE, RECORD_TOO_LARGE)
+      return layout?.section
+    },
+  }
+}
+
+async function* linesOf(path: string): AsyncGenerator<string> {
+  const input = createReadStream(path)
+  try {
+    let rest = ''
+    for await (const block of input.setEncoding('utf8')) {
+      const lines = (block as string).split('\n')
+      lines[0] = rest + lines[0]
+      rest = lines.pop() as string
+      yield* lines
+    }
+  } finally {
+    input.destroy()
+  }
+}
+
+async function giveColumns(from: string, to: string): Promise<void> {
+  const inference = new Inference()
+  for await (const line of linesOf(from)) inference.add(unpackValue(line), true)
+  const row = rowColumn(inference.type as RecordType)
+  await pipeline(async function* () {
+    let block = headingOf(row)
+    for await (const line of linesOf(from)) {
+      block += lineOf(row, unpackValue(line))
+      if (block.length < 65_536) continue
+      yield block
+      block = ''
+    }
+    yield block
+  }, createWriteStream(to))
+}
+
+async function copyRows(
+  from: string,
+  to: string,
+  { version, sql, readAs, nanos }: Heading,
+  compression: Compression,
+): Promise<void> {
+  if (version !== ROWS_VERSION) throw new Fatal(`${shortPath(from)} was written by a later release of Millrace`)
+  const { connection, close } = await openDuck({
+    preserve_insertion_order: 'false',
+    enable_external_file_cache: 'false',
+    temp_directory: '',
+  })
+  // With one thread the rows keep their order all the same, and the size of a row group can be limited.
+  const copy = (rowBytes: number): Promise<unknown> =>
+    connection.run(`COPY (
+      SELECT unnest(CAST("row" AS ${sql})) FROM read_json(${sqlPath(from)}, format = 'newline_delimited', compression = 'uncompressed',
+        hive_partitioning = false, maximum_object_size = ${rowBytes}, columns = {'row': ${sqlText(readAs)}}) WHERE "row" IS NOT NULL
+    ) TO ${sqlText(resolve(to))} (FORMAT parquet, COMPRESSION ${CODECS[compression]}, ROW_GROUP_SIZE_BYTES '16MB', USE_TMP_FILE false)`)
+  try {
+    await copy(USUAL_ROW_BYTES).catch(error =>
+      messageOf(error).includes('maximum_object_size') ? copy(6 * MAX_RECORD_BYTES) : Promise.reject(error),
+    )
+  } finally {
+    close()
+  }
+  if (nanos.includes(true)) await flagNanoseconds(to, nanos)
+}
+
+async function headingIn(path: string): Promise<Heading | undefined> {
+  for await (const line of linesOf(path)) return line.startsWith('{') ? JSON.parse(line) : undefined
+  return undefined
+}
+
+export async function finishParquet(from: string, to: string, compression: Compression): Promise<void> {
+  const heading = await headingIn(from)
+  if (heading) return copyRows(from, to, heading, compression)
+  const typed = to.replace(/\.part$/, '.typed.part')
+  try {
+    await giveColumns(from, typed)
+    await copyRows(typed, to, (await headingIn(typed)) as Heading, compression)
+  } finally {
+    await rm(typed, { force: true })
+  }
+}

@@ -1,0 +1,123 @@
+/** Edits a message in the text of its file, which otherwise stays as it is. */
+
+import { createHash } from 'node:crypto'
+import protobuf from 'protobufjs'
+import { hasFields } from '../../api/fields.js'
+import type { Edit, Editor } from '../edits.js'
+import { applyEdits } from '../edits.js'
+import type { MessageOutline } from './outline.js'
+import { plainerOf } from './well-known.js'
+
+interface Draft {
+  /** The field that it was, and keeps its number from if it stays in that message. */
+  was?: protobuf.Field
+  /** A scalar's or a message's name, or else the fields of a message of its own. */
+  type: string | Map<string, Draft>
+  /** What it is a copy of. */
+  message?: protobuf.Type
+  repeated?: boolean
+  keyType?: string
+}
+
+const FIRST_NEW_NUMBER = 20_000
+const NEW_NUMBERS = 240_000
+
+function draftsOf(message: protobuf.Type): Map<string, Draft> {
+  const fields = message.fieldsArray.filter(field => !field.declaringField)
+  if (fields.some(field => field.delimited)) throw new Error('it has a group')
+  return new Map(
+    fields.map(field => [
+      field.name,
+      {
+        was: field,
+        type: field.resolvedType?.fullName ?? field.type,
+        message:
+          field.resolvedType instanceof protobuf.Type && !plainerOf(field.resolvedType)
+            ? field.resolvedType
+            : undefined,
+        repeated: field.repeated,
+        keyType: field instanceof protobuf.MapField ? field.keyType : undefined,
+      },
+    ]),
+  )
+}
+
+function fieldFor(value: unknown): Draft {
+  if (Array.isArray(value))
+    return {
+      ...fieldFor(value.find(item => typeof item === 'number' && !Number.isInteger(item)) ?? value[0] ?? null),
+      repeated: true,
+    }
+  if (hasFields(value)) return { type: new Map(Object.entries(value).map(([name, field]) => [name, fieldFor(field)])) }
+  if (value === null || typeof value === 'string') return { type: 'string' }
+  return {
+    type:
+      typeof value === 'boolean' ? 'bool' : typeof value === 'bigint' || Number.isInteger(value) ? 'int64' : 'double',
+  }
+}
+
+const editor: Editor<Draft> = {
+  open(draft) {
+    if (draft.repeated || draft.keyType) return undefined
+    if (typeof draft.type === 'string' && draft.message) draft.type = draftsOf(draft.message)
+    return typeof draft.type === 'string' ? undefined : draft.type
+  },
+  fieldFor,
+  masked: draft => (draft.type === 'string' && !draft.repeated && !draft.keyType ? draft : { type: 'string' }),
+}
+
+/** A new field's number comes from its name, far above the others, so that it stays the same as the input gains fields. */
+function print(drafts: Map<string, Draft>, original: protobuf.Type | undefined, syntax: string): string {
+  const taken = new Set(original?.fieldsArray.map(field => field.id))
+  const unused = new Set(taken)
+  const oneofs = new Map<string, string[]>()
+  const lines: string[] = []
+  for (const [name, draft] of drafts) {
+    if (!/^[A-Za-z_]\w*$/.test(name)) throw new Error(`"${name}" cannot be the name of a field`)
+    const { was, type, repeated, keyType } = draft
+    const kept = was?.parent === original ? was : undefined
+    let number =
+      kept?.id ?? FIRST_NEW_NUMBER + (createHash('sha256').update(name).digest().readUInt32BE() % NEW_NUMBERS)
+    while (!kept && taken.has(number)) number++
+    taken.add(number)
+    unused.delete(number)
+    const typeName = typeof type === 'string' ? type : `Edited_${name}`
+    if (typeof type !== 'string') lines.push(`message ${typeName} {\n${print(type, draft.message, syntax)}}`)
+    const oneof = kept?.partOf && !kept.partOf.isProto3Optional ? kept.partOf.name : undefined
+    const isOptional = syntax === 'proto2' || (syntax === 'proto3' && (kept ? kept.partOf : typeof type === 'string'))
+    const label = repeated
+      ? 'repeated '
+      : keyType || oneof || !isOptional
+        ? ''
+        : kept?.required
+          ? 'required '
+          : 'optional '
+    const field = `${label}${keyType ? `map<${keyType}, ${typeName}>` : typeName} ${name} = ${number};`
+    if (oneof) oneofs.set(oneof, [...(oneofs.get(oneof) ?? []), field])
+    else lines.push(field)
+  }
+  for (const [name, fields] of oneofs) lines.push(`oneof ${name} { ${fields.join(' ')} }`)
+  if (unused.size > 0) lines.push(`reserved ${[...unused].join(', ')};`)
+  return lines.map(line => `  ${line}\n`).join('')
+}
+
+export function editedText(
+  text: string,
+  outline: MessageOutline,
+  message: protobuf.Type,
+  edits: Edit[],
+  retypes: boolean,
+): string {
+  const drafts = draftsOf(message)
+  applyEdits(drafts, edits, editor, retypes)
+  const syntax = /^\s*edition\s*=/m.test(text)
+    ? 'editions'
+    : /\bsyntax\s*=\s*["']proto3/.test(text)
+      ? 'proto3'
+      : 'proto2'
+  const withNew = `${text.slice(0, outline.end)}\n${print(drafts, message, syntax)}${text.slice(outline.end)}`
+  return outline.fields.reduceRight(
+    (rest, [start, end]) => rest.slice(0, start).trimEnd() + '\n'.concat(rest.slice(end).replace(/^ *\n/, '')),
+    withNew,
+  )
+}

@@ -1,0 +1,101 @@
+import { BadData } from '../../common/errors.js'
+import type { Decoder } from '../codec.js'
+import type { CommonReading } from '../kind.js'
+import type { Schema, SchemaLanguage } from '../schema.js'
+import type { Registry } from './client.js'
+import type { FramedSchema } from './framing.js'
+import { GUID_HEADER_BYTES, isFramed, PREFIX_BYTES } from './framing.js'
+
+/** An id that was unknown may be registered later. */
+const MISS_LIFE_MS = 10_000
+const MAX_CACHED_IDS = 10_000
+
+const guidIn = (header: Buffer | undefined): string | undefined =>
+  header && header.length >= GUID_HEADER_BYTES && header[0] === 1
+    ? header.toString('hex', 1, GUID_HEADER_BYTES).replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-')
+    : undefined
+
+/** A header is believed before an id. But programs copy headers along, so one that does not suit its value gives way. */
+class FramedDecoder implements Decoder {
+  private readonly writers = new Map<number | string, { found: FramedSchema | BadData; staleAt?: number }>()
+  schema: Schema | undefined
+
+  constructor(
+    private readonly language: SchemaLanguage<FramedSchema>,
+    private readonly registry: Registry | undefined,
+    private readonly reader: FramedSchema | undefined,
+  ) {}
+
+  prepare(bytes: Buffer, start: number, end: number, header?: Buffer): Promise<void> | undefined {
+    const guid = guidIn(header)
+    const waiting = guid === undefined ? undefined : this.lookUp(guid)
+    if (waiting) return waiting.then(() => this.prepare(bytes, start, end, header))
+    if (!isFramed(bytes, start, end)) return undefined
+    try {
+      if (guid !== undefined) return void this.byHeader(bytes, start, end, header as Buffer)
+    } catch {}
+    return this.lookUp(bytes.readInt32BE(start + 1))
+  }
+
+  decode(bytes: Buffer, start: number, end: number, _layout: unknown, header?: Buffer): unknown {
+    if (guidIn(header) !== undefined) {
+      try {
+        return this.byHeader(bytes, start, end, header as Buffer)
+      } catch (error) {
+        if (!isFramed(bytes, start, end)) throw error
+      }
+    }
+    if (!isFramed(bytes, start, end)) {
+      const reason = `not ${this.language.name} in Confluent’s framing, which starts with a zero byte and a schema id`
+      throw new BadData(reason, reason)
+    }
+    const file = this.writerOf(bytes.readInt32BE(start + 1))
+    if (!file.indexed) return this.read(file, bytes, start + PREFIX_BYTES, end)
+    const [writer, at] = file.indexed(bytes, start + PREFIX_BYTES, end)
+    return this.read(writer, bytes, at, end)
+  }
+
+  private byHeader(bytes: Buffer, start: number, end: number, header: Buffer): unknown {
+    const file = this.writerOf(guidIn(header) as string)
+    const indexed =
+      header.length > GUID_HEADER_BYTES ? file.indexed?.(header, GUID_HEADER_BYTES, header.length) : undefined
+    return this.read(indexed?.[0] ?? file, bytes, start, end)
+  }
+
+  private read(writer: FramedSchema, bytes: Buffer, start: number, end: number): unknown {
+    const schema = (this.reader?.sibling?.(writer.typeName as string) as FramedSchema) ?? this.reader ?? writer
+    this.schema = schema
+    return schema.decodeFramed(bytes, start, end, writer)
+  }
+
+  private writerOf(id: number | string): FramedSchema {
+    const found = this.writers.get(id)?.found ?? new BadData('the schema registry is not in use here')
+    if (found instanceof BadData) throw found
+    return found
+  }
+
+  private lookUp(id: number | string): Promise<void> | undefined {
+    const { writers, registry } = this
+    const known = writers.get(id)
+    if (!registry || (known && (known.staleAt === undefined || known.staleAt > Date.now()))) return undefined
+    return registry.schema(id, this.language).then(found => {
+      if (writers.size >= MAX_CACHED_IDS) {
+        for (const [other, { staleAt }] of writers)
+          if (staleAt !== undefined && staleAt < Date.now() - MISS_LIFE_MS) writers.delete(other)
+      }
+      writers.set(id, found instanceof BadData ? { found, staleAt: Date.now() + MISS_LIFE_MS } : { found })
+    })
+  }
+}
+
+export function topicDecoder(
+  language: SchemaLanguage<FramedSchema>,
+  { framing }: CommonReading,
+  reader: Schema | undefined,
+  registry: Registry | undefined,
+): Decoder {
+  const schema = reader as FramedSchema
+  return framing === 'none'
+    ? { decode: (bytes, start, end) => schema.decode(bytes, start, end), schema }
+    : new FramedDecoder(language, registry, schema)
+}

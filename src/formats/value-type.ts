@@ -1,0 +1,42 @@
+/** The type of the values that steps see, whatever the language of their schema. */
+export type ValueType =
+  | { kind: 'any' | 'null' | 'boolean' | 'string' | 'bytes' | 'uuid' | 'date' }
+  | { kind: 'integer'; bits: number; unsigned?: boolean }
+  | { kind: 'float'; bits: 32 | 64 }
+  | { kind: 'decimal'; precision?: number; scale?: number }
+  | { kind: 'time'; digits: number }
+  | { kind: 'timestamp'; digits: number; zoned: boolean }
+  | { kind: 'enum'; symbols: unknown[] }
+  | { kind: 'list'; items: ValueType }
+  | { kind: 'map'; keys?: ValueType; values: ValueType }
+  | { kind: 'union'; types: ValueType[] }
+  | RecordType
+
+/** It may contain itself. */
+export interface RecordType {
+  kind: 'record'
+  name?: string
+  /** A field that is `optional` may be absent, and one with a `fallback` takes that if a result lacks it. */
+  fields: { name: string; type: ValueType; optional?: boolean; fallback?: unknown }[]
+  /** It may have other fields too. */
+  isOpen?: boolean
+  /** Its one field only tells a union's branch from others that look alike. */
+  isTag?: boolean
+}
+
+/** False only if no value of the type can have the field. */
+export function mayHave(type: ValueType, path: readonly string[]): boolean {
+  const [name, ...rest] = path
+  if (name === undefined || type.kind === 'any') return true
+  if (type.kind === 'union') return type.types.some(branch => mayHave(branch, path))
+  if (type.kind === 'list') return /^\d+$/.test(name) && mayHave(type.items, rest)
+  if (type.kind === 'map') return mayHave(type.values, rest)
+  const field = type.kind === 'record' ? type.fields.find(each => each.name === name) : undefined
+  return field !== undefined && mayHave(field.type, rest)
+}
+
+/** The one type that is left of a union without its null, or else the type itself. */
+export function withoutNull(type: ValueType): ValueType {
+  const others = type.kind === 'union' ? type.types.filter(branch => branch.kind !== 'null') : []
+  return others.length === 1 ? withoutNull(others[0]) : type
+}

@@ -1,0 +1,175 @@
+import fc from 'fast-check'
+import { expect, test } from 'vitest'
+import { Decimal } from '../../src/api/decimal.js'
+import { ByteWriter } from '../../src/common/byte-writer.js'
+import { BadData } from '../../src/common/errors.js'
+import { ProtobufSchema } from '../../src/formats/protobuf/schema.js'
+import { decodeShop, encodeShop, SHOP, SHOP_DESCRIPTOR } from '../support/shop-proto.js'
+
+const schemaOf = (main, name?, origin = 'input') => ProtobufSchema.of({ main, imported: {} }, origin, name)
+const decode = (schema, bytes) => schema.decode(bytes, 0, bytes.length)
+function encode(schema, value) {
+  const out = new ByteWriter()
+  schema.encode(value, out)
+  return Buffer.from(out.view())
+}
+const order = schemaOf(SHOP, 'Order')
+const EMPTY = { order_id: 0, state: 'NEW', items: {}, lines: [] }
+
+test('steps see plain values, with defaults for scalars and nothing for what has presence', () => {
+  const json = {
+    order_id: '-9007199254740993',
+    items: { '-1': '' },
+    placed_at: '1969-12-31T23:59:59.500Z',
+    note: '',
+    lines: [{ sku: '18446744073709551615', weight: 19.99, code: 'AQ==' }],
+    cash: false,
+    extra: { a: [1, null, 'x'] },
+    limit: '0',
+    wait: '-1.500s',
+  }
+  const line = { sku: 2n ** 64n - 1n, sizes: [], weight: 19.99, code: Buffer.of(1), shift: 0, mask: 0, small: 0 }
+  expect(decode(order, encodeShop('shop.Order', json))).toStrictEqual({
+    ...json,
+    order_id: -9007199254740993n,
+    state: 'NEW',
+    lines: [line],
+    limit: 0,
+  })
+  expect(decode(order, Buffer.alloc(0))).toStrictEqual(EMPTY)
+})
+
+test('any message goes through unchanged, as another library sees it', () => {
+  const long = (min, max) => fc.bigInt({ min, max }).map(String)
+  const [signed, unsigned] = [long(-(2n ** 63n), 2n ** 63n - 1n), long(0n, 2n ** 64n - 1n)]
+  const text = fc.string({ unit: 'grapheme', maxLength: 300, size: 'max' })
+  const line = fc.record({
+    sku: unsigned,
+    sizes: fc.array(signed),
+    weight: fc.float({ noDefaultInfinity: true, noNaN: true }).filter(Boolean),
+    shift: fc.integer(),
+    mask: unsigned,
+    small: fc.integer(),
+  })
+  const placed = fc
+    .date({ min: new Date('0001-01-01'), max: new Date('9999-12-31'), noInvalidDate: true })
+    .map(date => date.toISOString())
+  const message = fc.record(
+    {
+      order_id: signed,
+      items: fc.dictionary(fc.integer().map(String), text),
+      placed_at: placed,
+      note: text,
+      lines: fc.array(line),
+      card: text,
+      limit: signed,
+    },
+    { requiredKeys: [] },
+  )
+  fc.assert(
+    fc.property(message, message, (json, parent) => {
+      const bytes = encodeShop('shop.Order', { ...json, parent })
+      expect(decodeShop('shop.Order', encode(order, decode(order, bytes)))).toEqual(decodeShop('shop.Order', bytes))
+    }),
+  )
+})
+
+test('any bytes either decode or are refused with a reason', () =>
+  fc.assert(
+    fc.property(
+      fc.uint8Array({ max: 100, maxLength: 30 }),
+      fc.constantFrom(order, schemaOf(SHOP, 'Order', 'declared')),
+      (bytes, schema) => {
+        try {
+          expect(decode(schema, Buffer.from(bytes))).toHaveProperty('order_id')
+        } catch (error) {
+          expect(error).toBeInstanceOf(BadData)
+        }
+      },
+    ),
+    { numRuns: 2000 },
+  ))
+
+test.each([
+  [{ order_id: 2n ** 64n + 7n }, '/order_id must be a whole number of 64 bits'],
+  [{ order_id: '7' }, '/order_id must be a whole number of 64 bits, but is of type string'],
+  [{ state: 'LOST' }, '/state must be one of the symbols NEW, PAID'],
+  [{ lines: [{}, { small: 2 ** 40 }] }, '/lines/1/small must be a whole number of 32 bits'],
+  [{ lines: [{ sku: -1 }] }, '/lines/0/sku must be a whole number of 64 bits, with no sign'],
+  [{ items: { x: 'a' } }, '/items/x has a key that must be a whole number'],
+  [{ items: { 1: 2 } }, '/items/1 must be a string'],
+  [{ card: 'a', cash: true }, '/card and cash are both set'],
+  [{ placed_at: 'yesterday' }, '/placed_at must be a time such as'],
+  [{ note: '\ud800' }, '/note has half of a surrogate pair'],
+  [{ extra: 2n ** 60n + 1n }, '/extra must be JSON whose numbers a double can hold'],
+  [{ parent: { orderId: 1 } }, '/parent/orderId is not in the schema'],
+])('%o is refused, with its field', (value, reason) => expect(() => encode(order, value)).toThrow(reason))
+
+test.each([
+  ['2a02c328', '/note is not valid UTF-8'],
+  ['2a05', '/note is cut off'],
+  ['0a00', '/order_id was written as another type'],
+  ['320738808080808001', '/lines/0/small must be a whole number of 32 bits'],
+  ['f80101', 'has a field numbered 31'],
+])('the payload %s does not decode', (hex, reason) =>
+  expect(() => decode(order, Buffer.from(hex, 'hex'))).toThrow(reason),
+)
+
+test('a reader schema skips fields that it lacks, an unknown symbol stays a number, and parts of a message are merged', () => {
+  expect(decode(schemaOf(SHOP, 'Order', 'declared'), Buffer.from('f801011009', 'hex'))).toEqual({ ...EMPTY, state: 9 })
+  const parts = [{ order_id: '1' }, { note: 'b' }].map(parent => encodeShop('shop.Order', { parent }))
+  expect(decode(order, Buffer.concat(parts)).parent).toEqual({ ...EMPTY, order_id: 1, note: 'b' })
+})
+
+test('nesting is limited', () => {
+  const deep = Array.from({ length: 1001 }).reduce(parent => ({ parent }), {})
+  expect(() => encode(order, deep)).toThrow('nests deeper')
+  const bytes = Array.from({ length: 1001 }).reduce(
+    inner => Buffer.concat([Buffer.of(0x62, (inner.length & 127) | 128, inner.length >> 7), inner]),
+    Buffer.alloc(0),
+  )
+  expect(() => decode(order, bytes)).toThrow('nests deeper')
+})
+
+test.each([SHOP, SHOP_DESCRIPTOR])('indexes count the hidden type of a map, in text and in a descriptor', schema => {
+  const file = ProtobufSchema.fromRegistry({ schema }, new Map())
+  const nameAt = hex => file.indexed(Buffer.from(hex, 'hex'), 0, hex.length / 2)[0].typeName
+  expect(['00', '0202', '040202', '040200'].map(nameAt)).toEqual([
+    'shop.Ping',
+    'shop.Order',
+    'shop.Order.Line',
+    'shop.Order.Line',
+  ])
+  expect(() => nameAt('020a')).toThrow('no message at the indexes [5]')
+  expect(decode(file.sibling('Order'), Buffer.alloc(0))).toStrictEqual(EMPTY)
+})
+
+test('proto2 has required fields and groups, and Confluent’s and Google’s types are bundled', () => {
+  const old = schemaOf(
+    'syntax = "proto2"; message M { required int32 a = 1; optional group G = 2 { repeated int32 z = 1; } }',
+  )
+  expect(encode(old, { a: 0, g: { z: [1, 2] } }).toString('hex')).toBe('0800130801080214')
+  expect(decode(old, Buffer.from('0800130801080214', 'hex'))).toEqual({ a: 0, g: { z: [1, 2] } })
+  expect(() => encode(old, {})).toThrow('/a is missing')
+  const imports = [
+    'confluent/type/decimal',
+    'google/type/date',
+    'google/type/timeofday',
+    'confluent/meta',
+    'google/protobuf/descriptor',
+  ].map(name => `import "${name}.proto";`)
+  const typed = schemaOf(
+    `syntax = "proto3"; ${imports.join(' ')} message M { confluent.type.Decimal d = 1; google.type.Date day = 2; google.type.TimeOfDay t = 3; }`,
+  )
+  const value = { d: new Decimal('-2.50'), day: '2024-02-29', t: '08:00:01.250' }
+  expect(decode(typed, encode(typed, value))).toEqual(value)
+})
+
+test('an edited message keeps its numbers, and reserves those that it loses', () => {
+  const edits = [{ moves: [[['note'], ['remark']]] }, { mask: ['order_id'] }, { set: ['parent', 'seen'], json: 'true' }]
+  const edited = order.edited(edits, { retypes: false })
+  const value = { order_id: '****', remark: 'x', card: 'c', parent: { seen: true, order_id: 1 } }
+  expect(decode(edited, encode(edited, value))).toMatchObject(value)
+  expect(decodeShop('shop.Order', encode(edited, value))).toEqual({ note: 'x', card: 'c', parent: { order_id: '1' } })
+  expect(edited.registration.schema).toContain('reserved 1;')
+})
