@@ -13,6 +13,8 @@ export const narrow = (value: bigint): number | bigint => (Number.isSafeInteger(
 function spelledInteger(value: unknown): bigint | undefined {
   const isExact = value instanceof Decimal || (typeof value === 'number' && +value.toPrecision(SURE_DIGITS) === value)
   if (!isExact || !Number.isInteger(Number(value))) return undefined
+  // Its exponent may be too large to work with.
+  if (Number(value) === 0) return /^[^eE]*[1-9]/.test(String(value)) ? undefined : 0n
   const decimal = new Decimal(value as Decimal)
   return decimal.round().compare(decimal) === 0 ? decimal.unscaled(0) : undefined
 }

@@ -173,3 +173,21 @@ test('an edited message keeps its numbers, and reserves those that it loses', ()
   expect(decodeShop('shop.Order', encode(edited, value))).toEqual({ note: 'x', card: 'c', parent: { order_id: '1' } })
   expect(edited.registration.schema).toContain('reserved 1;')
 })
+
+test('groups and editions are read as protoc reads them', () => {
+  const group = schemaOf('syntax = "proto2"; message M { optional group MyGroup = 1 { optional int32 x = 2; } }')
+  expect(decode(group, Buffer.from('0b10010c', 'hex'))).toEqual({ mygroup: { x: 1 } })
+  const delimited = schemaOf(
+    'edition = "2023"; option features.message_encoding = DELIMITED; message M { map<string, M> m = 1; }',
+  )
+  expect(encode(delimited, { m: { k: {} } }).toString('hex')).toBe('0a050a016b1200')
+  expect(schemaOf('edition = "2024"; export message M { local message I {} I i = 1; }', 'M.I').typeName).toBe('M.I')
+})
+
+test('a derived schema keeps the options of the fields that it keeps', () => {
+  const schema = schemaOf(
+    'syntax = "proto2"; message M { optional string a = 1 [default = "x;]"]; optional int32 b = 2; }',
+  )
+  const { registration } = schema.edited([{ set: ['c'], json: '1' }], { retypes: true, widens: false })
+  expect(registration.schema).toContain('optional string a = 1 [default = "x;]"];\n  optional int32 b = 2;')
+})

@@ -21,7 +21,7 @@ export interface Located {
 }
 
 /** The other documents that a schema names. */
-function referencesIn(node: unknown): string[] {
+export function referencesIn(node: unknown): string[] {
   if (typeof node !== 'object' || node === null) return []
   const { $ref } = node as Fields
   const own = typeof $ref === 'string' && !$ref.startsWith('#') ? [$ref.split('#')[0]] : []
@@ -34,7 +34,10 @@ export function withLocalReferences(main: string, path: string): Documents {
   const follow = (text: string, from: string): void => {
     for (const name of referencesIn(JSON.parse(text))) {
       const found = join(dirname(from), name)
-      if (imported.has(name) || !existsSync(found)) continue
+      if (!existsSync(found)) continue
+      if (imported.has(name) && imported.get(name) !== readText(found))
+        throw new Error(`the $ref "${name}" stands for two different files. Give one of them another name.`)
+      if (imported.has(name)) continue
       imported.set(name, readText(found))
       follow(imported.get(name) as string, found)
     }

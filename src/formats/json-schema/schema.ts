@@ -1,5 +1,6 @@
 import { createRequire } from 'node:module'
 import type { Ajv, ErrorObject, ValidateFunction } from 'ajv'
+import { Decimal } from '../../api/decimal.js'
 import type { Fields } from '../../api/fields.js'
 import { formatPath, getField, hasFields } from '../../api/fields.js'
 import type { ByteWriter } from '../../common/byte-writer.js'
@@ -13,9 +14,28 @@ import type { Registration, Schema } from '../schema.js'
 import { JSON_SCHEMA_MARK } from '../schema.js'
 import type { ValueType } from '../value-type.js'
 import type { Documents } from './documents.js'
-import { jsonValueType, locate, registrationOfDocument, withLocalReferences } from './documents.js'
+import { jsonValueType, locate, referencesIn, registrationOfDocument, withLocalReferences } from './documents.js'
 
 const require = createRequire(import.meta.url)
+
+/** Java and Python take needless escapes such as `\-`, which JavaScript refuses in its Unicode mode. */
+function regExp(pattern: string, flags: string): RegExp {
+  try {
+    return new RegExp(pattern, flags)
+  } catch {
+    const inHex = (whole: string, sign: string): string =>
+      /[ -/:-@[-`{-~]/.test(sign) ? `\\x${sign.charCodeAt(0).toString(16)}` : whole
+    return new RegExp(pattern.replace(/\\(.)/g, inHex), /\\p\{/i.test(pattern) ? flags : '')
+  }
+}
+
+/** In decimal, since doubles would refuse 123456789.07 as a multiple of 0.01. */
+function isMultiple(step: number, value: number): boolean {
+  if (!Number.isFinite(value)) return false
+  const [whole, part] = [new Decimal(value), new Decimal(step)]
+  const scale = Math.max(whole.scale, part.scale)
+  return whole.unscaled(scale) % part.unscaled(scale) === 0n
+}
 
 /** Formats are only annotations, as they are to Confluent's Python serializer and in the later drafts. */
 function validatorFor(draft: string): Ajv {
@@ -26,8 +46,44 @@ function validatorFor(draft: string): Ajv {
       : draft.includes('2020-12')
         ? 'ajv/dist/2020.js'
         : 'ajv'
-  const options = { strict: false, logger: false, validateFormats: false, ownProperties: true, multipleOfPrecision: 9 }
-  return new (require(from).default)(options)
+  const options = {
+    strict: false,
+    logger: false,
+    validateFormats: false,
+    ownProperties: true,
+    code: { regExp },
+    ignoreKeywordsWithRef: /draft-0[467]/.test(draft),
+  }
+  const ajv: Ajv = new (require(from).default)(options)
+  return ajv.removeKeyword('multipleOf').addKeyword({
+    keyword: 'multipleOf',
+    type: 'number',
+    errors: false,
+    validate: isMultiple,
+    error: { message: ({ schema }) => `must be a multiple of ${schema}` },
+  })
+}
+
+function compiled(ajv: Ajv, { main, imported }: Documents): ValidateFunction {
+  // One object for each text, so that a document which is reached twice does not clash with its own `$id`.
+  const parsed = new Map<string, Fields>()
+  const inOneDraft = (text: string): Fields => {
+    const schema = parsed.get(text) ?? JSON.parse(text)
+    if (hasFields(schema)) Object.assign(schema, { $schema: undefined, $async: undefined })
+    return parsed.set(text, schema).get(text) as Fields
+  }
+  const baseOf = (schema: Fields, address: string): string => String(schema[ajv.opts.schemaId] ?? address)
+  const add = (name: string, base: string): void => {
+    const address = ajv.opts.uriResolver.resolve(base, name)
+    if (!Object.hasOwn(imported, name) || ajv.schemas[address] || ajv.refs[address]) return
+    const isNew = !parsed.has(imported[name])
+    const other = inOneDraft(imported[name])
+    ajv.addSchema(other, address)
+    if (isNew) for (const each of referencesIn(other)) add(each, baseOf(other, address))
+  }
+  const top = inOneDraft(main)
+  for (const name of [...referencesIn(top), ...Object.keys(imported)]) add(name, baseOf(top, ''))
+  return ajv.compile(top)
 }
 
 function complaintOf({ instancePath, params, message }: ErrorObject): string {
@@ -81,13 +137,9 @@ export class JsonSchema implements FramedSchema {
     this.registration = registration ?? registrationOfDocument(main, imported)
     this.typeName = typeof this.definition.title === 'string' ? this.definition.title : undefined
     const ajv = validatorFor(String(this.definition.$schema))
-    const inOneDraft = (schema: Fields): Fields =>
-      hasFields(schema) ? { ...schema, $schema: undefined, $async: undefined } : schema
-    const base = String(this.definition.$id ?? this.definition.id ?? '')
-    for (const [name, other] of this.others) ajv.addSchema(inOneDraft(other), ajv.opts.uriResolver.resolve(base, name))
     // Later drafts ignore the fourth's `id`, which the library refuses.
     if (!String(this.definition.$schema).includes('draft-04')) ajv.removeKeyword('id')
-    this.validate = ajv.compile(inOneDraft(this.definition))
+    this.validate = compiled(ajv, documents)
   }
 
   static fromFile(written: string, path: string): JsonSchema {

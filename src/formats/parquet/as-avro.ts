@@ -131,6 +131,9 @@ export function rowAsAvro(
   }
   const column = (type: DuckDBType): Column => {
     if (type.typeId === Id.STRUCT) {
+      // The library would lose its value.
+      if (type.entryNames.includes('__proto__'))
+        throw new UnreadableFile('it has a nested field named "__proto__", which cannot be read')
       const { avro, fields } = record(type.entryNames, type.entryTypes)
       return {
         avro,

@@ -5,7 +5,7 @@ import { stringifyJson } from '../json/stringify.js'
 import type { Logical } from '../logical.js'
 import { dateType, decimalType, timestampType, timeType, uuidType } from '../logical.js'
 import { bytesOf, integer, Mismatch, realNumber, refuse, wellFormed, within } from '../mismatch.js'
-import { asDecimal, wholeNumber } from '../numbers.js'
+import { asDecimal } from '../numbers.js'
 import type { RecordType, ValueType } from '../value-type.js'
 import { withoutNull } from '../value-type.js'
 
@@ -24,13 +24,32 @@ export interface Column {
 
 const MAX_PRECISION = 38
 const MAX_NESTING = 30
+/** DuckDB's time doubles with each list in a list. */
+const MAX_LISTS = 12
+const LAST_NANOS = 2n ** 63n - 1n
+/** The first whole second. DuckDB overflows on the text of an earlier time. */
+const FIRST_NANOS = -9_223_372_036_000_000_000n
 const INTEGER_TYPES: Record<number, string> = { 8: 'TINYINT', 16: 'SMALLINT', 32: 'INTEGER', 64: 'BIGINT' }
 
 const leaf = (sql: string, spell: Column['spell'], readAs = sql): Column => ({ sql, readAs, nanos: [], spell })
 const quoted = (value: unknown): string => JSON.stringify(wellFormed(value))
 
 /** For what has no one Parquet type. */
-const asJson = leaf('JSON', value => JSON.stringify(stringifyJson(withTextForNaN(value))), 'VARCHAR')
+const asJson = leaf(
+  'JSON',
+  value => {
+    const json = stringifyJson(withTextForNaN(value))
+    // DuckDB refuses the escape that JSON gives to half of a surrogate pair.
+    if (json.includes('\\ud'))
+      wellFormed(
+        json.replace(/\\(?:u(d[\da-f]{3})|.)/g, (_, code) =>
+          code ? String.fromCharCode(Number.parseInt(code, 16)) : ' ',
+        ),
+      )
+    return JSON.stringify(json)
+  },
+  'VARCHAR',
+)
 
 /** JSON has no NaN or infinity, so they are spelt out. */
 const withTextForNaN = (value: unknown): unknown =>
@@ -42,16 +61,21 @@ const withTextForNaN = (value: unknown): unknown =>
         ? Object.fromEntries(Object.entries(value).map(([name, field]) => [name, withTextForNaN(field)]))
         : value
 
+/** DuckDB knows the first and last times, which pandas uses for open ranges, only as infinities. */
+function nanosecondText(ticks: bigint, text: string): string {
+  if (ticks === LAST_NANOS || ticks === -LAST_NANOS) return ticks < 0n ? '-infinity' : 'infinity'
+  if (ticks < FIRST_NANOS || ticks > LAST_NANOS)
+    throw new Mismatch('is outside the range of a time in nanoseconds, from 1677 to 2262')
+  return text.replace('Z', '')
+}
+
 function asText(sql: string, logical: Logical): Column {
   return leaf(sql, value => {
     const wire = logical.toWire(value)
-    const plain = typeof wire === 'number' && !Number.isInteger(wire) ? undefined : wire
-    const text =
-      plain === undefined || (typeof plain === 'object' && !Buffer.isBuffer(plain)) ? undefined : logical.toPlain(plain)
-    const isInRange = sql !== 'TIMESTAMP_NS' || wholeNumber(plain, 64) !== undefined
-    if ((typeof text !== 'string' && !(text instanceof Decimal)) || !isInRange)
-      throw new Mismatch(`must be ${logical.expected}`)
-    return `"${sql === 'TIMESTAMP_NS' ? String(text).replace('Z', '') : text}"`
+    const isTicks = typeof wire === 'bigint' || Number.isInteger(wire)
+    const text = isTicks || (Buffer.isBuffer(wire) && wire !== value) ? logical.toPlain(wire) : undefined
+    if (typeof text !== 'string' && !(text instanceof Decimal)) throw new Mismatch(`must be ${logical.expected}`)
+    return `"${sql === 'TIMESTAMP_NS' ? nanosecondText(BigInt(wire as bigint), String(text)) : text}"`
   })
 }
 
@@ -115,6 +139,7 @@ export function recordColumn(
 function columnOf(given: ValueType, above: ValueType[]): Column {
   const type = withoutNull(given)
   if (above.includes(type) || above.length > MAX_NESTING) return asJson
+  if (above.filter(each => each.kind === 'list' || each.kind === 'map').length > MAX_LISTS) return asJson
   switch (type.kind) {
     case 'boolean':
       return leaf('BOOLEAN', value => (typeof value === 'boolean' ? String(value) : refuse('true or false', value)))
@@ -140,7 +165,7 @@ function columnOf(given: ValueType, above: ValueType[]): Column {
       return asText('UUID', uuidType(true))
     case 'decimal': {
       const { precision = Number.POSITIVE_INFINITY, scale = 0 } = type
-      if (precision > MAX_PRECISION)
+      if (precision > MAX_PRECISION || scale > precision)
         return leaf('VARCHAR', value => `"${asDecimal(value) ?? refuse('a decimal', value)}"`)
       const logical = decimalType(precision, scale)
       // A copy, since a decimal that came with too many digits would be let through.

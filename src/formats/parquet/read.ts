@@ -2,7 +2,7 @@ import { constants } from 'node:fs'
 import { chmod, copyFile, mkdtemp, rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import type { DuckDBConnection } from '@duckdb/node-api'
+import { type DuckDBConnection, type DuckDBType, DuckDBTypeId as Id } from '@duckdb/node-api'
 import { takeBuffer } from '../../common/buffer-pool.js'
 import { ByteWriter } from '../../common/byte-writer.js'
 import { openDuck, sqlPath } from '../../common/duckdb.js'
@@ -18,7 +18,11 @@ import { flagNanoseconds } from './footer.js'
 const BLOCK_BYTES = 512 * 1024
 const MAX_PRECISION = 38
 
-async function describe(connection: DuckDBConnection, path: string): Promise<{ leaves: Leaf[]; names: Set<string> }> {
+async function describe(
+  connection: DuckDBConnection,
+  path: string,
+  remarks: string[],
+): Promise<{ leaves: Leaf[]; names: Set<string> }> {
   const query = `SELECT name, type, converted_type, precision::INTEGER, logical_type FROM parquet_schema(${sqlPath(path)})`
   const rows = (await connection.runAndReadAll(query)).getRows() as [
     string,
@@ -33,6 +37,8 @@ async function describe(connection: DuckDBConnection, path: string): Promise<{ l
       throw new UnreadableFile(
         `its column "${name}" is a decimal of ${precision} digits, and the limit is ${MAX_PRECISION}`,
       )
+    if (type === 'INT96')
+      remarks.push(`its column "${name}" has the old type INT96, so any digits beyond microseconds are left out.`)
     const digits = logical?.includes('NanoSeconds')
       ? 9
       : logical?.includes('MilliSeconds') || converted?.endsWith('_MILLIS')
@@ -46,6 +52,11 @@ async function describe(connection: DuckDBConnection, path: string): Promise<{ l
   return { leaves, names: new Set(rows.map(([name]) => name)) }
 }
 
+function namesIn(type: DuckDBType): string[] {
+  if (type.typeId === Id.STRUCT) return [...type.entryNames, ...type.entryTypes.flatMap(namesIn)]
+  return type.typeId === Id.LIST || type.typeId === Id.MAP ? namesIn(type.valueType) : []
+}
+
 async function* rowsOf(
   connection: DuckDBConnection,
   path: string,
@@ -54,7 +65,7 @@ async function* rowsOf(
   remarks: string[],
 ): AsyncGenerator<Found> {
   const result = await connection.stream(`SELECT * FROM read_parquet(${sqlPath(path)}, hive_partitioning = false)`)
-  for (const name of result.columnNames())
+  for (const name of [...result.columnNames(), ...result.columnTypes().flatMap(namesIn)])
     if (!names.has(name))
       remarks.push(
         `one of its columns has no name, or one that differs from another only in case. It is read as "${name}".`,
@@ -99,7 +110,7 @@ export async function* readParquet(path: string, remarks: string[]): AsyncGenera
   const { connection, close } = await openDuck({ enable_external_file_cache: 'false', temp_directory: '' })
   let scratch: string | undefined
   try {
-    const { leaves, names } = await describe(connection, path)
+    const { leaves, names } = await describe(connection, path, remarks)
     const nanos = leaves.filter(leaf => leaf.isTimestamp && leaf.digits === 9)
     if (nanos.some(leaf => leaf.zoned)) scratch = await mkdtemp(join(tmpdir(), 'millrace-parquet-'))
     const readable = scratch ? join(scratch, 'copy.parquet') : path
@@ -119,7 +130,9 @@ export async function* readParquet(path: string, remarks: string[]): AsyncGenera
     throw new UnreadableFile(
       codeOf(error)
         ? `a copy of it could not be made in ${tmpdir()}: ${cause}`
-        : `it is not a whole Parquet file (${cause})`,
+        : /support/i.test(cause)
+          ? `it uses a part of Parquet that cannot be read (${cause})`
+          : `it is not a whole Parquet file (${cause})`,
     )
   } finally {
     close()

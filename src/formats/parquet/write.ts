@@ -53,7 +53,9 @@ function rowColumn(type: RecordType): Column {
   return recordColumn(type, [], names)
 }
 
-function checkLoose(value: unknown): string {
+function checkLoose(given: unknown): string {
+  // The file is made of what `toJSON` gives, so that is what must be a row.
+  const value = hasFields(given) && typeof given.toJSON === 'function' ? unpackValue(packValue(given)) : given
   if (!hasFields(value)) throw new BadData(`a Parquet row must have fields, but the value is of type ${kindOf(value)}`)
   if (!areColumnNames(Object.keys(value).filter(name => value[name] !== undefined)))
     throw new BadData(

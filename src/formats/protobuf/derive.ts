@@ -24,7 +24,7 @@ const NEW_NUMBERS = 240_000
 
 function draftsOf(message: protobuf.Type): Map<string, Draft> {
   const fields = message.fieldsArray.filter(field => !field.declaringField)
-  if (fields.some(field => field.delimited)) throw new Error('it has a group')
+  if (fields.some(field => field.delimited && !field.map)) throw new Error('it has a group')
   return new Map(
     fields.map(field => [
       field.name,
@@ -66,8 +66,16 @@ const editor: Editor<Draft> = {
   masked: draft => (draft.type === 'string' && !draft.repeated && !draft.keyType ? draft : { type: 'string' }),
 }
 
+/** As they were written, since a default says what an unset field means to its readers. */
+function optionsOf(field: protobuf.Field, name: string, written: string): string {
+  const pattern = String.raw`\b${field.name}\s*=\s*${field.id}\s*(\[(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[^"';])*\])\s*;`
+  const [, options] = new RegExp(pattern).exec(written) ?? []
+  if (!options) return ''
+  return ` ${name === field.name ? options : options.replace(/\bjson_name\s*=\s*("[^"]*"|'[^']*')/, `json_name = "${name}"`)}`
+}
+
 /** A new field's number comes from its name, far above the others, so that it stays the same as the input gains fields. */
-function print(drafts: Map<string, Draft>, original: protobuf.Type | undefined, syntax: string): string {
+function print(drafts: Map<string, Draft>, original: protobuf.Type | undefined, syntax: string, written = ''): string {
   const taken = new Set(original?.fieldsArray.map(field => field.id))
   const unused = new Set(taken)
   const oneofs = new Map<string, string[]>()
@@ -92,7 +100,7 @@ function print(drafts: Map<string, Draft>, original: protobuf.Type | undefined, 
         : kept?.required
           ? 'required '
           : 'optional '
-    const field = `${label}${keyType ? `map<${keyType}, ${typeName}>` : typeName} ${name} = ${number};`
+    const field = `${label}${keyType ? `map<${keyType}, ${typeName}>` : typeName} ${name} = ${number}${kept ? optionsOf(kept, name, written) : ''};`
     if (oneof) oneofs.set(oneof, [...(oneofs.get(oneof) ?? []), field])
     else lines.push(field)
   }
@@ -115,7 +123,8 @@ export function editedText(
     : /\bsyntax\s*=\s*["']proto3/.test(text)
       ? 'proto3'
       : 'proto2'
-  const withNew = `${text.slice(0, outline.end)}\n${print(drafts, message, syntax)}${text.slice(outline.end)}`
+  const written = outline.fields.map(([start, end]) => text.slice(start, end)).join('\n')
+  const withNew = `${text.slice(0, outline.end)}\n${print(drafts, message, syntax, written)}${text.slice(outline.end)}`
   return outline.fields.reduceRight(
     (rest, [start, end]) => rest.slice(0, start).trimEnd() + '\n'.concat(rest.slice(end).replace(/^ *\n/, '')),
     withNew,

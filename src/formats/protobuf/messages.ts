@@ -36,6 +36,12 @@ interface Slot {
 const MAP_KEY = /^(0|-?[1-9]\d*)$/
 const isMessage = (codec: FieldCodec): boolean => codec.zero === undefined
 
+/** The library gives a group's field a small first letter, where protoc makes all of them small. */
+const nameOf = ({ name, type, resolvedType }: protobuf.Field): string =>
+  (resolvedType as { group?: boolean } | null)?.group && name.slice(1) === type.slice(1)
+    ? name.toLowerCase()
+    : name.replace(/^\./, '')
+
 function named(error: unknown, ...keys: (string | number)[]): unknown {
   if (error instanceof Mismatch) error.path.unshift(...keys)
   return error
@@ -66,11 +72,12 @@ export class MessageCodec {
     // A message that contains itself finds this entry, which is filled in by the time that it is used.
     built.set(message, (codec = new MessageCodec(message.fullName.slice(1), skipsUnknown)))
     const fields = message.fieldsArray
-    const codecOf = ({ resolvedType, type, delimited, id }: protobuf.Field): FieldCodec =>
+    const codecOf = ({ resolvedType, type, delimited, map, id }: protobuf.Field): FieldCodec =>
       resolvedType instanceof protobuf.Type
         ? MessageCodec.of(resolvedType, skipsUnknown, built).asField(
             plainerOf(resolvedType),
-            delimited ? id : undefined,
+            // A map's values have a length, whatever the file's features say.
+            delimited && !map ? id : undefined,
           )
         : resolvedType
           ? enumCodec(resolvedType)
@@ -80,7 +87,7 @@ export class MessageCodec {
         const own = codecOf(field)
         const shape = field.map ? 'map' : field.repeated ? 'list' : 'one'
         return {
-          name: field.name.replace(/^\./, ''),
+          name: nameOf(field),
           number: field.id,
           shape,
           codec: field instanceof protobuf.MapField ? MessageCodec.entries(field.keyType, own, skipsUnknown) : own,

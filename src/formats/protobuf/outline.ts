@@ -27,6 +27,7 @@ export function outlineOf(text: string): MessageOutline {
   }
   const readBody = (owner: MessageOutline, isOneof = false): MessageOutline => {
     while (next < tokens.length && word(next) !== '}') {
+      if (/^(export|local)$/.test(word(next)) && /^(message|enum)$/.test(word(next + 1))) next++
       const first = next
       for (let brackets = 0; next < tokens.length && (brackets > 0 || !/^[;{]$/.test(word(next))); next++)
         brackets += word(next) === '[' ? 1 : word(next) === ']' ? -1 : 0

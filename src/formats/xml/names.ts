@@ -1,4 +1,5 @@
-export const XML_NAME = /^[\p{L}\p{Nl}_][\p{L}\p{Nl}\p{Mn}\p{Mc}\p{Nd}_.:·-]*$/u
+/** XML counts ª, µ and º as signs, and not as letters. */
+export const XML_NAME = /^(?!.*[ªµº])[\p{L}\p{Nl}_][\p{L}\p{Nl}\p{Mn}\p{Mc}\p{Nd}_.:·-]*$/u
 
 /** A record's value keeps its element under this key, where no step and no other format sees it. */
 export const ELEMENT = Symbol('element')

@@ -25,6 +25,7 @@ function textOf(value: unknown, escaped: RegExp): string {
   if (hasFields(value) || Array.isArray(value) || ['function', 'symbol'].includes(typeof value))
     return refuse('text, a number or a boolean', value)
   if (value instanceof Uint8Array) return asBuffer(value).toString('base64')
+  if (value instanceof Date && Number.isNaN(value.getTime())) throw new Mismatch('is an invalid Date')
   const text = value instanceof Date ? value.toISOString() : String(value)
   if (NOT_XML.test(text)) throw new Mismatch('has a character that XML cannot hold')
   return text.replace(escaped, character => ESCAPES[character])

@@ -1,7 +1,7 @@
 import { Decimal } from '../../api/decimal.js'
 import type { Fields } from '../../api/fields.js'
 import { getField, hasFields } from '../../api/fields.js'
-import { BadData } from '../../common/errors.js'
+import { BadData, messageOf } from '../../common/errors.js'
 import { definitionOf } from '../../formats/avro/derive.js'
 import { logicalOf, VARIABLE_DECIMAL } from '../../formats/avro/logical.js'
 import { AvroSchema } from '../../formats/avro/schema.js'
@@ -9,7 +9,7 @@ import type { AvroType } from '../../formats/avro/types.js'
 import { parseType } from '../../formats/avro/types.js'
 import { parseJson } from '../../formats/json/parse.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
-import { bytesOf, kindOf, refuse, within } from '../../formats/mismatch.js'
+import { bytesOf, integer, kindOf, refuse, within } from '../../formats/mismatch.js'
 import { scaled, signedOf } from '../../formats/numbers.js'
 
 /** Kafka Connect's types, which Debezium's converters describe in Avro's properties or beside the JSON. */
@@ -49,7 +49,7 @@ function annotate({ properties = {}, annotation, name }: AvroType): Fields | und
   // Oracle's may have a negative scale, which Avro's cannot.
   return {
     logicalType: 'decimal',
-    precision: Math.max(Number(precision), Number(scale)),
+    precision: Math.max(Number(precision) - Math.min(0, Number(scale)), Number(scale)),
     scale: Math.max(0, Number(scale)),
   }
 }
@@ -86,7 +86,11 @@ export function avroOfConnect(top: Fields): AvroType {
     return { type: 'record', name, fields, ...properties }
   }
   const optional = (schema: Fields): unknown => (schema.optional ? ['null', define(schema)] : define(schema))
-  return parseType(parseJson(stringifyJson(define(top))))
+  try {
+    return parseType(parseJson(stringifyJson(define(top))))
+  } catch (error) {
+    throw new BadData(`the change event’s "schema" cannot be used: ${messageOf(error)}`)
+  }
 }
 
 /** A value as it would have been read with its logical types. What has been decoded already stays as it is. */
@@ -104,7 +108,7 @@ export function revive(type: AvroType, value: unknown): unknown {
     if (kindOf(bytes) === 'number' || bytes instanceof Decimal) return new Decimal(bytes as Decimal)
     return scaled(signedOf(bytesOf(bytes) ?? refuse('a decimal in base64', bytes)), Number(scale ?? 0))
   }
-  if (logical) return kindOf(value) === 'number' ? logical.toPlain(value) : value
+  if (logical) return kindOf(value) === 'number' ? logical.toPlain(integer(value, 64)) : value
   if (type.kind === 'bytes') return bytesOf(value) ?? refuse('bytes or base64', value)
   const below = (key: string | number, own: AvroType | undefined, item: unknown): unknown =>
     own ? within(key, each => revive(own, each), item, 0) : item
