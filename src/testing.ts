@@ -6,8 +6,14 @@ import type { Supplies } from './tools/cases/schema.js'
 
 export type { CaseResult, Observed, Subject, Supplies }
 
-/** Runs a pipeline or one transformer over some records, in a real worker, and gives what came of them. */
-export const tryRecords = (subject: Subject, supplies: Supplies): Promise<Observed> => drive(subject, supplies)
+/**
+ * Runs a pipeline or one transformer over some records, and gives what came of them. One that you name runs in a real
+ * worker. One that you have imported runs in this thread, so that mocks and coverage reach it, and nothing stops it if it hangs.
+ */
+export function tryRecords(subject: Subject | object, supplies: Supplies): Promise<Observed> {
+  const isNamed = typeof subject === 'object' && ('pipeline' in subject || 'transformer' in subject)
+  return drive(isNamed ? (subject as Subject) : { transformer: subject }, supplies)
+}
 
 /** Runs the cases files at a path. Throws if there is none. */
 export async function runCases(path: string): Promise<CaseResult[]> {

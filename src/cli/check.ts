@@ -29,7 +29,7 @@ interface Flags {
 }
 
 function guaranteeOf({ settings: { source, deadLetter }, sinks }: Plan): string {
-  const mixed = [...sinks, deadLetter].some(output => !output.topic !== !source.topics)
+  const mixed = [...sinks, deadLetter].some(output => !output.directory !== !source.directory)
   if (!mixed) return 'exactly once'
   return `at least once to ${source.topics ? 'directories' : 'topics'}, since topics and files cannot share a commit`
 }

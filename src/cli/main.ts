@@ -4,6 +4,7 @@ import { codeOf, Fatal } from '../common/errors.js'
 import { tuneHeaps } from '../core/workers/heap.js'
 import { EXIT, explain } from './exit.js'
 import { createProgram } from './program.js'
+import { withDebugFlagsSplit } from './shared-flags.js'
 
 /** A terminal signals the whole process group, and npm passes the same signal on, so two at once are one. */
 const SECOND_SIGNAL_MS = 500
@@ -25,7 +26,7 @@ process.stderr.on('error', () => {})
 
 let exitCode: number = EXIT.ok
 try {
-  await createProgram(stopping.signal, code => (exitCode = code)).parseAsync()
+  await createProgram(stopping.signal, code => (exitCode = code)).parseAsync(withDebugFlagsSplit(process.argv))
 } catch (error) {
   if (error instanceof CommanderError) exitCode = error.exitCode === 0 ? EXIT.ok : EXIT.invalid
   else exitCode = explain(stopping.signal.aborted ? stopping.signal.reason : error)

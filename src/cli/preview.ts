@@ -7,14 +7,14 @@ import { Monitor } from '../service/observability/monitor.js'
 import { withRange } from '../service/range.js'
 import { DryRun } from '../tools/preview/dry-run.js'
 import { type Preview, previewOf } from '../tools/preview/preview.js'
+import type { Sampling } from '../tools/preview/sample.js'
 import { sample, withInputFile } from '../tools/preview/sample.js'
 import { differences, differencesText, previewJson, previewTable } from '../tools/preview/text.js'
 import { EXIT, print } from './exit.js'
+import type { DebugFlags } from './shared-flags.js'
+import { awaitDebugger } from './shared-flags.js'
 
-interface Flags {
-  records: number
-  timeout: number
-  input?: string
+interface Flags extends Sampling, DebugFlags {
   against?: string
   json?: boolean
 }
@@ -27,12 +27,8 @@ export async function preview(path: string, flags: Flags, stopping: AbortSignal)
   const plan = await load(path)
   const old = flags.against === undefined ? undefined : await load(flags.against)
   const logger = createLogger(undefined, true)
-  const patience = new AbortController()
-  const timer = setTimeout(() => patience.abort(), flags.timeout)
-  stopping.addEventListener('abort', () => patience.abort())
-  const chunks = await sample(plan, flags.records, flags.input, new Monitor(plan, logger), patience.signal).finally(
-    () => clearTimeout(timer),
-  )
+  const chunks = await sample(plan, flags, new Monitor(plan, logger), stopping)
+  await awaitDebugger(flags)
   const run = (version: Plan): Promise<Preview> =>
     DryRun.with(version, { logger, signal: stopping, offline: false }, dryRun => previewOf(dryRun, chunks))
   const preview = await run(plan)

@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs'
 import { Command, InvalidArgumentError, Option } from 'commander'
 import { packagePath } from '../common/package-root.js'
 import { FAILURE_CODES } from '../common/piece.js'
+import { withDebugger, withEnvFile } from './shared-flags.js'
 
 function positive(text: string): number {
   if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError('It must be a whole number above 0.')
@@ -31,8 +32,11 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
     .exitOverride()
     .showHelpAfterError('(--help shows the usage)')
   program.addHelpText('after', '\nExample:\n  millrace init hello && millrace run hello/pipeline.yaml')
-  const command = (parent: Command, usage: string, summary: string, example: string): Command =>
-    parent.command(usage).description(summary).addHelpText('after', `\nExample:\n  millrace ${example}`)
+  const command = (parent: Command, usage: string, summary: string, example: string): Command => {
+    const made = parent.command(usage).description(summary).addHelpText('after', `\nExample:\n  millrace ${example}`)
+    if (/^(run|preview|test) /.test(usage)) withDebugger(made)
+    return /<file>|\[path]/.test(usage) ? withEnvFile(made) : made
+  }
 
   command(program, 'run <file>', 'run a pipeline or a workflow', 'run pipeline.yaml --from 2024-01-01 --to 2024-02-01')
     .option('--from <time>', 'backfill from this ISO time, in a group of its own')
@@ -51,6 +55,7 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
         .argParser(duration)
         .default(10_000, '10s'),
     )
+    .option('--latest', 'take a topic’s newest records, not its first')
     .option('--input <file>', 'take the records from this file, not from the source')
     .option('--against <file>', 'show only the records on which this older pipeline differs')
     .option('--json', 'print JSON')
@@ -62,7 +67,7 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
     .action(async (file, flags) => done(await (await import('./check.js')).check(file, flags, stopping)))
 
   command(program, 'test [path]', 'run the cases files at a path, with no broker', 'test pipelines/').action(
-    async path => done(await (await import('./test.js')).test(path ?? '.', stopping)),
+    async (path, flags) => done(await (await import('./test.js')).test(path ?? '.', flags, stopping)),
   )
 
   command(
@@ -73,6 +78,55 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
   )
     .option('-o, --output <file>', 'write them to this file, and do not print them')
     .action(async (file, flags) => done(await (await import('./types.js')).types(file, flags, stopping)))
+
+  command(
+    program,
+    'dev <file>',
+    'show type errors, the cases and a preview on each save, and write nothing',
+    'dev pipeline.yaml',
+  )
+    .option('--records <count>', 'how many records to preview', positive, 10)
+    .option('--latest', 'take a topic’s newest records, not its first')
+    .option('--input <file>', 'take the records from this file, not from the source')
+    .action(async (file, flags) => done(await (await import('./dev.js')).dev(file, flags, stopping)))
+
+  command(
+    program,
+    'topics <file>',
+    'show the topics that a pipeline needs, and what is missing or wrong',
+    'topics pipeline.yaml --create --partitions 6',
+  )
+    .option('--create', 'create the missing ones, with the right settings')
+    .option('--partitions <count>', 'for new topics (default: as the source has, or the cluster’s default)', positive)
+    .action(async (file, flags) => done(await (await import('./topics.js')).topics(file, flags, stopping)))
+
+  command(
+    program,
+    'send <file> [data]',
+    'write a file’s records, or standard input, to the source topic',
+    'send pipeline.yaml orders.csv --key id',
+  )
+    .option('--key <field>', 'key each record by this field')
+    .option('--format <format>', 'the format of the data (default: by its extension, or JSON)')
+    .option('--topic <name>', 'which topic, if the pipeline reads several')
+    .action(async (file, data, flags) => done(await (await import('./send.js')).send(file, data, flags, stopping)))
+
+  command(
+    program,
+    'tail <file>',
+    'show the newest committed results, oldest first',
+    'tail pipeline.yaml --records 20 --follow',
+  )
+    .option('-n, --records <count>', 'how many records', positive, 10)
+    .option('-f, --follow', 'go on showing new ones')
+    .addOption(new Option('--source', 'show the source’s records').conflicts('sink'))
+    .option('--sink <name>', 'show this sink’s results')
+    .option('--json', 'print one JSON object a line')
+    .action(async (file, flags) => done(await (await import('./tail.js')).tail(file, flags, stopping)))
+
+  command(program, 'lag <file>', 'show how far behind each partition is, and who reads it', 'lag pipeline.yaml')
+    .option('--json', 'print one JSON object a line')
+    .action(async (file, flags) => done(await (await import('./lag.js')).lag(file, flags, stopping)))
 
   const dlq = command(program, 'dlq', 'look at dead letters, and replay them', 'dlq list pipeline.yaml')
   withFilters(

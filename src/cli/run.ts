@@ -2,15 +2,18 @@ import { shortPath } from '../common/paths.js'
 import { grouped } from '../common/text/numbers.js'
 import { terminalWidth, truncate } from '../common/text/table.js'
 import { loadPlan } from '../config/compile/compile.js'
-import { isBounded, type Plan } from '../config/compile/plan.js'
+import { isBounded, type Plan, withoutTimeout } from '../config/compile/plan.js'
 import { isWorkflow } from '../config/workflow.js'
 import { YamlFile } from '../config/yaml-file.js'
 import { CLEAR_LINE, createLogger, logsAreReadable } from '../service/observability/log.js'
 import type { Monitor } from '../service/observability/monitor.js'
 import { type RangeFlags, withRange } from '../service/range.js'
-import { Run, type RunOptions } from '../service/run.js'
+import type { RunOptions } from '../service/run.js'
+import { startPlan } from '../service/start.js'
 import { planWorkflow, runWorkflow } from '../service/workflow.js'
 import { EXIT, explain, print } from './exit.js'
+import type { DebugFlags } from './shared-flags.js'
+import { debuggerIn } from './shared-flags.js'
 
 const PROGRESS_MS = 250
 
@@ -33,12 +36,12 @@ function showProgress({ runTotals, lags, plan }: Monitor): () => void {
 /** Runs a plan to its end, reports on it, and gives the exit code. */
 export async function runPlan(plan: Plan, stopping: AbortSignal, options?: RunOptions): Promise<number> {
   const logger = createLogger(plan.settings.name)
-  const run = new Run(plan, logger, stopping, options)
-  const { runTotals } = run.monitor
+  const { monitor, done } = startPlan(plan, logger, stopping, options)
+  const { runTotals } = monitor
   const bounded = options?.bounded ?? isBounded(plan)
-  const hideProgress = bounded ? showProgress(run.monitor) : undefined
+  const hideProgress = bounded ? showProgress(monitor) : undefined
   try {
-    const outcome = await run.execute().finally(hideProgress)
+    const { outcome } = await done.finally(hideProgress)
     logger[outcome === 'braked' ? 'error' : 'info'](
       logsAreReadable() ? {} : runTotals.totals,
       outcome === 'braked' ? 'stopped by deadLetter.stopAfter' : outcome,
@@ -53,14 +56,16 @@ export async function runPlan(plan: Plan, stopping: AbortSignal, options?: RunOp
   }
 }
 
-export async function run(path: string, flags: RangeFlags, stopping: AbortSignal): Promise<number> {
+export async function run(path: string, flags: RangeFlags & DebugFlags, stopping: AbortSignal): Promise<number> {
   try {
     const file = new YamlFile(path)
-    if (!isWorkflow(file)) return await runPlan(withRange(await loadPlan(file), flags), stopping)
+    const inspect = debuggerIn(flags, false)
+    const debugged = (plan: Plan): Plan => (inspect ? { ...withoutTimeout(plan), workers: 1, inspect } : plan)
+    if (!isWorkflow(file)) return await runPlan(debugged(withRange(await loadPlan(file), flags)), stopping)
     const runNode = async (plan: Plan): Promise<number> => {
       if (stopping.aborted) return EXIT.ok
       print(`\n${plan.workflow?.node}`)
-      return runPlan(plan, stopping)
+      return runPlan(debugged(plan), stopping)
     }
     return await runWorkflow(await planWorkflow(file, flags), runNode, (node, blocker) =>
       print(`\n${node}\nnot run, because ${blocker} did not finish`),

@@ -1,7 +1,10 @@
 import { eachCase } from '../tools/cases/cases.js'
 import { EXIT, print } from './exit.js'
+import type { DebugFlags } from './shared-flags.js'
+import { awaitDebugger } from './shared-flags.js'
 
-export async function test(path: string, stopping: AbortSignal): Promise<number> {
+export async function test(path: string, flags: DebugFlags, stopping: AbortSignal): Promise<number> {
+  await awaitDebugger(flags)
   let [passed, failed] = [0, 0]
   let lastFile: string | undefined
   for await (const { file, name, failure } of eachCase(path, stopping)) {

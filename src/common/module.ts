@@ -25,6 +25,15 @@ export interface Module {
   builtIn?: string
 }
 
+const lent = new Map<string, WeakRef<object>>()
+
+/** A module for what this thread has imported already. It can be loaded only here, while the caller holds on to it. */
+export function lend(exported: object): Module {
+  const code = `lent ${lent.size}`
+  lent.set(code, new WeakRef(exported))
+  return { code, where: 'the transformer' }
+}
+
 /** A stack trace with only the frames of the user's code and packages, each at its place in the original file. */
 export const userStack = (stack: string): string =>
   stack
@@ -43,12 +52,13 @@ export const describeThrown = (error: unknown): string => messageOf(error) + pla
 
 /** The module's default export. */
 export async function loadModule({ code, where }: Module): Promise<unknown> {
+  if (lent.has(code)) return lent.get(code)?.deref()
   const mapAt = code.lastIndexOf(MAP_MARK)
   const index =
     sourceMaps.push(new SourceMap(JSON.parse(Buffer.from(code.slice(mapAt + MAP_MARK.length), 'base64').toString()))) -
     1
   // The name also keeps two steps with equal code from being one module, and sharing its state.
-  const text = `${code.slice(0, mapAt)}//# sourceURL=millrace-module-${index}`
+  const text = `${code.slice(0, mapAt)}//# sourceURL=millrace-module-${index}\n${code.slice(mapAt)}`
   try {
     const loaded = await import(`data:text/javascript;base64,${Buffer.from(text).toString('base64')}`)
     return loaded.default?.__esModule ? loaded.default.default : loaded.default

@@ -146,7 +146,14 @@ export function addCounts(total: Map<string, StepCounts>, more: Map<string, Step
 export type PreviewEvent = { offset: number | undefined } & (
   | { kind: 'input'; value: string }
   | { kind: 'step'; step: string; value: string; before: string | undefined }
-  | { kind: 'output'; sink: string; key: string | null; headers: [string, string | null][]; value: string }
+  | {
+      kind: 'output'
+      sink: string
+      topic?: string
+      key: string | null
+      headers: [string, string | null][]
+      value: string
+    }
   | { kind: 'failure'; failure: Failure }
 )
 

@@ -21,6 +21,8 @@ export function mapText(value: unknown, map: (text: string, path: KeyPath) => st
 export class SettingsSource {
   readonly path: string
   readonly problems: Problem[] = []
+  /** The paths that have been resolved against it. */
+  readonly named = new Set<string>()
 
   /** Paths in the settings are relative to the file at `path`, which need not exist. */
   constructor(
@@ -36,7 +38,9 @@ export class SettingsSource {
   }
 
   resolve(path: string): string {
-    return resolve(dirname(this.path), path)
+    const resolved = resolve(dirname(this.path), path)
+    this.named.add(resolved)
+    return resolved
   }
 
   has(path: KeyPath): boolean {

@@ -3,6 +3,8 @@ import { isProgramText } from '../steps/kinds.js'
 
 const REFERENCE = /\$(\$?)\{([A-Za-z_]\w*)(?::-([^}]*))?\}/g
 
+const isTopicExpression = (path: KeyPath): boolean => path.at(-1) === 'topicFrom' && /^sinks?$/.test(String(path[0]))
+
 /** Replaces `${NAME}` and `${NAME:-default}` in a file's values, but for code, where `${…}` has a meaning of its own. */
 export function substitute(file: SettingsSource, env: NodeJS.ProcessEnv): unknown {
   const replace = (text: string, path: KeyPath): string =>
@@ -13,5 +15,7 @@ export function substitute(file: SettingsSource, env: NodeJS.ProcessEnv): unknow
       file.report(path, `the environment variable ${name} is not set. Set it, or give a default: \${${name}:-default}.`)
       return reference
     })
-  return mapText(file.data, (text, path) => (isProgramText(path) ? text : replace(text, path)))
+  return mapText(file.data, (text, path) =>
+    isProgramText(path) || isTopicExpression(path) ? text : replace(text, path),
+  )
 }

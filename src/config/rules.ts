@@ -36,7 +36,9 @@ function checkEncoding(file: SettingsSource, path: KeyPath, encoding: string | u
 }
 
 function checkSource(file: SettingsSource, at: KeyPath, source: SourceSettings): void {
-  file.requireOneOf(at, source, ['topics', 'directory'])
+  file.requireOneOf(at, source, ['topics', 'topicPattern', 'directory'])
+  // Its topics are filled in once the cluster has been asked.
+  if (source.topicPattern) source.topics = []
   checkEncoding(file, at, source.encoding)
   if (source.topics) {
     onlyFor(file, at, ['pattern', 'watch', 'settleMs', 'checkpoint', 'encoding', 'jsonLayout'], 'a directory')
@@ -91,7 +93,16 @@ function checkOutputs(file: SettingsSource, settings: Settings): void {
     ...results,
     { path: ['deadLetter'], ...deadLetter },
   ]
-  for (const output of outputs) file.requireOneOf(output.path, output, ['topic', 'directory'])
+  file.requireOneOf(['deadLetter'], deadLetter, ['topic', 'directory'])
+  for (const { path, ...each } of results) {
+    file.requireOneOf(path, each, ['topic', 'topicFrom', 'directory'])
+    if (!each.topicFrom) onlyFor(file, path, ['topicPattern'], 'topicFrom')
+    else if (!file.has([...path, 'topicPattern']))
+      file.report(
+        [...path, 'topicFrom'],
+        'needs a topicPattern beside it, so that records cannot choose just any topic',
+      )
+  }
   const all: typeof outputs = [...outputs, ...changelogs]
   for (const [index, { path, topic, directory }] of all.entries()) {
     const at = [...path, topic ? 'topic' : 'directory']

@@ -4,7 +4,8 @@ import { z } from 'zod'
 import { fieldPath } from '../api/define.js'
 import { kafka, schemaRegistry, service } from '../common/connections.js'
 import { duration } from '../common/duration.js'
-import { schemaOrPath, whole } from '../common/settings-keys.js'
+import { messageOf } from '../common/errors.js'
+import { expression, schemaOrPath, whole } from '../common/settings-keys.js'
 import { zoneName } from '../common/zone.js'
 import { SUBJECT_STRATEGIES } from '../formats/kind.js'
 import { FORMATS, READING_KEYS, WRITING_KEYS } from '../formats/kinds.js'
@@ -12,6 +13,19 @@ import { stepSchema } from '../steps/kinds.js'
 
 const name = z.string().regex(/^[\w.-]{1,200}$/, 'use letters, digits, ".", "_" and "-" only')
 const path = z.string().min(1)
+const pattern = z
+  .string()
+  .min(1)
+  .superRefine((text, context) => {
+    try {
+      new RegExp(text)
+    } catch (error) {
+      context.addIssue({
+        code: 'custom',
+        message: `not a regular expression: ${messageOf(error).split(': ').at(-1)}. For any characters, write ".*".`,
+      })
+    }
+  })
 const keyFormat = z.enum(FORMATS.filter(kind => kind.suitsKeys).map(kind => kind.name))
 
 const ISO_TIME = /^\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d))?$/
@@ -62,6 +76,9 @@ export const DEFAULT_TIME: TimeSettings = time.parse({})
 
 const source = z.strictObject({
   topics: z.array(name).min(1).optional().describe('The topics to read.'),
+  topicPattern: pattern
+    .optional()
+    .describe('In place of `topics`: a regular expression for whole names. New topics are picked up.'),
   directory: path.optional().describe('The directory to read.'),
   pattern: z.string().min(1).default('*').describe('A glob for its files. `**` goes into subdirectories.'),
   watch: z.boolean().default(false).describe('Keep reading new and growing files.'),
@@ -102,6 +119,8 @@ const rolling = {
 
 const sink = z.strictObject({
   topic: name.optional().describe('The topic to write.'),
+  topicFrom: expression.optional().describe('In place of `topic`: an expression that names each result’s topic.'),
+  topicPattern: pattern.optional().describe('A regular expression for the whole names that `topicFrom` may give.'),
   directory: path.optional().describe('The directory to write.'),
   format: z.string().optional().describe('As `source.format`. Default: the source’s; JSON Lines in a directory.'),
   keyFormat: keyFormat.optional().describe('Default: the source’s.'),
@@ -151,7 +170,7 @@ export const pipelineSchema = z.strictObject({
   description: z.string().optional().describe('Shown on the status page.'),
   kafka: kafka.prefault({}).describe('The cluster.'),
   schemaRegistry: schemaRegistry.optional().describe('Needed for Avro, Protobuf and JSON Schema on topics.'),
-  source: source.describe('The input: `topics` or a `directory`.'),
+  source: source.describe('The input: `topics`, a `topicPattern` or a `directory`.'),
   sources: z
     .record(name, source)
     .default({})
@@ -238,6 +257,8 @@ export const workflowSchema = z.strictObject({
 })
 
 export type Settings = z.infer<typeof pipelineSchema>
+/** A pipeline file's contents, as an object. */
+export type PipelineSettings = z.input<typeof pipelineSchema>
 export type SourceSettings = Settings['source']
 export type SinkSettings = Settings['sink']
 

@@ -4,7 +4,7 @@ import { stat } from 'node:fs/promises'
 import { codeOf, Invalid } from '../common/errors.js'
 import type { Reporter } from '../common/ports.js'
 import type { Plan } from '../config/compile/plan.js'
-import { sourceOf, sourceStagesOf } from '../config/compile/plan.js'
+import { isBounded, sourceOf, sourceStagesOf, usesKafka } from '../config/compile/plan.js'
 import { findChange } from '../config/compile/shape.js'
 import { readCheckpoint } from '../connectors/files/checkpoint.js'
 import { writing } from '../connectors/files/disk.js'
@@ -12,11 +12,12 @@ import { listFiles } from '../connectors/files/listing.js'
 import { Cluster } from '../connectors/kafka/client/cluster.js'
 import { Inspection, type Purpose } from '../connectors/kafka/inspect.js'
 import { peekOffsets } from '../connectors/kafka/offsets.js'
+import { matchTopics, unmatchedPatterns } from '../connectors/kafka/patterns.js'
 import { checkpointOf, groupOf, hasCheckpoint, liveGroupOf, outputDirectories, transactionalIdOf } from './names.js'
 import { hasOwnChangelogs, LIVE_CHANGELOG } from './range.js'
 
 export const clusterOf = (plan: Plan, reporter?: Pick<Reporter, 'warn'>): Cluster | undefined =>
-  plan.topicUses.length > 0 ? new Cluster(plan.settings.kafka, message => reporter?.warn(message)) : undefined
+  usesKafka(plan) ? new Cluster(plan.settings.kafka, message => reporter?.warn(message)) : undefined
 
 export async function inspectCluster(
   cluster: Cluster,
@@ -25,6 +26,9 @@ export async function inspectCluster(
   signal: AbortSignal,
   purpose: Purpose,
 ): Promise<void> {
+  await matchTopics(cluster, plan)
+  if (isBounded(plan) && unmatchedPatterns(plan).length > 0) throw new Invalid(unmatchedPatterns(plan))
+  for (const { message } of unmatchedPatterns(plan)) reporter.warn(message)
   if (plan.range && hasOwnChangelogs(plan)) {
     const partitions = (plan.settings.source.topics ?? []).map(topic => ({ topic, partition: 0 }))
     const { stored, pending } = await peekOffsets(cluster, liveGroupOf(plan), partitions, signal)

@@ -1,4 +1,5 @@
 import type { Source } from '../common/ports.js'
+import { sleep } from '../common/waiting.js'
 import {
   hasState,
   inputTopicsOf,
@@ -21,6 +22,7 @@ import type { Cluster } from '../connectors/kafka/client/cluster.js'
 import type { Purpose } from '../connectors/kafka/inspect.js'
 import { ensureInternalTopics } from '../connectors/kafka/internal-topics.js'
 import { Membership } from '../connectors/kafka/membership.js'
+import { followingPatterns, matchTopics, routedTopics, unmatchedPatterns } from '../connectors/kafka/patterns.js'
 import { Runs } from '../connectors/kafka/runs.js'
 import type { TopicSourceParts } from '../connectors/kafka/session.js'
 import { TopicSource } from '../connectors/kafka/source.js'
@@ -35,6 +37,7 @@ import type { Monitor } from './observability/monitor.js'
 /** Connects a plan to its source and sinks. */
 export class Wiring {
   protected readonly cluster: Cluster | undefined
+  protected readonly followsInputs: boolean = true
   protected readonly cleanups: (() => unknown)[] = []
 
   constructor(
@@ -48,6 +51,7 @@ export class Wiring {
   async inspect(signal: AbortSignal, purpose: Purpose = isBounded(this.plan) ? 'occasional' : 'steady'): Promise<void> {
     const { cluster, plan, monitor } = this
     if (!cluster) return
+    if (!isBounded(plan) && this.followsInputs) await this.awaitMatches(cluster, signal)
     await inspectCluster(cluster, plan, monitor, signal, purpose)
     if (await ensureInternalTopics(cluster, plan, monitor, signal))
       await inspectCluster(cluster, plan, monitor, signal, purpose)
@@ -65,12 +69,13 @@ export class Wiring {
     const advice = topics ? 'Replicas that share a directory each need a MILLRACE_INSTANCE_ID.' : 'Wait for it to end.'
     const checkpoint = hasCheckpoint(plan) ? await this.lock(checkpointOf(plan), advice) : undefined
     if (topics && transactions) {
-      const membership = this.membership(groupId, this.inputTopics, lastingId() ?? null)
+      const membership = this.membership(groupId, () => this.inputTopics, lastingId() ?? null)
       const source = new TopicSource({
         ...this.groupParts(this.cluster as Cluster, plan.stages, transactions),
         membership,
         changelogs: this.changelogs(),
         keepsPlace: this.keepsPlace(),
+        rematch: isBounded(plan) ? undefined : () => this.rematch(),
         upkeep: signal => ensureInternalTopics(this.cluster as Cluster, plan, this.monitor, signal),
       })
       return this.deliver(source, transactions, checkpoint, 'topics')
@@ -98,7 +103,13 @@ export class Wiring {
 
   protected transactions(transactionalId: string): Transactions | undefined {
     const written = this.plan.topicUses.filter(use => use.role !== 'source')
-    return this.cluster && new Transactions(this.cluster, transactionalId, [...new Set(written.map(use => use.topic))])
+    const { cluster, plan } = this
+    return (
+      cluster &&
+      new Transactions(cluster, transactionalId, [...new Set(written.map(use => use.topic))], () =>
+        routedTopics(cluster, plan),
+      )
+    )
   }
 
   protected async lock(path: string, refusal: string): Promise<Checkpoint> {
@@ -109,7 +120,7 @@ export class Wiring {
 
   protected membership(
     groupId: string,
-    topics: string[],
+    topics: () => string[],
     instanceId: string | null,
     protocol = 'millrace-sticky',
     cluster = this.cluster as Cluster,
@@ -124,6 +135,24 @@ export class Wiring {
   protected changelogs(stages = this.plan.stages): Changelogs {
     const tables = stages.map(stage => stage.tables.flatMap(({ name, topic }) => (topic ? [{ name, topic }] : [])))
     return new Changelogs(this.cluster as Cluster, tables, this.state, this.monitor)
+  }
+
+  private async awaitMatches(cluster: Cluster, signal: AbortSignal): Promise<void> {
+    for (; ; await sleep(1000, signal)) {
+      await matchTopics(cluster, this.plan)
+      const [problem] = unmatchedPatterns(this.plan)
+      if (!problem) return this.monitor.recovered('topics')
+      this.monitor.trouble('topics', `${problem.message} Waiting for one.`)
+      // All that is in the first topic will have come after the start.
+      for (const source of [this.plan.settings.source, ...Object.values(this.plan.settings.sources)])
+        if (source.start === 'latest' && source.topics?.length === 0) source.start = 'earliest'
+    }
+  }
+
+  private async rematch(): Promise<boolean> {
+    const hasChanged = await matchTopics(this.cluster as Cluster, this.plan)
+    if (hasChanged) this.monitor.info('the source’s topics have changed', { topics: this.inputTopics })
+    return hasChanged
   }
 
   private keepsPlace(): boolean {
@@ -154,7 +183,10 @@ export class Wiring {
     const sources = stages.filter(stage => !stage.repartition).map(stage => sourceOf(plan, stage))
     const extent: Extent = {
       groupId,
-      topics: sources.flatMap(source => source.topics ?? []),
+      get topics() {
+        return sources.flatMap(source => source.topics ?? [])
+      },
+      isMatched: topic => sources.some(source => source.topicPattern && source.topics?.includes(topic)),
       startOf: topic =>
         timeOr(
           sources.find(source => source.topics?.includes(topic))?.start ?? 'earliest',
@@ -207,6 +239,11 @@ export class Wiring {
   ): Delivery {
     const files = checkpoint && new FileSink(checkpoint, outputDirectories(this.plan))
     const sinks = (own === 'topics' ? [files, transactions] : [transactions, files]).filter(sink => sink !== undefined)
-    return { source, sinks, destinations: () => transactions?.destinations ?? new Map() }
+    const { cluster, plan } = this
+    const following =
+      cluster && transactions
+        ? followingPatterns(source, cluster, plan, transactions, this.followsInputs && !isBounded(plan))
+        : source
+    return { source: following, sinks, destinations: () => transactions?.destinations ?? new Map() }
   }
 }

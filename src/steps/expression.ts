@@ -10,7 +10,7 @@ export interface Expression {
   fields: (readonly string[])[] | undefined
 }
 
-const IN_SCOPE = ['value', 'key', 'headers', 'reject', 'Decimal']
+const IN_SCOPE = ['value', 'key', 'headers', 'origin', 'reject', 'Decimal']
 
 /** Ways to reach the value without naming it. */
 const INDIRECT = new Set(['eval', 'arguments'])

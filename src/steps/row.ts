@@ -90,6 +90,8 @@ export const originOf = (row: Row, { source, place }: RawRecord): Origin =>
 export class Row {
   readonly record: AnyRecord
   sink: string | undefined = undefined
+  /** Set by a sink that names each result's topic. */
+  topic: string | undefined = undefined
   schema: Schema | undefined = undefined
   /** The schema is a step’s `outputSchema`, not the input’s. */
   schemaIsDeclared = false

@@ -28,8 +28,10 @@ describe.skipIf(noRegistry)('formats with schemas', () => {
     value &&
     JSON.parse(
       await shared.client.call('avroDecode', {
-        // The jars at hand cannot copy a property that is an object.
-        schema: JSON.parse(await schemaOf(value), (key, part) => (key === 'connect.parameters' ? undefined : part)),
+        // The jars at hand cannot copy the properties of a record.
+        schema: JSON.parse(await schemaOf(value), (key, part) =>
+          key.startsWith('connect.') || part === 'millrace-variable-decimal' ? undefined : part,
+        ),
         bytes: value.toString('latin1', 5),
       }),
     )

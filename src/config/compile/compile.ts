@@ -17,12 +17,13 @@ import {
   type Writing,
 } from '../../formats/kinds.js'
 import type { SchemaLanguage } from '../../formats/schema.js'
+import { compileExpression } from '../../steps/expression.js'
 import { allSteps } from '../../steps/kind.js'
 import { loadSettings } from '../load.js'
 import { sizeResources } from '../machine.js'
 import type { ReadingSettings, Settings, SinkSettings } from '../schema.js'
 import { isModulePath, Modules, stopBundler } from './modules.js'
-import type { DatasetPlan, Plan, TopicUse } from './plan.js'
+import type { DatasetPlan, Plan, SinkPlan, TopicUse } from './plan.js'
 import { compileSchema } from './schemas.js'
 import { Staging } from './stages.js'
 import { compileSteps } from './steps.js'
@@ -60,7 +61,7 @@ class Compiler {
         outputSchema ? languageOfText(outputSchema) : findsSchemas ? avroSchemas : undefined,
       ),
     ].filter(language => language !== undefined)
-    const sinks: Writing[] = []
+    const sinks: SinkPlan[] = []
     for (const [name, sink] of [[DEFAULT_SINK, settings.sink] as const, ...sinkSettings])
       sinks.push(await this.writing(name, sink, reading, flows))
     const { stages, hasTicks, topicUses } = new Staging(file, this.settings, compiled)
@@ -129,11 +130,11 @@ class Compiler {
   }
 
   /** `flows` has the languages of the schemas that results may bring with them. */
-  private async writing(name: string, sink: SinkSettings, source: Reading, flows: SchemaLanguage[]): Promise<Writing> {
+  private async writing(name: string, sink: SinkSettings, source: Reading, flows: SchemaLanguage[]): Promise<SinkPlan> {
     const { file } = this
     const at = sinkPath(name)
     const inherits =
-      sink.topic !== undefined &&
+      !sink.directory &&
       !formatNamed(source.format).needsFiles &&
       (formatNamed(source.format).isInherited?.(source, sink) ?? true)
     const { format = inherits ? source.format : 'json', keyFormat = this.settings.source.keyFormat } = sink
@@ -142,6 +143,7 @@ class Compiler {
       name,
       format,
       keyFormat,
+      topicOf: sink.topicFrom ? compileExpression(file, [...at, 'topicFrom'], sink.topicFrom) : undefined,
       framing: sink.framing ?? (format === source.format ? source.framing : undefined),
       schema: await compileSchema(file, [...at, 'schema'], sink.schema, format, sink.message),
       keySchema: await compileSchema(file, [...at, 'keySchema'], sink.keySchema, keyFormat, sink.keyMessage),
@@ -152,14 +154,14 @@ class Compiler {
     const hasSchema = flows.some(language => language === (schemas ?? language)) || file.has([...at, 'schema'])
     this.checkPlace(at, format, sink.directory === undefined)
     planWriting?.(writing, { source, hasSchema, report })
-    if (sink.useLatest && (sink.schema || !sink.topic || !usesRegistry(writing)))
+    if (sink.useLatest && (sink.schema || sink.directory || !usesRegistry(writing)))
       report('applies only to a topic whose schema comes from the registry, and not from "schema"', 'useLatest')
     if (sink.message && !sink.schema && !sink.useLatest)
       report('needs a "schema" to pick from, or "useLatest"', 'message')
     if (sink.subject && sink.subjectStrategy !== 'topic')
       report('give either "subject" or "subjectStrategy"', 'subject')
     const keySchemas = formatNamed(keyFormat).schemas
-    if (sink.topic && keySchemas && keyFormat !== this.settings.source.keyFormat && !sink.keySchema)
+    if (!sink.directory && keySchemas && keyFormat !== this.settings.source.keyFormat && !sink.keySchema)
       report(`${keySchemas.name} keys need a keySchema`)
     return writing
   }
@@ -186,7 +188,7 @@ class Compiler {
       ...[source, ...Object.values(sources)].flatMap(each =>
         each.topics ? [{ ...each, format: each.keyFormat }] : [],
       ),
-      ...sinks.flatMap(sink => (sink.topic ? [sink, { ...sink, format: sink.keyFormat }] : [])),
+      ...sinks.flatMap(sink => (sink.directory ? [] : [sink, { ...sink, format: sink.keyFormat }])),
     ].find(usesRegistry)
     if (user && !this.file.has(['schemaRegistry']))
       this.file.report(['schemaRegistry'], `${languageOf(user.format).name} on a topic needs schemaRegistry.url`)

@@ -19,7 +19,13 @@ export function chooseJsonPath(plan: Plan, stage: Stage, used: FieldUse[] | stri
     if (schema) return general(`the sink "${name}" has a schema`)
   }
   if (typeof used === 'string') return general(used)
-  const uses = stage.time?.field ? [...used, { path: parsePath(stage.time.field), read: true }] : used
+  const naming = stage.next ? [] : plan.sinks.flatMap(sink => sink.topicOf ?? [])
+  if (naming.some(expression => !expression.fields)) return general('a sink’s topicFrom uses the whole value')
+  const read = [
+    ...naming.flatMap(expression => expression.fields ?? []),
+    ...(stage.time?.field ? [parsePath(stage.time.field)] : []),
+  ]
+  const uses = [...used, ...read.map(path => ({ path, read: true }))]
   // Such names would be matched against bytes that cannot spell them.
   if (uses.some(use => use.path.some(name => !name.isWellFormed() || name.includes('\ufffd'))))
     return general('a field’s name is not valid Unicode')

@@ -3,6 +3,7 @@ import { isBuiltin } from 'node:module'
 import { basename, dirname, extname, isAbsolute, join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import * as esbuild from 'esbuild'
+import { findTsconfig } from 'get-tsconfig'
 import picomatch from 'picomatch'
 import type { Module } from '../../common/module.js'
 import { packagePath } from '../../common/package-root.js'
@@ -34,6 +35,8 @@ export class Modules {
   /** The user's own modules and inline code, for the type check. */
   readonly files = new Set<string>()
   readonly inline: string[] = []
+  /** Every file that has gone into a bundle. */
+  readonly inputs = new Set<string>()
 
   constructor(
     private readonly file: SettingsSource,
@@ -116,10 +119,12 @@ export class Modules {
         mainFields: ['main'],
         conditions: [],
         sourcemap: 'inline',
-        sourcesContent: false,
         absWorkingDir: dirname(this.file.path),
         sourceRoot: `${pathToFileURL(dirname(this.file.path))}/`,
-        tsconfigRaw: {},
+        // The user's code follows the tsconfig.json that is nearest to it.
+        ...(dirname(home) === BUILT_INS
+          ? { tsconfigRaw: {} }
+          : entry.stdin && { tsconfig: findTsconfig(dirname(home)) }),
         logLevel: 'silent',
         banner: {
           js: `import { createRequire as __require__ } from 'node:module'; const require = __require__(${JSON.stringify(home)});`,
@@ -168,13 +173,15 @@ export class Modules {
                 { text: `cannot find "${path}". Install it beside the pipeline, or list it under dependencies.` },
               ],
             }
-          if (/\.([cm]?ts|json)$/.test(found.path) || usesMillrace(found.path)) return { path: found.path }
+          if (/\.([cm]?ts|tsx|json)$/.test(found.path) || usesMillrace(found.path)) return undefined
           return external(found.path, kind)
         })
-        build.onLoad({ filter: /\.[cm]?[jt]s$/ }, ({ path }) => ({
-          contents: withOwnLocation(path),
-          loader: /ts$/.test(path) ? 'ts' : 'js',
-        }))
+        build.onLoad({ filter: /./, namespace: 'file' }, ({ path }) => {
+          this.inputs.add(path)
+          return /\.[cm]?[jt]s$/.test(path)
+            ? { contents: withOwnLocation(path), loader: /ts$/.test(path) ? 'ts' : 'js' }
+            : undefined
+        })
       },
     }
   }

@@ -1,7 +1,9 @@
 import type { Context } from '../../api/types.js'
 import type { KafkaSettings, RegistrySettings } from '../../common/connections.js'
+import type { DebuggerAddress } from '../../common/debugger.js'
 import type { FieldUse } from '../../formats/json/projection.js'
 import type { Reading, Writing } from '../../formats/kinds.js'
+import type { Expression } from '../../steps/expression.js'
 import { allSteps, type StepPlan } from '../../steps/kind.js'
 import type { Resources } from '../machine.js'
 import type { Settings, SourceSettings, TimeSettings } from '../schema.js'
@@ -32,6 +34,7 @@ export interface Stage {
   time?: TimePlan
   /** Where its source's `directory` is in the file. */
   directoryWhere?: string
+  patternWhere?: string
   steps: StepPlan[]
   /** Unset for the last stage, which writes the sinks. `side` is 1 for the right of a join. */
   next?: { stage: number; side: number }
@@ -56,6 +59,9 @@ export interface TopicUse {
   isInternal?: boolean
 }
 
+/** A sink that names each result's topic has `topicOf` and `topicPattern`, and no `topic`. */
+export type SinkPlan = Writing & { topicOf?: Expression; topicPattern?: string }
+
 /** A checked and compiled pipeline, as plain data that can be sent to a worker. */
 export interface Plan extends Resources {
   file: string
@@ -68,12 +74,14 @@ export interface Plan extends Resources {
   /** Whether its tasks keep time, and take ticks. */
   hasTicks: boolean
   /** The default sink comes first. */
-  sinks: Writing[]
+  sinks: SinkPlan[]
   datasets: DatasetPlan[]
   /** Set only if some format needs it. */
   registry?: RegistrySettings
   /** Records outside it are skipped. */
   range?: { fromMs: number; toMs: number }
+  /** Its one worker listens there. Only that thread then pauses, so the group does not give up on the replica. */
+  inspect?: DebuggerAddress
   workflow?: Context['workflow']
   topicUses: TopicUse[]
 }
@@ -112,6 +120,9 @@ export const sourceStagesOf = ({ stages }: Plan): Stage[] => stages.filter(stage
 export const inputTopicsOf = (plan: Plan, stage: Stage): string[] =>
   stage.repartition ? [stage.repartition] : (sourceOf(plan, stage).topics ?? [])
 
+export const usesKafka = ({ settings, sinks }: Plan): boolean =>
+  [settings.source, settings.deadLetter, ...sinks].some(each => !each.directory)
+
 export const isBounded = ({ settings: { source } }: Plan): boolean =>
   source.topics ? source.end !== undefined : !source.watch
 
@@ -121,4 +132,10 @@ export const withoutStopAfter = (plan: Plan, workers: number): Plan => ({
   workers,
   stages: plan.stages.map(stage => ({ ...stage, spread: false })),
   settings: { ...plan.settings, deadLetter: { ...plan.settings.deadLetter, stopAfter: Number.POSITIVE_INFINITY } },
+})
+
+/** For a debugger, which may hold a batch for any time. */
+export const withoutTimeout = (plan: Plan): Plan => ({
+  ...plan,
+  settings: { ...plan.settings, batch: { ...plan.settings.batch, timeoutMs: 2 ** 31 - 1 } },
 })

@@ -61,6 +61,7 @@ export class Staging {
   private addSource(name: string, at: KeyPath, source: SourceSettings): Stage {
     const stage = this.add(name, {
       time: this.hasTime ? this.timeOf(at, source) : undefined,
+      patternWhere: this.file.where([...at, 'topicPattern']),
       directoryWhere: this.file.where([...at, 'directory']),
     })
     for (const [index, topic] of source.topics?.entries() ?? [])

@@ -10,6 +10,8 @@ export interface Extent {
   groupId: string
   topics: string[]
   startOf(topic: string): 'earliest' | 'latest' | number
+  /** Whether a pattern has found the topic, which may then be newer than the group. */
+  isMatched?(topic: string): boolean
   end: 'latest' | number | undefined
 }
 
@@ -62,9 +64,13 @@ export class Bounds {
   async settle(signal: AbortSignal): Promise<void> {
     const { groupId, topics, startOf, end } = this.extent
     for (const topic of topics)
-      if (!this.firstCounts.has(topic)) this.firstCounts.set(topic, this.cluster.partitionsOf(topic).length)
+      if (!this.firstCounts.has(topic))
+        this.firstCounts.set(topic, this.firstStarts ? 0 : this.cluster.partitionsOf(topic).length)
     if (topics.some(topic => startOf(topic) === 'latest') && !this.firstStarts) {
       const { stored } = await peekOffsets(this.cluster, groupId, this.partitions, signal)
+      for (const topic of stored.size > 0 ? topics : [])
+        if (this.extent.isMatched?.(topic) && !this.cluster.partitionsOf(topic).some(each => stored.has(idOf(each))))
+          this.firstCounts.set(topic, 0)
       this.firstStarts = await offsetsAt(
         this.cluster,
         this.partitions.filter(each => startOf(each.topic) === 'latest' && !stored.has(idOf(each))),

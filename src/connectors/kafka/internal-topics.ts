@@ -31,7 +31,7 @@ const countOf = (cluster: Cluster, topics: string[]): number =>
   Math.max(0, ...topics.map(topic => Number(countPartitions(cluster, topic)) || 0))
 
 /** A stage's topics all have as many partitions as its input has. That of a new repartition is the main source's. */
-export function partitionsFor(cluster: Cluster, plan: Plan, { stage }: TopicUse): number {
+export function partitionsFor(cluster: Cluster, plan: Plan, { stage }: Pick<TopicUse, 'stage'>): number {
   const own = plan.stages[stage ?? 0]
   const siblings = own.repartition ? own.tables.flatMap(table => table.topic ?? []) : []
   return (

@@ -20,7 +20,7 @@ const NEW_PROTOCOL_WAIT_MS = 1000
 interface GroupOptions {
   groupId: string
   instanceId: string | null
-  topics: string[]
+  topics(): string[]
   /** Members that differ in it cannot be in the group together. */
   protocol: string
   /** Whether partition N of every topic must go to one member. It is done if any member needs it. */
@@ -145,7 +145,7 @@ export class Membership {
       }),
     )
     const groupProtocols = [
-      { name: protocol, metadata: assigner.MemberMetadata.encode({ version: 0, topics, userData }) },
+      { name: protocol, metadata: assigner.MemberMetadata.encode({ version: 0, topics: topics(), userData }) },
     ]
     const request = {
       groupId,

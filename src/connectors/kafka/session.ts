@@ -40,6 +40,8 @@ export interface TopicSourceParts {
   shape?: Shape
   /** Sees to the internal topics, and says whether it has changed any. */
   upkeep?(signal: AbortSignal): Promise<boolean>
+  /** Takes in the topics that the sources' patterns match now, and says whether they are others. */
+  rematch?(): Promise<boolean>
   /** After a replay: it ends once the internal topics have been read to their ends. */
   drains?: boolean
   /** It does not leave the group when it stops. */

@@ -22,6 +22,7 @@ export class TopicSource implements Source {
   /** The order matters: the sink has a new epoch by now; then the group is joined; and only then are offsets read. */
   async open(feed: Feed, signal: AbortSignal): Promise<Session> {
     const { cluster, membership, changelogs, reporter, extent, stages, runs, upkeep } = this.parts
+    if (await unlessAborted(this.parts.rematch?.() ?? Promise.resolve(false), signal)) membership.renew()
     if (await unlessAborted(this.bounds.findReplaced(), signal)) membership.renew()
     await unlessAborted(this.bounds.settle(signal), signal)
     const { heldUntil } = membership

@@ -83,7 +83,7 @@ export function countPartitions(cluster: Cluster, topic: string): number | strin
     return cluster.partitionsOf(topic).length
   } catch (error) {
     if (hasCode(error, CODE.unknownTopic))
-      return `the topic "${topic}" does not exist. Create it: Millrace creates none.`
+      return `the topic "${topic}" does not exist. To create it, run millrace topics FILE --create.`
     if (error instanceof Invalid) return error.message
     throw error
   }
@@ -91,15 +91,22 @@ export function countPartitions(cluster: Cluster, topic: string): number | strin
 
 export type TopicSettings = Map<string, string>
 
-export async function settingsOf(cluster: Cluster, topics: string[]): Promise<Map<string, TopicSettings>> {
+/** With `mayLack`, a topic that is gone or denied is left out. */
+export async function settingsOf(
+  cluster: Cluster,
+  topics: string[],
+  mayLack = false,
+): Promise<Map<string, TopicSettings>> {
   if (topics.length === 0) return new Map()
   const resources = [...new Set(topics)].map(name => ({ type: 2 as const, name, configNames: [] }))
   const reply = await cluster.askAny(describeConfigs, { resources, includeSynonyms: false })
   return new Map(
-    reply.resources.map(({ resourceName, errorCode, configEntries }) => {
-      check(errorCode, 'DescribeConfigs', `the settings of the topic "${resourceName}" (DescribeConfigs)`)
-      return [resourceName, new Map(configEntries.map(entry => [entry.configName, entry.configValue ?? '']))]
-    }),
+    reply.resources
+      .filter(each => !mayLack || each.errorCode === 0)
+      .map(({ resourceName, errorCode, configEntries }) => {
+        check(errorCode, 'DescribeConfigs', `the settings of the topic "${resourceName}" (DescribeConfigs)`)
+        return [resourceName, new Map(configEntries.map(entry => [entry.configName, entry.configValue ?? '']))]
+      }),
   )
 }
 

@@ -18,7 +18,7 @@ import {
 } from './client/kafkajs.js'
 import { type GroupOffset, produce, type Reader, txnOffsetCommit } from './client/requests.js'
 import { byTopic, groupBy, idOf, type TopicPartition } from './partitions.js'
-import { limitsOf, settingsOf } from './topics.js'
+import { countPartitions, limitsOf, settingsOf } from './topics.js'
 
 const REQUEST_BYTES = 8 * 1024 * 1024
 
@@ -60,12 +60,15 @@ export class Transactions implements Sink {
   private readonly sequences = new Map<string, number>()
   private readonly added = new Set<string>()
   private readonly writtenEnds = new Map<string, number>()
+  private routed: string[] = []
   private state: 'clean' | 'open' | 'ended' = 'clean'
 
   constructor(
     private readonly cluster: Cluster,
     transactionalId: string,
     private readonly topics: string[],
+    /** Finds the further topics that results may name. */
+    private readonly findRouted: () => Promise<string[]> = async () => [],
   ) {
     this.coordinator = { kind: 'transactional id', key: transactionalId }
     this.producer = { transactionalId, producerId: '-1', producerEpoch: -1 }
@@ -73,7 +76,13 @@ export class Transactions implements Sink {
 
   async reset(signal: AbortSignal): Promise<void> {
     await this.takeEpoch(signal)
+    this.routed = await unlessAborted(this.findRouted(), signal)
     this.destinations = await unlessAborted(this.describe(), signal)
+  }
+
+  /** Whether the topic was found at the last reset. */
+  hasSeen(topic: string): boolean {
+    return this.routed.includes(topic)
   }
 
   /** Whether the topics have changed since the last reset, in a way that workers must know of. */
@@ -184,12 +193,16 @@ export class Transactions implements Sink {
 
   private async describe(): Promise<Destinations> {
     this.cluster.rotate()
-    await this.cluster.refresh(this.topics)
-    const settings = await settingsOf(this.cluster, this.topics)
+    const { cluster } = this
+    await cluster.refresh([...this.topics, ...this.routed])
+    const settings = await settingsOf(cluster, this.topics)
+    // A topic that a pattern matches may be one that no result ever names, so it must not stop the others.
+    for (const [topic, own] of await settingsOf(cluster, this.routed, true))
+      if (typeof countPartitions(cluster, topic) === 'number') settings.set(topic, own)
     return new Map(
-      this.topics.map(topic => [
+      [...new Set([...this.topics, ...settings.keys()])].map(topic => [
         topic,
-        limitsOf(settings.get(topic) ?? new Map(), this.cluster.partitionsOf(topic).length),
+        limitsOf(settings.get(topic) ?? new Map(), cluster.partitionsOf(topic).length),
       ]),
     )
   }

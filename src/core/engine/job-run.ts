@@ -80,7 +80,7 @@ export class JobRun {
     if (tick.onlyLooks) return []
     // One timer may move another, so an offset names the same one again only if each is listed in its turn.
     const isWary = this.next <= Math.max(suspects?.last ?? -1, ...(poison?.keys() ?? []))
-    const [topic] = plan.settings.source.topics ? inputTopicsOf(plan, stage) : []
+    const topic = plan.settings.source.topics && (inputTopicsOf(plan, stage)[0] ?? stage.name)
     const source = topic ? { topic, partition: task.partition } : { file: `(${stage.name})` }
     return tables.peek(() => {
       const due = (timekeeper as Timekeeper).due(tick)[Symbol.iterator]()

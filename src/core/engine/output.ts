@@ -14,6 +14,7 @@ import {
   tableStep,
 } from '../../common/piece.js'
 import { hasByteKeys, type Plan, type Stage } from '../../config/compile/plan.js'
+import type { Writing } from '../../formats/kinds.js'
 import type { Registry } from '../../formats/registry/client.js'
 import { type Row, StepFailure } from '../../steps/row.js'
 import { previewedOffset, previewText } from '../../steps/run-steps.js'
@@ -27,6 +28,8 @@ import { addMetric } from './context.js'
 import { DeadLetterWriter } from './dead-letter-writer.js'
 import type { Job } from './job.js'
 import { OutputBuffer } from './output-buffer.js'
+import { RoutedSink } from './routed-sink.js'
+import type { ResultWriter } from './sink-writer.js'
 import { SinkWriter } from './sink-writer.js'
 
 const MAX_WARNINGS = 1000
@@ -58,7 +61,7 @@ export class Output {
   private constructor(
     private readonly plan: Plan,
     private readonly stage: Stage,
-    private readonly sinks: Map<string, SinkWriter>,
+    private readonly sinks: Map<string, ResultWriter>,
     { decoder, steps, isPreview }: OutputParts,
   ) {
     this.deadLetters = new DeadLetterWriter(plan, this.buffer)
@@ -69,8 +72,10 @@ export class Output {
 
   static async create(parts: OutputParts, registry: Registry | undefined): Promise<Output> {
     const { plan, stage, decoder } = parts
-    const sinks = new Map<string, SinkWriter>()
-    for (const writing of plan.sinks) sinks.set(writing.name, await SinkWriter.create(writing, decoder, registry))
+    const sinks = new Map<string, ResultWriter>()
+    const create = (writing: Writing): Promise<SinkWriter> => SinkWriter.create(writing, decoder, registry)
+    for (const sink of plan.sinks)
+      sinks.set(sink.name, sink.topicOf ? new RoutedSink(plan, sink, create, parts.isPreview) : await create(sink))
     return new Output(plan, stage, sinks, parts)
   }
 
@@ -161,8 +166,8 @@ export class Output {
     this.warnings.push(message)
   }
 
-  private sinkOf(row: Row): SinkWriter {
-    return this.sinks.get(row.sink ?? DEFAULT_SINK) as SinkWriter
+  private sinkOf(row: Row): ResultWriter {
+    return this.sinks.get(row.sink ?? DEFAULT_SINK) as ResultWriter
   }
 
   private send({ rows, raws }: AttemptResult): void {
@@ -185,7 +190,7 @@ export class Output {
     const { defaultPartition } = this.job
     const now = Date.now()
     const counts = new Map<string, Written>()
-    let current: { name: string | undefined; sink: SinkWriter; written: Written } | undefined
+    let current: { name: string | undefined; sink: ResultWriter; written: Written } | undefined
     for (const row of rows) {
       if (!current || current.name !== row.sink) {
         const name = row.sink ?? DEFAULT_SINK
@@ -203,7 +208,7 @@ export class Output {
       if (timestamp < current.written.oldest && timestamp !== -1) current.written.oldest = timestamp
     }
     for (const [name, { count, oldest }] of counts) {
-      const sink = this.sinks.get(name) as SinkWriter
+      const sink = this.sinks.get(name) as ResultWriter
       const warning = sink.warningOfAge(now - oldest)
       if (warning) this.warn(warning)
       this.tally.sinks.set(name, (this.tally.sinks.get(name) ?? 0) + count)
@@ -258,12 +263,13 @@ export class Output {
     else if (hint && !counted) this.warn(`dead letters at "${step}" (${code}): ${hint}`)
   }
 
-  private previewOf({ record, input, sink = DEFAULT_SINK }: Row): PreviewEvent {
+  private previewOf({ record, input, topic, sink = DEFAULT_SINK }: Row): PreviewEvent {
     const headers = record.headers.map(({ key, value }): [string, string | null] => [key, textOf(value)])
     return {
       kind: 'output',
       offset: previewedOffset(input?.raw),
       sink,
+      topic,
       key: textOf(record.key),
       headers,
       value: previewText(record.value),

@@ -33,6 +33,8 @@ interface Codecs {
   keySchema: Schema | undefined
 }
 
+export type ResultWriter = Pick<SinkWriter, 'step' | 'registers' | 'aim' | 'warningOfAge' | 'prepare' | 'write'>
+
 /** Encodes results for one sink. */
 export class SinkWriter {
   readonly step: string

@@ -4,6 +4,7 @@ import { type Failure, sinkStep, tableStep } from '../../common/piece.js'
 import type { Refused } from '../../common/ports.js'
 import type { Plan } from '../../config/compile/plan.js'
 import { tablesOf } from '../../config/compile/plan.js'
+import { routingSinkOf } from '../../config/compile/topic-patterns.js'
 import type { Job } from '../engine/job.js'
 import type { Finished } from './commit-queue.js'
 
@@ -95,7 +96,7 @@ export class Refusals {
 
   /** Undefined for the dead letters. */
   private writerOf(topic: string): string | undefined {
-    const sink = this.plan.sinks.find(each => each.topic === topic)
+    const sink = this.plan.sinks.find(each => each.topic === topic) ?? routingSinkOf(this.plan, topic)
     const table = tablesOf(this.plan).find(each => each.topic === topic)
     const stage = this.plan.stages.find(each => each.repartition === topic)
     return sink ? sinkStep(sink.name) : table ? (table.step ?? tableStep(table.name)) : stage?.name

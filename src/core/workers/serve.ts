@@ -27,7 +27,11 @@ async function runAll(engine: Engine, jobs: Job[], progress: Progress, post: Pos
 /** Starts an engine, and gives the function that takes its messages. None may come before it has said `ready`. */
 export function serve({ plan, options }: WorkerSetup, progress: Progress, post: Post): (message: ToWorker) => void {
   const fail = (error: unknown): void => post({ kind: 'failed', error: toErrorData(error) })
-  const starting = Engine.start(plan, options, progress, (...entry) => post({ kind: 'log', entry }))
+  const start = async (): Promise<Engine> => {
+    if (plan.inspect) (await import('../../common/debugger.js')).listenForDebugger(plan.inspect)
+    return Engine.start(plan, options, progress, (...entry) => post({ kind: 'log', entry }))
+  }
+  const starting = start()
   starting.then(engine => post({ kind: 'ready', jsonPath: engine.jsonPath }), fail)
   const handle = async (message: ToWorker): Promise<void> => {
     const engine = await starting

@@ -22,7 +22,7 @@ export const csv = defineFormat({
   },
   isInherited: (source, writing) => (writing.csv.columns ?? columnsOf(source)) !== undefined,
   planWriting(writing, { source, hasSchema, report }) {
-    if (!writing.topic) return
+    if (writing.directory) return
     if (!writing.schema) writing.csv = { ...writing.csv, columns: writing.csv.columns ?? columnsOf(source) }
     if (!writing.csv.columns && !hasSchema) report(NEEDS_COLUMNS)
   },

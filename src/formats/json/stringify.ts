@@ -1,5 +1,5 @@
 import { Decimal } from '../../api/decimal.js'
-import { type Fields, formatPath } from '../../api/fields.js'
+import { type Fields, formatPath, hasFields } from '../../api/fields.js'
 import { asBuffer } from '../../common/buffer-pool.js'
 import type { ByteWriter } from '../../common/byte-writer.js'
 import { BadData } from '../../common/errors.js'
@@ -77,3 +77,13 @@ export function writeMember(name: string, field: unknown, depth: number, out: By
     out.byte(0x22)
   } else out.text(isPlain(field, depth) ? JSON.stringify(field) : write(field, [name], new Array(depth)))
 }
+
+/** JSON has no NaN or infinity, so they are spelt out. */
+export const withTextForNaN = (value: unknown): unknown =>
+  typeof value === 'number' && !Number.isFinite(value)
+    ? String(value)
+    : Array.isArray(value)
+      ? value.map(withTextForNaN)
+      : hasFields(value) && Object.getPrototypeOf(value) === Object.prototype
+        ? Object.fromEntries(Object.entries(value).map(([name, field]) => [name, withTextForNaN(field)]))
+        : value

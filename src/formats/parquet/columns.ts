@@ -1,7 +1,7 @@
 import { Decimal } from '../../api/decimal.js'
 import { hasFields } from '../../api/fields.js'
 import { sqlName } from '../../common/duckdb.js'
-import { stringifyJson } from '../json/stringify.js'
+import { stringifyJson, withTextForNaN } from '../json/stringify.js'
 import type { Logical } from '../logical.js'
 import { dateType, decimalType, timestampType, timeType, uuidType } from '../logical.js'
 import { bytesOf, integer, Mismatch, realNumber, refuse, wellFormed, within } from '../mismatch.js'
@@ -50,16 +50,6 @@ const asJson = leaf(
   },
   'VARCHAR',
 )
-
-/** JSON has no NaN or infinity, so they are spelt out. */
-const withTextForNaN = (value: unknown): unknown =>
-  typeof value === 'number' && !Number.isFinite(value)
-    ? String(value)
-    : Array.isArray(value)
-      ? value.map(withTextForNaN)
-      : hasFields(value) && Object.getPrototypeOf(value) === Object.prototype
-        ? Object.fromEntries(Object.entries(value).map(([name, field]) => [name, withTextForNaN(field)]))
-        : value
 
 /** DuckDB knows the first and last times, which pandas uses for open ranges, only as infinities. */
 function nanosecondText(ticks: bigint, text: string): string {

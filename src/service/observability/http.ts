@@ -31,10 +31,7 @@ const ROUTES: Record<string, (monitor: Monitor, status: Status) => Reply | Promi
   '/healthz': ({ healthy }) => (healthy ? [200, TEXT, 'ok\n'] : [503, TEXT, 'the loop is stuck\n']),
   '/readyz': ({ unreadiness }) =>
     unreadiness.length === 0 ? [200, TEXT, 'ok\n'] : [503, TEXT, `${unreadiness.join('\n')}\n`],
-  '/metrics': async ({ metrics, unreadiness }) => {
-    metrics.own.ready.set(unreadiness.length === 0 ? 1 : 0)
-    return [200, metrics.contentType, await metrics.text()]
-  },
+  '/metrics': async ({ metrics }) => [200, metrics.contentType, await metrics.text()],
 }
 
 async function listen(server: Server, { port, host }: { port?: number; host?: string }): Promise<void> {

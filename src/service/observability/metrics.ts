@@ -104,7 +104,7 @@ let processMetrics: Registry | undefined
 /** One run's metrics. */
 export class Metrics {
   readonly own: Own
-  private readonly registry = openRegistry()
+  readonly registry = openRegistry()
   /** Whose each series is. */
   private readonly owners = new Map<string, string>()
   private readonly users = new Map<string, Instrument>()
@@ -112,13 +112,16 @@ export class Metrics {
   /** `measure` sets the gauges that are worked out only when they are asked for. */
   constructor(
     private readonly pipeline: string,
-    private readonly measure: () => void,
+    measure: () => void,
   ) {
     const entries = Object.entries(METRICS).map(([name, definition]) => [
       name,
       this.create(`millrace_${name}`, definition),
     ])
     this.own = Object.fromEntries(entries)
+    this.registry.setDefaultLabels({ pipeline })
+    for (const gauge of [this.own.ready, this.own.watermark_seconds, this.own.state_entries, this.own.parked_records])
+      Object.assign(gauge, { collect: measure })
   }
 
   get contentType(): string {
@@ -131,7 +134,6 @@ export class Metrics {
       processMetrics = new Registry()
       collectDefaultMetrics({ register: processMetrics, eventLoopMonitoringPrecision: 500 })
     }
-    this.measure()
     const merged = openRegistry()
     for (const metric of [this.registry, processMetrics].flatMap(each => each.getMetricsAsArray()))
       merged.registerMetric(metric as unknown as Instrument)

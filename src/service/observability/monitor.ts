@@ -42,7 +42,7 @@ export class Monitor implements Reporter {
     readonly logger: Logger,
     readonly clock = systemClock,
   ) {
-    this.metrics = new Metrics(plan.settings.name, () => this.measureTasks())
+    this.metrics = new Metrics(plan.settings.name, () => this.measure())
     this.taskTimes = new TaskTimes(plan)
     this.runTotals = new RunTotals(plan)
     const { batch, kafka } = plan.settings
@@ -215,8 +215,9 @@ export class Monitor implements Reporter {
     this.tell(this.clock.elapsedMs())
   }
 
-  private measureTasks(): void {
+  private measure(): void {
     const { own } = this.metrics
+    own.ready.set(this.unreadiness.length === 0 ? 1 : 0)
     own.watermark_seconds.reset()
     for (const { name: stage, watermark, entries, parked } of this.taskTimes.standings()) {
       if (watermark !== undefined) own.watermark_seconds.set({ stage }, watermark / 1000)

@@ -36,11 +36,11 @@ export class Status {
       description,
       workers: plan.workers,
       unreadiness,
-      source: source.topics?.join(', ') ?? 'directory',
+      source: source.topicPattern ?? source.topics?.join(', ') ?? 'directory',
       steps: plan.stages.flatMap(stage => stage.steps).map(nodeOf),
       sinks: plan.sinks.map(sink => ({
         name: sink.name,
-        place: sink.topic ?? 'directory',
+        place: sink.topic ?? sink.topicPattern ?? 'directory',
         count: runTotals.sinks.get(sink.name),
       })),
       deadLetterPlace: plan.settings.deadLetter.topic ?? 'directory',

@@ -10,7 +10,7 @@ import { type AnyRecord, type Pass, type Row, type Step, StepFailure } from '../
 export type Evaluate = (record: AnyRecord) => unknown
 
 export function evaluator({ code }: Expression): Evaluate {
-  const body = `'use strict'; return ({ value, key, headers }) => (${code}\n)`
+  const body = `'use strict'; return ({ value, key, headers, origin }) => (${code}\n)`
   return new Function('reject', 'Decimal', body)(reject, Decimal)
 }
 

@@ -23,7 +23,7 @@ export interface CaseResult {
 }
 
 /** The cases files at a path: in and below a directory, or beside a pipeline or module. */
-function findCases(path: string): string[] {
+export function findCases(path: string): string[] {
   if (!existsSync(path)) throw new Invalid(`there is no ${shortPath(path)}`)
   if (!statSync(path).isDirectory())
     return CASES_SUFFIX.test(path)
@@ -57,7 +57,7 @@ function difference(wanted: unknown, found: unknown): string | undefined {
 }
 
 function compare(
-  { results, keys, sinks, rejected, dropped, tables }: Expectation,
+  { results, keys, topics, sinks, rejected, dropped, tables }: Expectation,
   observed: Observed,
 ): string | undefined {
   const named = [...new Set([...Object.keys(sinks), ...observed.records.map(each => each.sink)])].filter(
@@ -67,6 +67,7 @@ function compare(
   const found = {
     results: observed.results,
     keys: keys && to(DEFAULT_SINK).map(each => each.key),
+    topics: topics && to(DEFAULT_SINK).map(each => each.topic),
     sinks: Object.fromEntries(named.map(sink => [sink, to(sink).map(each => each.value)])),
     // A reason matches if it holds the expected text, and a record's number is compared only if it is given.
     rejected: observed.rejected.map(({ record, code, reason }, index) => {
@@ -80,7 +81,7 @@ function compare(
     dropped: dropped && observed.dropped,
     tables: tables && Object.fromEntries(Object.keys(tables).map(name => [name, observed.tables[name]])),
   }
-  const [before, after] = [{ results, keys, sinks, rejected, dropped, tables }, found].map(each =>
+  const [before, after] = [{ results, keys, topics, sinks, rejected, dropped, tables }, found].map(each =>
     parseJson(stringifyJson(each)),
   )
   return difference(before, after)

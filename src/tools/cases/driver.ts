@@ -2,6 +2,7 @@ import { resolve } from 'node:path'
 import { emptyChunk, type ListedRecord } from '../../common/chunk.js'
 import { millisecondsOf } from '../../common/duration.js'
 import { Invalid } from '../../common/errors.js'
+import { lend } from '../../common/module.js'
 import { DEFAULT_SINK, SOURCE_STEP, type TableWrite } from '../../common/piece.js'
 import { SettingsSource } from '../../common/settings-source.js'
 import { suggest } from '../../common/text/suggest.js'
@@ -17,8 +18,9 @@ import type { Move } from '../preview/player.js'
 import { previewOf, type Result } from '../preview/preview.js'
 import { type Supplies, suppliesSchema } from './schema.js'
 
-/** A pipeline file, or one transformer: a path or a built-in's name. A transformer may name the `sinks` listed here. */
-export type Subject = { pipeline: string; env?: Record<string, string> } | { transformer: string; sinks?: string[] }
+/** A pipeline file, or one transformer: a path, a built-in's name, or an imported one. A transformer may name the `sinks` listed here. */
+export type Subject =
+  { pipeline: string; env?: Record<string, string> } | { transformer: string | object; sinks?: string[] }
 
 export interface Observed {
   /** The default sink's values. */
@@ -44,7 +46,7 @@ function planOf(
   const pipeline = {
     name: 'test',
     source: { topics: ['input'] },
-    steps: [{ transformer: subject.transformer, params }],
+    steps: [{ transformer: typeof subject.transformer === 'string' ? subject.transformer : 'identity', params }],
     sink: { topic: 'output' },
     sinks: Object.fromEntries((subject.sinks ?? []).map(name => [name, { topic: 'output' }])),
     deadLetter: { topic: 'dead-letters' },
@@ -62,11 +64,13 @@ const timeOf = (time: number | string): number => (typeof time === 'string' ? Da
 function listed(
   plan: Plan,
   stage: Stage,
-  { key = null, value = null, raw, headers = {}, timestamp = 0 }: Given,
+  { key = null, value = null, raw, topic, headers = {}, timestamp = 0 }: Given,
   offset: number,
 ): ListedRecord {
   const { topics, keyFormat, reading } = sourceOf(plan, stage)
-  const source = topics ? { topic: topics[0], partition: 0 } : { file: 'input', columns: reading.csv.columns }
+  const source = topics
+    ? { topic: topic ?? topics[0] ?? 'input', partition: 0 }
+    : { file: 'input', columns: reading.csv.columns }
   const keyText =
     key === null || (typeof key === 'string' && (keyFormat === 'bytes' || raw !== undefined)) ? key : stringifyJson(key)
   return {
@@ -137,12 +141,15 @@ export async function drive(
   ] as const) {
     checkNames(what, given, Object.keys(known))
   }
+  const imported = 'transformer' in subject && typeof subject.transformer !== 'string' ? subject.transformer : undefined
+  if (imported) Object.assign(plan.stages[0].steps[0], { name: 'transformer', module: lend(imported) })
   const entriesOf = (fields: Record<string, unknown>): [string, string][] =>
     Object.entries(mapValues(fields, stringifyJson))
   const options = {
     logger: createLogger(undefined, true, 'error'),
     signal,
     offline: true,
+    inCaller: imported !== undefined,
     datasets: new Map(Object.entries(mapValues(datasets, entriesOf))),
     tables: Object.entries(tables).flatMap(([table, fields]) =>
       entriesOf(fields).map((entry): TableWrite => [table, ...entry]),
@@ -160,7 +167,7 @@ export async function drive(
     const answered = new Set([...results, ...failures].map(each => each.record))
     return {
       results: results.filter(result => result.sink === DEFAULT_SINK).map(result => result.value),
-      records: results.map(({ sink, key, headers, value }) => ({ sink, key, headers, value })),
+      records: results.map(({ record: _, ...result }) => result),
       rejected: failures.map(({ record, code, reason, step }) => ({ record, code, reason, step })),
       dropped: inputs.map((_, index) => index + 1).filter(number => !answered.has(number)),
       tables: mapValues(plan.settings.tables, (_, name) =>

@@ -13,6 +13,7 @@ const record = z.strictObject({
   raw: z.string().optional().describe('In place of `value`: text for the source’s format to decode.'),
   headers: z.record(z.string(), z.string().nullable()).optional().describe('By name.'),
   timestamp: time.optional().describe('In milliseconds, or as an ISO time. Default: 0.'),
+  topic: z.string().optional().describe('The topic in its `origin`. Default: its source’s first.'),
   source: z.string().optional().describe('One of the pipeline’s `sources`. Default: its main source.'),
   wait: duration(0).optional().describe('In place of a record: moves the wall clock on by this much.'),
   watermark: time.optional().describe('In place of a record: moves every source’s watermark on to this time.'),
@@ -41,6 +42,7 @@ export const suppliesSchema = z.strictObject({
 const expectation = z.strictObject({
   results: values.default([]).describe('The default sink’s values, in order.'),
   keys: z.array(z.string().nullable()).optional().describe('Their keys.'),
+  topics: z.array(z.string()).optional().describe('Their topics, if the sink has `topicFrom`.'),
   sinks: z.record(z.string(), values).default({}).describe('Other sinks’ values.'),
   rejected: z
     .array(

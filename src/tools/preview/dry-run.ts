@@ -1,13 +1,15 @@
+import { url as debuggerUrl } from 'node:inspector'
 import type { Logger } from 'pino'
 import type { Chunk } from '../../common/chunk.js'
 import { Outage } from '../../common/errors.js'
 import type { Piece, PreviewEvent, TableWrite } from '../../common/piece.js'
 import type { TaskTime } from '../../common/time.js'
 import { unlessAborted } from '../../common/waiting.js'
-import { type JsonPath, type Plan, withoutStopAfter } from '../../config/compile/plan.js'
+import { type JsonPath, type Plan, withoutStopAfter, withoutTimeout } from '../../config/compile/plan.js'
 import { loadWrites, tasksOf } from '../../connectors/files/table-log.js'
 import type { CannedServices } from '../../core/engine/context.js'
 import { Loop } from '../../core/tasks/loop.js'
+import { inCaller } from '../../core/workers/runner.js'
 import { formatNamed } from '../../formats/kinds.js'
 import { Monitor } from '../../service/observability/monitor.js'
 import { Runtime } from '../../service/runtime.js'
@@ -22,6 +24,8 @@ interface DryRunOptions {
   datasets?: Map<string, [key: string, json: string][]>
   tables?: TableWrite[]
   services?: CannedServices
+  /** Run the steps in this thread. They always do while a debugger is listening to it. */
+  inCaller?: boolean
 }
 
 /** Nobody waits out an outage in a dry run: the first one ends it. */
@@ -52,16 +56,18 @@ export class DryRun {
   /** Starts the steps, uses them, and ends them. Throws Invalid if they cannot start. */
   static async with<T>(
     given: Plan,
-    { logger, signal, offline, datasets, tables, services }: DryRunOptions,
+    { logger, signal, offline, datasets, tables, services, ...options }: DryRunOptions,
     use: (dryRun: DryRun) => Promise<T>,
   ): Promise<T> {
-    const plan = withoutStopAfter(given, 1)
+    const isDebugged = debuggerUrl() !== undefined
+    const plan = withoutStopAfter(isDebugged ? withoutTimeout(given) : given, 1)
     const clock = movableClock()
     const monitor = new FailFastMonitor(plan, logger, clock)
     const runtime = await Runtime.create(plan, monitor, {
       bounded: true,
       retrying: (_subject, call) => call(),
       dryRun: { offline, services },
+      startRunner: options.inCaller || isDebugged ? inCaller : undefined,
     })
     const end = (): void => monitor.abandoned.abort(signal.reason)
     const start = async (): Promise<JsonPath> => {

@@ -1,13 +1,15 @@
-import { type Chunk, keyOf, type ListedRecord, payloadOf, placeOf } from '../../common/chunk.js'
+import { type Chunk, type ListedRecord, placeOf } from '../../common/chunk.js'
 import type { Failure } from '../../common/piece.js'
 import { parseJson } from '../../formats/json/parse.js'
-import { readExactHeaders } from '../../formats/record-batch/headers.js'
 import { eachRecord } from '../../formats/unpack.js'
+import { listedOf } from '../topics/newest.js'
 import type { DryRun } from './dry-run.js'
 import type { Move } from './player.js'
 
 export interface Result {
   sink: string
+  /** Set if its sink has `topicFrom`. */
+  topic?: string
   key: string | null
   headers: [string, string | null][]
   value: unknown
@@ -24,21 +26,7 @@ export interface Preview {
 
 /** As a list, whose offsets count the dry run's inputs from `first`. */
 function renumbered(chunk: Chunk, first: number): Chunk & { framing: { records: ListedRecord[] } } {
-  const own = (bytes: Buffer | null): Uint8Array | null => bytes && new Uint8Array(bytes)
-  const records = Array.from(eachRecord(chunk), (raw, index): ListedRecord => {
-    const { source, place, timestamp, broken } = raw
-    const headers = readExactHeaders(raw).map(({ key, value }) => ({ key: new Uint8Array(key), value: own(value) }))
-    return {
-      offset: first + index,
-      source,
-      place,
-      timestamp,
-      broken,
-      headers,
-      key: own(keyOf(raw)),
-      value: own(payloadOf(raw)),
-    }
-  })
+  const records = Array.from(eachRecord(chunk), (raw, index) => ({ ...listedOf(raw), offset: first + index }))
   return {
     ...chunk,
     bytes: Buffer.alloc(0),
@@ -64,6 +52,7 @@ export async function previewOf(dryRun: DryRun, given: Move[]): Promise<Preview>
       preview.results.push({
         record,
         sink: event.sink,
+        ...(event.topic && { topic: event.topic }),
         key: event.key,
         headers: event.headers,
         value: parseJson(event.value),

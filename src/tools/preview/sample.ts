@@ -1,17 +1,30 @@
 import type { Chunk } from '../../common/chunk.js'
-import { Outage } from '../../common/errors.js'
+import { emptyChunk } from '../../common/chunk.js'
+import { Invalid, Outage } from '../../common/errors.js'
 import type { Reporter } from '../../common/ports.js'
 import { unlessAborted } from '../../common/waiting.js'
 import { type Plan, type Stage, sourceOf, sourceStagesOf } from '../../config/compile/plan.js'
 import { isTime } from '../../config/schema.js'
 import { listFiles, noMatch } from '../../connectors/files/listing.js'
 import { Cluster } from '../../connectors/kafka/client/cluster.js'
+import { matchTopics, unmatchedPatterns } from '../../connectors/kafka/patterns.js'
 import { rangesOf, scan } from '../../connectors/kafka/scan.js'
 import { formatNamed, formatOfFile } from '../../formats/kinds.js'
 import { readWholeFile } from '../../formats/reading/file-reader.js'
 import { eachRecord } from '../../formats/unpack.js'
 import { outputDirectories } from '../../service/names.js'
+import { newestRecords } from '../topics/newest.js'
 import { withoutInputSchemas } from './dry-run.js'
+
+export interface Sampling {
+  records: number
+  /** A file to read in place of the main source. */
+  input?: string
+  /** A topic's newest records, and not its first. */
+  latest?: boolean
+  /** How long to wait for a topic's records, in milliseconds. */
+  timeout: number
+}
 
 const NO_ANSWER = 'Kafka did not answer in time. Check kafka.brokers or KAFKA_BROKERS, or raise --timeout.'
 
@@ -45,16 +58,37 @@ async function* fromFiles(
 }
 
 /** From `source.start`. With `latest` there is nothing yet, so it waits for what comes. */
-async function* fromTopics(plan: Plan, stage: Stage, reporter: Reporter, signal: AbortSignal): AsyncGenerator<Chunk> {
+async function* fromTopics(
+  plan: Plan,
+  stage: Stage,
+  { records, latest }: Sampling,
+  reporter: Reporter,
+  signal: AbortSignal,
+): AsyncGenerator<Chunk> {
   const { topics = [], start } = sourceOf(plan, stage)
   const cluster = new Cluster(plan.settings.kafka)
   try {
     const ranges = await unlessAborted(
-      rangesOf(cluster, topics, isTime(start) ? Date.parse(start) : 'earliest', 'stable'),
+      matchTopics(cluster, plan).then(() =>
+        rangesOf(cluster, topics, isTime(start) && !latest ? Date.parse(start) : 'earliest', 'stable'),
+      ),
       signal,
     ).catch(error => {
       throw error === signal.reason ? new Outage(NO_ANSWER) : error
     })
+    if (unmatchedPatterns(plan).length > 0) throw new Invalid(unmatchedPatterns(plan))
+    if (latest) {
+      const newest = (await newestRecords(cluster, ranges, records, reporter, signal)).map((record, offset) => ({
+        ...record,
+        offset,
+      }))
+      yield {
+        ...emptyChunk({ id: stage.name, partition: 0 }, 0),
+        to: newest.length,
+        framing: { kind: 'list', records: newest },
+      }
+      return
+    }
     yield* scan(
       cluster,
       start === 'latest' ? ranges.map(range => ({ ...range, from: range.end, end: undefined })) : ranges,
@@ -66,33 +100,36 @@ async function* fromTopics(plan: Plan, stage: Stage, reporter: Reporter, signal:
   }
 }
 
-/** The first records of each source, or as many as have come when `patience` aborts. It joins no group. */
+/** Some records of each source, or as many as come in time. It joins no group. */
 export async function sample(
   plan: Plan,
-  count: number,
-  inputFile: string | undefined,
+  sampling: Sampling,
   reporter: Reporter,
-  patience: AbortSignal,
+  stopping: AbortSignal,
 ): Promise<Chunk[]> {
-  const samples = sourceStagesOf(plan).map(stage =>
-    sampleOne(plan, stage, count, stage.index === 0 ? inputFile : undefined, reporter, patience),
-  )
-  return (await Promise.all(samples)).flat()
+  if (sampling.latest && !plan.reading.onTopic) throw new Invalid('--latest applies only to topics')
+  const patience = new AbortController()
+  const giveUp = (): void => patience.abort()
+  const timer = setTimeout(giveUp, sampling.timeout)
+  stopping.addEventListener('abort', giveUp)
+  const samples = sourceStagesOf(plan).map(stage => sampleOne(plan, stage, sampling, reporter, patience.signal))
+  return (await Promise.all(samples).finally(() => clearTimeout(timer))).flat()
 }
 
 async function sampleOne(
   plan: Plan,
   stage: Stage,
-  count: number,
-  inputFile: string | undefined,
+  sampling: Sampling,
   reporter: Reporter,
   patience: AbortSignal,
 ): Promise<Chunk[]> {
+  const { records: count } = sampling
+  const inputFile = stage.index === 0 ? sampling.input : undefined
   const chunks: Chunk[] = []
   let left = count
   try {
     for await (const chunk of sourceOf(plan, stage).reading.onTopic
-      ? fromTopics(plan, stage, reporter, patience)
+      ? fromTopics(plan, stage, sampling, reporter, patience)
       : fromFiles(plan, stage, inputFile, reporter)) {
       let to = chunk.from
       for (const { offset } of eachRecord(chunk)) {

@@ -74,10 +74,10 @@ export function previewTable(preview: Preview, steps: string[]): string {
       ...failureLines(failures),
     ])
   }
-  const sinks = [...new Set(preview.results.map(result => result.sink))]
+  const sinks = [...new Set(preview.results.map(result => result.topic ?? result.sink))]
   const counts = sinks.map(
     sink =>
-      `${plural(preview.results.filter(result => result.sink === sink).length, 'result')}${sink === DEFAULT_SINK ? '' : ` to ${sink}`}`,
+      `${plural(preview.results.filter(result => (result.topic ?? result.sink) === sink).length, 'result')}${sink === DEFAULT_SINK ? '' : ` to ${sink}`}`,
   )
   const unwritten = preview.failures.filter(failure => failure.step !== 'source' && !steps.includes(failure.step))
   sections.push([
@@ -119,9 +119,7 @@ interface Difference {
 /** The records, and the aggregates as one more, on which two versions of a pipeline end differently. */
 export function differences(old: Preview, current: Preview): Difference[] {
   const fateOf = ({ results, failures }: Preview, number: number | undefined): Fate => ({
-    results: results
-      .filter(each => each.record === number)
-      .map(({ sink, key, headers, value }) => ({ sink, key, headers, value })),
+    results: results.filter(each => each.record === number).map(({ record: _, ...result }) => result),
     errors: failures.filter(each => each.record === number).map(({ code, reason }) => ({ code, reason })),
   })
   const all = [
@@ -142,9 +140,9 @@ export function differences(old: Preview, current: Preview): Difference[] {
 export function differencesText(found: Difference[], total: number): string {
   const sections = found.map(({ record, place, old, new: current }) => {
     const flat = (fate: Fate): unknown[] => [
-      ...fate.results.map(({ sink, key, headers, value }) => ({
+      ...fate.results.map(({ sink, topic, key, headers, value }) => ({
         ...Object.fromEntries(cellsOf(value)),
-        '(sink)': sink,
+        '(sink)': topic ?? sink,
         '(key)': key,
         '(headers)': headers,
       })),

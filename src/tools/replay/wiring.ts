@@ -32,6 +32,8 @@ export const replayPlan = (plan: Plan): Plan =>
 
 /** Connects a plan to its own dead letters, in place of its source. */
 export class ReplayWiring extends Wiring {
+  protected override readonly followsInputs = false
+
   constructor(
     plan: Plan,
     monitor: Monitor,
@@ -70,7 +72,7 @@ export class ReplayWiring extends Wiring {
     if (topic && transactions) {
       const stored = new TopicSource({
         cluster: this.cluster as Cluster,
-        membership: this.membership(groupId, [topic], null),
+        membership: this.membership(groupId, () => [topic], null),
         transactions,
         changelogs: this.changelogs(plan.stages.map(stage => ({ ...stage, tables: [] }))),
         reporter: monitor,
@@ -122,7 +124,7 @@ export class ReplayWiring extends Wiring {
       changelogs,
       transactions,
       reporter: this.monitor,
-      membership: this.membership(groupOf(this.plan), this.inputTopics, null, 'millrace-replay', cluster),
+      membership: this.membership(groupOf(this.plan), () => this.inputTopics, null, 'millrace-replay', cluster),
     }
   }
 }

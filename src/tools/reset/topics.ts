@@ -52,7 +52,7 @@ export class TopicReset {
 
   async run(request: ResetRequest): Promise<void> {
     const { cluster, groupId, sources: topics, signal } = this
-    const options = { groupId, instanceId: NAME, topics, protocol: NAME, together: false }
+    const options = { groupId, instanceId: NAME, topics: () => topics, protocol: NAME, together: false }
     const membership = new Membership(cluster, options, this.monitor)
     await this.transactions.reset(signal)
     try {

@@ -139,6 +139,12 @@ export class Cluster {
     await this.refreshing
   }
 
+  /** The names of all the topics that we may see, in order, but for Kafka's own. */
+  async listTopics(): Promise<string[]> {
+    const { topics } = await this.askAny(metadata, null)
+    return [...topics.keys()].filter(name => !name.startsWith('__')).sort()
+  }
+
   /** Makes another broker the first to be asked, since one that answers may still be out of date. */
   rotate(): void {
     const all = [...this.brokers.values()]

@@ -154,6 +154,16 @@ export const leaveGroup = stock<{ groupId: string; members: Omit<Member, 'groupI
   3,
 )
 
+export const describeGroups = stock<
+  { groupIds: string[] },
+  {
+    groups: (Coded & {
+      protocolType: string
+      members: { memberId: string; clientHost: string; memberAssignment: Buffer }[]
+    })[]
+  }
+>('describeGroups', 'DescribeGroups', 15, 2)
+
 export const initProducerId = stock<
   { transactionalId: string; transactionTimeout: number },
   Coded & Omit<Producer, 'transactionalId'>

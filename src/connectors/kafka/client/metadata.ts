@@ -26,7 +26,7 @@ export interface Metadata {
  * internal i8, partitions [error i16, index i32, leader i32, epoch i32, replicas [i32], in sync [i32], offline [i32]],
  * {rights i32}].
  */
-const metadataAt = (version: 7 | 10, hasIds = version === 10): Api<string[], Metadata> => ({
+const metadataAt = (version: 7 | 10, hasIds = version === 10): Api<string[] | null, Metadata> => ({
   name: 'Metadata',
   key: 3,
   version,
@@ -62,7 +62,8 @@ const metadataAt = (version: 7 | 10, hasIds = version === 10): Api<string[], Met
 
 const metadataWithIds = metadataAt(10)
 
-export const metadata: Api<string[], Metadata> = { ...metadataAt(7), newer: () => metadataWithIds }
+/** Null asks for every topic. */
+export const metadata: Api<string[] | null, Metadata> = { ...metadataAt(7), newer: () => metadataWithIds }
 
 /**
  * A broker that is cut off from its controller goes on naming old leaders, so a lower epoch does not replace a higher.

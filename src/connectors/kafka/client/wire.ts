@@ -57,9 +57,9 @@ export class WireWriter {
     return this
   }
 
-  array<T>(items: readonly T[], write: (item: T) => unknown): this {
-    this.length(4, items.length)
-    for (const item of items) write(item)
+  array<T>(items: readonly T[] | null, write: (item: T) => unknown): this {
+    this.length(4, items?.length ?? -1)
+    for (const item of items ?? []) write(item)
     return this
   }
 

@@ -1,0 +1,78 @@
+import type { RawRecord } from '../common/chunk.js'
+import { Invalid } from '../common/errors.js'
+import { DEFAULT_SINK } from '../common/piece.js'
+import { printable } from '../common/text/printable.js'
+import { suggest } from '../common/text/suggest.js'
+import { loadPlan } from '../config/compile/compile.js'
+import { wholeName } from '../config/compile/topic-patterns.js'
+import { YamlFile } from '../config/yaml-file.js'
+import { routedTopics } from '../connectors/kafka/patterns.js'
+import { rangesOf, scan } from '../connectors/kafka/scan.js'
+import { stringifyJson } from '../formats/json/stringify.js'
+import { openRegistry } from '../formats/kinds.js'
+import { eachRecord, fromListed } from '../formats/unpack.js'
+import { Monitor } from '../service/observability/monitor.js'
+import { newestRecords } from '../tools/topics/newest.js'
+import type { Shown } from '../tools/topics/reader.js'
+import { readerFor, readingOfSink } from '../tools/topics/reader.js'
+import { EXIT, printInTurn } from './exit.js'
+import { refuseDirectory, withCluster } from './with-cluster.js'
+
+interface Flags {
+  records: number
+  follow?: boolean
+  source?: boolean
+  sink?: string
+  json?: boolean
+}
+
+function lineOf({ topic, partition, offset, timestamp, key, value, error }: Shown): string {
+  const time = new Date(timestamp).toJSON() ?? String(timestamp)
+  const parts = [
+    time,
+    `${topic}-${partition}@${offset}`,
+    ...(key === null ? [] : [`key=${stringifyJson(key)}`]),
+    stringifyJson(value),
+  ]
+  return [...parts, ...(error ? [`(${error})`] : [])].join('  ')
+}
+
+export async function tail(path: string, flags: Flags, stopping: AbortSignal): Promise<number> {
+  const plan = await loadPlan(new YamlFile(path))
+  const { source } = plan.settings
+  const { sink: name = DEFAULT_SINK } = flags
+  const sink = flags.source ? undefined : plan.sinks.find(each => each.name === name)
+  if (!sink && !flags.source)
+    throw new Invalid(
+      `the pipeline has no sink named "${name}". ${suggest(
+        name,
+        plan.sinks.map(each => each.name),
+      )}`,
+    )
+  refuseDirectory(sink ?? source, sink ? 'the sink' : 'the source')
+  const read = await readerFor(
+    sink ? await readingOfSink(plan, sink) : plan.reading,
+    (sink ?? source).keyFormat,
+    await openRegistry(plan.registry),
+  )
+  const show = async (raw: RawRecord): Promise<boolean> => {
+    const shown = await read(raw)
+    return printInTurn(printable(flags.json ? stringifyJson(shown) : lineOf(shown)))
+  }
+  await withCluster(plan, stopping, async ({ cluster, monitor, signal }) => {
+    const routed = async (): Promise<string[]> =>
+      (await routedTopics(cluster, plan)).filter(topic => wholeName(sink?.topicPattern ?? '').test(topic))
+    const topics = !sink ? (source.topics ?? []) : sink.topic ? [sink.topic] : await routed()
+    const ranges = await rangesOf(cluster, topics, 'earliest', 'stable')
+    const newest = await newestRecords(cluster, ranges, flags.records, monitor, signal)
+    if (newest.length === 0 && !flags.follow)
+      monitor.info(`there are no committed records in ${topics.join(', ') || 'any topic that matches'}`)
+    for (const record of newest) if (!(await show(fromListed(record)))) return
+    if (!flags.follow) return
+    const onward = ranges.map(range => ({ ...range, from: range.end, end: undefined }))
+    // Following outlasts an outage.
+    for await (const chunk of scan(cluster, onward, new Monitor(plan, monitor.logger), signal))
+      for (const raw of eachRecord(chunk)) if (!(await show(raw))) return
+  }).catch(error => (flags.follow && stopping.aborted ? undefined : Promise.reject(error)))
+  return EXIT.ok
+}

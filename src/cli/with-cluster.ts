@@ -1,0 +1,38 @@
+import { Fatal, Invalid, Outage } from '../common/errors.js'
+import { shortPath } from '../common/paths.js'
+import { unlessAborted } from '../common/waiting.js'
+import type { Plan } from '../config/compile/plan.js'
+import { Cluster } from '../connectors/kafka/client/cluster.js'
+import { matchTopics } from '../connectors/kafka/patterns.js'
+import { createLogger } from '../service/observability/log.js'
+import { FailFastMonitor } from '../tools/preview/dry-run.js'
+
+/** For the commands that ask Kafka and end. Nobody waits out an outage there. */
+
+export interface Visit {
+  cluster: Cluster
+  monitor: FailFastMonitor
+  /** Aborts on an outage too. */
+  signal: AbortSignal
+}
+
+export async function withCluster<T>(plan: Plan, stopping: AbortSignal, use: (visit: Visit) => Promise<T>): Promise<T> {
+  const monitor = new FailFastMonitor(plan, createLogger(undefined, true))
+  const cluster = new Cluster(plan.settings.kafka)
+  const { abandoned } = monitor
+  stopping.addEventListener('abort', () => abandoned.abort(stopping.reason))
+  try {
+    await unlessAborted(matchTopics(cluster, plan), abandoned.signal)
+    return await unlessAborted(use({ cluster, monitor, signal: abandoned.signal }), abandoned.signal)
+  } catch (error) {
+    throw error instanceof Outage
+      ? new Fatal(`${error.message}. Check that Kafka runs, and that kafka.brokers or KAFKA_BROKERS names it.`)
+      : error
+  } finally {
+    cluster.close()
+  }
+}
+
+export function refuseDirectory({ directory }: { directory?: string }, what: string): void {
+  if (directory) throw new Invalid(`${what} is the directory ${shortPath(directory)}, and this command is for topics`)
+}

@@ -1,0 +1,71 @@
+import { Invalid, Outage } from '../../common/errors.js'
+import type { Reporter } from '../../common/ports.js'
+import { sleep } from '../../common/waiting.js'
+import type { Plan, TopicUse } from '../../config/compile/plan.js'
+import type { NewTopic } from '../../connectors/kafka/admin.js'
+import { create } from '../../connectors/kafka/admin.js'
+import type { Cluster } from '../../connectors/kafka/client/cluster.js'
+import { ensureInternalTopics, NEEDED_SETTINGS, partitionsFor } from '../../connectors/kafka/internal-topics.js'
+import { countPartitions } from '../../connectors/kafka/topics.js'
+
+/** Creates the topics that a pipeline names. */
+
+const VISIBLE_TRIES = 50
+
+/** Each topic once, with the datasets' on the same cluster. */
+export function neededTopics(plan: Plan): (Omit<TopicUse, 'role'> & { role: TopicUse['role'] | 'dataset' })[] {
+  const datasets = plan.datasets.flatMap(dataset =>
+    'topic' in dataset && !plan.settings.datasets[dataset.name].kafka
+      ? [{ role: 'dataset' as const, topic: dataset.topic, where: dataset.where }]
+      : [],
+  )
+  return [...plan.topicUses, ...datasets].filter(
+    (use, index, all) => all.findIndex(other => other.topic === use.topic) === index,
+  )
+}
+
+/** Gives the names of those that it has made. Sources come first, since the others take their partition count. */
+export async function createTopicsOf(
+  cluster: Cluster,
+  plan: Plan,
+  partitions: number | undefined,
+  reporter: Reporter,
+  signal: AbortSignal,
+): Promise<string[]> {
+  const needed = neededTopics(plan)
+  await cluster.refresh(needed.map(use => use.topic))
+  const isMissing = ({ topic }: { topic: string }): boolean => typeof countPartitions(cluster, topic) === 'string'
+  const missing = needed.filter(isMissing)
+  const make = async (uses: typeof needed): Promise<void> => {
+    const refusals = await create(
+      cluster,
+      uses.map(use => {
+        const follows = partitionsFor(cluster, plan, use)
+        const isCompact = use.role === 'changelog' || use.role === 'dataset'
+        const settings: NewTopic['settings'] = isCompact
+          ? NEEDED_SETTINGS.changelog
+          : use.role === 'dead letters'
+            ? { 'cleanup.policy': 'delete' }
+            : {}
+        return {
+          topic: use.topic,
+          partitions: (use.role === 'changelog' ? follows || partitions : (partitions ?? follows)) || -1,
+          settings,
+        }
+      }),
+    )
+    if (refusals.length > 0)
+      throw new Invalid(
+        refusals.map(({ topic, reason }) => ({ message: `the topic "${topic}" could not be created: ${reason}` })),
+      )
+    for (let tries = 0; uses.some(isMissing); tries++) {
+      if (tries === VISIBLE_TRIES) throw new Outage('the new topics are not visible yet')
+      await sleep(tries === 0 ? 0 : 100, signal)
+      await cluster.refresh()
+    }
+  }
+  await make(missing.filter(use => use.role === 'source'))
+  await make(missing.filter(use => use.role !== 'source' && !use.isInternal))
+  await ensureInternalTopics(cluster, plan, { info() {}, warn: message => reporter.warn(message) }, signal)
+  return missing.filter(use => !isMissing(use)).map(use => use.topic)
+}

@@ -1,0 +1,52 @@
+import type { ListedRecord, RawRecord } from '../../common/chunk.js'
+import { keyOf, payloadOf } from '../../common/chunk.js'
+import type { Reporter } from '../../common/ports.js'
+import type { Cluster } from '../../connectors/kafka/client/cluster.js'
+import { idOf } from '../../connectors/kafka/partitions.js'
+import type { BoundedRange } from '../../connectors/kafka/scan.js'
+import { scan } from '../../connectors/kafka/scan.js'
+import { readExactHeaders } from '../../formats/record-batch/headers.js'
+import { eachRecord } from '../../formats/unpack.js'
+
+/** A record that no longer needs the buffer that it came in. */
+export function listedOf(raw: RawRecord): ListedRecord {
+  const own = (bytes: Buffer | null): Uint8Array | null => bytes && new Uint8Array(bytes)
+  const { offset, source, place, timestamp, broken } = raw
+  const headers = readExactHeaders(raw).map(({ key, value }) => ({ key: new Uint8Array(key), value: own(value) }))
+  return { offset, source, place, timestamp, broken, headers, key: own(keyOf(raw)), value: own(payloadOf(raw)) }
+}
+
+/**
+ * The last committed records of some partitions, oldest first. Markers, aborted records and compaction leave gaps in
+ * offsets, so it looks further and further back until it has enough. Each partition's records keep their order.
+ */
+export async function newestRecords(
+  cluster: Cluster,
+  ranges: BoundedRange[],
+  count: number,
+  reporter: Reporter,
+  signal: AbortSignal,
+): Promise<ListedRecord[]> {
+  const kept = new Map(ranges.map(range => [idOf(range), [] as ListedRecord[]]))
+  for (let left = ranges, reach = 2 * count; left.length > 0; reach *= 4) {
+    const round = left.map(range => ({ ...range, from: Math.max(range.from, range.end - reach) }))
+    const found = new Map(round.map(range => [idOf(range), [] as ListedRecord[]]))
+    for await (const chunk of scan(cluster, round, reporter, signal)) {
+      const own = found.get(chunk.input.id) as ListedRecord[]
+      for (const raw of eachRecord(chunk)) own.push(listedOf(raw))
+      own.splice(0, own.length - count)
+    }
+    for (const [id, earlier] of found) kept.set(id, earlier.concat(kept.get(id) ?? []).slice(-count))
+    left = left
+      .map((range, index) => ({ ...range, end: round[index].from }))
+      .filter(range => range.end > range.from && (kept.get(idOf(range)) ?? []).length < count)
+  }
+  const newest: ListedRecord[] = []
+  const lastTime = (records: ListedRecord[]): number => records.at(-1)?.timestamp ?? Number.NEGATIVE_INFINITY
+  while (newest.length < count) {
+    const record = [...kept.values()].reduce((best, each) => (lastTime(each) >= lastTime(best) ? each : best), []).pop()
+    if (!record) break
+    newest.push(record)
+  }
+  return newest.reverse()
+}

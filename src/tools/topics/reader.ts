@@ -1,0 +1,79 @@
+/** Decodes records for people to read. */
+
+import { isUtf8 } from 'node:buffer'
+import type { Fields } from '../../api/fields.js'
+import { setOwn } from '../../api/fields.js'
+import type { RawRecord } from '../../common/chunk.js'
+import { keyOf, payloadOf } from '../../common/chunk.js'
+import { messageOf } from '../../common/errors.js'
+import type { Plan } from '../../config/compile/plan.js'
+import type { TopicPartition } from '../../connectors/kafka/partitions.js'
+import { schemaHeaderOf } from '../../core/engine/schema-headers.js'
+import { withTextForNaN } from '../../formats/json/stringify.js'
+import type { Reading, Writing } from '../../formats/kinds.js'
+import { createDecoder, loadSchema } from '../../formats/kinds.js'
+import { readHeaders } from '../../formats/record-batch/headers.js'
+import type { Registry } from '../../formats/registry/client.js'
+
+export interface Shown {
+  topic: string
+  partition: number
+  offset: number
+  timestamp: number
+  key: unknown
+  /** One that repeats has a list. */
+  headers: Fields
+  value: unknown
+  /** Set if the key or the value did not decode, and is shown as it is. */
+  error?: string
+}
+
+/** Text if it is that, and otherwise bytes. */
+const asItIs = (bytes: Buffer | null): unknown => (bytes && isUtf8(bytes) ? bytes.toString() : bytes)
+
+/** How to read back what a sink writes. Through the registry, each record names its own schema. */
+export async function readingOfSink({ reading }: Plan, sink: Writing): Promise<Reading> {
+  const isBare = sink.framing === 'none'
+  const columns = sink.csv.columns ?? (await loadSchema(sink.schema))?.fieldNames
+  return {
+    ...reading,
+    onTopic: true,
+    format: sink.format,
+    module: sink.module,
+    framing: sink.framing,
+    schema: isBare ? (sink.schema ?? reading.schema) : undefined,
+    keySchema: isBare ? (sink.keySchema ?? reading.keySchema) : undefined,
+    csv: { types: {}, decimalMark: '.', columns, delimiter: sink.csv.delimiter },
+    xml: { arrays: [] },
+  }
+}
+
+export async function readerFor(
+  reading: Reading,
+  keyFormat: string,
+  registry: Registry | undefined,
+): Promise<(raw: RawRecord) => Promise<Shown>> {
+  const keyReading = { ...reading, format: keyFormat, schema: reading.keySchema, module: undefined }
+  const decoders = { key: await createDecoder(keyReading, registry), value: await createDecoder(reading, registry) }
+  return async raw => {
+    const { topic, partition } = raw.source as TopicPartition
+    let error = raw.broken
+    const decoded = async (part: 'key' | 'value', bytes: Buffer | null): Promise<unknown> => {
+      if (!bytes) return null
+      const header = schemaHeaderOf(raw, part)
+      await decoders[part].prepare?.(bytes, 0, bytes.length, header)
+      try {
+        const value = decoders[part].decode(bytes, 0, bytes.length, undefined, header)
+        return Buffer.isBuffer(value) ? asItIs(value) : withTextForNaN(value)
+      } catch (cause) {
+        error ??= `the ${part} does not decode: ${messageOf(cause)}`
+        return asItIs(bytes)
+      }
+    }
+    const headers: Fields = {}
+    for (const { key, value } of readHeaders(raw))
+      setOwn(headers, key, Object.hasOwn(headers, key) ? [headers[key], asItIs(value)].flat() : asItIs(value))
+    const [key, value] = [await decoded('key', keyOf(raw)), await decoded('value', payloadOf(raw))]
+    return { topic, partition, offset: raw.place, timestamp: raw.timestamp, key, headers, value, error }
+  }
+}
