@@ -48,29 +48,58 @@ function actingFor(context: Context, announce: () => void): Context {
   return Object.create(context, { table: { value: table } })
 }
 
+/** Adds the records that an answer stands for to a list. */
+type Expand<Answer> = (answer: Answer, record: AnyRecord, results: AnyRecord[]) => unknown
+
+const actForIn = (context: Context): ActFor | undefined => (context as { [ACT_FOR]?: ActFor } | undefined)?.[ACT_FOR]
+
+function noteRejection(error: unknown, record: AnyRecord, errors: Errors): void {
+  if (!(error instanceof Rejection)) throw error
+  errors.push({ record, reason: error.reason })
+}
+
+function inTurn<Value, Answer>(each: Each<Value, Answer | Promise<Answer>>, expand: Expand<Answer>): Operator {
+  return async (records, context, errors) => {
+    const results: AnyRecord[] = []
+    const actFor = actForIn(context)
+    for (let index = 0; index < records.length; index++) {
+      const record = records[index]
+      actFor?.([record])
+      try {
+        const answer = each(record.value as Value, record as StreamRecord<Value>, context)
+        expand((isThenable(answer) ? await answer : answer) as Answer, record, results)
+      } catch (error) {
+        noteRejection(error, record, errors)
+      }
+    }
+    return results
+  }
+}
+
 /** Calls `each` on every record, and makes records of what it answers with `expand`, in input order. */
 function operator<Value, Answer>(
   each: Each<Value, Answer | Promise<Answer>>,
-  expand: (answer: Answer, record: AnyRecord) => AnyRecord[],
+  expand: Expand<Answer>,
   concurrency = 1,
 ): Operator {
   if (!(concurrency >= 1)) throw new RangeError('concurrency must be at least 1')
+  if (concurrency === 1) return inTurn(each, expand)
   return async (records, context, errors) => {
     const expanded: AnyRecord[][] = records.map(() => [])
-    const groups = concurrency > 1 ? groupsByKey(records) : [[...records.keys()]]
+    const groups = groupsByKey(records)
     const waiting = groups.values()
     const thrown: unknown[] = []
-    const actFor = (context as { [ACT_FOR]?: ActFor } | undefined)?.[ACT_FOR]
+    const actFor = actForIn(context)
     const work = async (): Promise<void> => {
       for (const group of waiting) {
         for (const index of group) {
           if (thrown.length > 0) return
           const record = records[index]
           actFor?.([record])
-          const own = actFor && concurrency > 1 ? actingFor(context, () => actFor([record])) : context
+          const own = actFor ? actingFor(context, () => actFor([record])) : context
           try {
             const answer = each(record.value as Value, record as StreamRecord<Value>, own)
-            expanded[index] = expand((isThenable(answer) ? await answer : answer) as Answer, record)
+            expand((isThenable(answer) ? await answer : answer) as Answer, record, expanded[index])
           } catch (error) {
             if (error instanceof Rejection) errors.push({ record, reason: error.reason })
             else thrown.push(error)
@@ -94,7 +123,9 @@ export class Chain<In, Out> {
 
   /** Replaces each value. Up to `concurrency` calls run at once, but never two for the same key. */
   map<Next>(each: Each<Out, Next | Promise<Next>>, options: { concurrency?: number } = {}): Chain<In, Next> {
-    return this.with(operator(each, (value, record) => [{ ...record, value }], options.concurrency))
+    return this.with(
+      operator(each, (value, record, results) => results.push({ ...record, value }), options.concurrency),
+    )
   }
 
   /** Drops the records for which the test fails. */
@@ -102,9 +133,9 @@ export class Chain<In, Out> {
   filter(test: Each<Out, unknown>): Chain<In, Out>
   filter(test: Each<Out, unknown>): Chain<In, Out> {
     let isSuspect = true
-    const keeping = operator(test, (keep, record) => {
+    const keeping = operator(test, (keep, record, results) => {
       isSuspect &&= keep === undefined
-      return keep ? [record] : []
+      if (keep) results.push(record)
     })
     return this.with(async (records, context, errors) => {
       const errorsBefore = errors.length
@@ -119,12 +150,14 @@ export class Chain<In, Out> {
 
   /** Replaces each value with any number of values, which keep its key and headers. */
   flatMap<Next>(each: Each<Out, readonly Next[] | Promise<readonly Next[]>>): Chain<In, Next> {
-    return this.with(operator(each, (values, record) => values.map(value => ({ ...record, value }))))
+    return this.with(
+      operator(each, (values, record, results) => values.map(value => results.push({ ...record, value }))),
+    )
   }
 
   /** Gives each record a new key. */
   keyBy(each: Each<Out, string | Buffer | null>): Chain<In, Out> {
-    return this.with(operator(each, (key, record) => [{ ...record, key }]))
+    return this.with(operator(each, (key, record, results) => results.push({ ...record, key })))
   }
 
   /**
@@ -146,7 +179,7 @@ export class Chain<In, Out> {
         const folded = total ? reduce(total.value as Out, value) : value
         totals.set(identity, { key, value: folded, headers: [], timestamp: record.timestamp } as unknown as AnyRecord)
       }
-      await operator(fold, () => [])(records, context, errors)
+      await operator(fold, () => {})(records, context, errors)
       return [...totals.values()]
     })
   }

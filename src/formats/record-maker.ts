@@ -8,10 +8,11 @@ import type { Fields } from '../api/fields.js'
 export function recordMaker(
   names: readonly string[],
   optional: boolean[] = [],
+  placeOf = (index: number): number => index,
 ): (values: readonly unknown[]) => Fields {
   const keyOf = (name: string): string => (name === '__proto__' ? '["__proto__"]' : JSON.stringify(name))
   const sure = optional.includes(true) ? optional.indexOf(true) : names.length
-  const fields = names.slice(0, sure).map((name, index) => `${keyOf(name)}: values[${index}]`)
+  const fields = names.slice(0, sure).map((name, index) => `${keyOf(name)}: values[${placeOf(index)}]`)
   // From the first field that may be absent, each is added under a constant name, which keeps the object quick too.
   const rest = names
     .map((name, index) => `if (values[${index}] !== undefined) record[${JSON.stringify(name)}] = values[${index}]`)

@@ -34,6 +34,7 @@ function bytesOf(field: unknown, what: string): Buffer | null {
 function checkedHeaders(headers: unknown): Header[] {
   if (!Array.isArray(headers)) throw malformed('gave headers that are not a list of { key, value }')
   if (
+    headers.length === 0 ||
     headers.every(header => typeof header?.key === 'string' && (header.value === null || Buffer.isBuffer(header.value)))
   )
     return headers
@@ -92,7 +93,11 @@ export class Call {
       this.pass.reject(row, this.rules.step, error.reason)
       counts.rejected++
     }
-    for (const row of this.rows) if (!row.answered) counts[this.aggregated ? 'merged' : 'dropped']++
+    for (const row of this.rows) {
+      if (!row.answered) counts[this.aggregated ? 'merged' : 'dropped']++
+      if (row.nextValue !== undefined) row.record.value = row.nextValue
+      row.nextValue = undefined
+    }
     return rows
   }
 
@@ -127,15 +132,21 @@ export class Call {
       )
     const from = this.find(result)
     const { key, headers, timestamp } = result
-    const untouched =
-      from?.record === result &&
+    // A result that differs from its input only in its value takes over the input's row.
+    const isSimple =
+      from !== undefined &&
+      !from.answered &&
       key === from.givenKey &&
+      key === from.record.key &&
+      headers === from.record.headers &&
+      timestamp === from.record.timestamp &&
       result.sink === undefined &&
+      (from.record as OutputRecord).sink === undefined &&
       (!from.partial || result.value === from.givenValue)
-    if (!untouched || from.answered || !Number.isFinite(timestamp) || checkedHeaders(headers) !== headers)
+    if (!isSimple || !Number.isFinite(timestamp) || checkedHeaders(headers) !== headers)
       return this.derive(result, from)
     from.answered = from.shared = true
-    if (result.value === from.givenValue) from.record.value = from.bareValue
+    from.nextValue = result.value === from.givenValue ? from.bareValue : result.value
     return from
   }
 

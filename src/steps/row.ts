@@ -2,8 +2,8 @@ import type { Origin, StreamRecord } from '../api/types.js'
 import type { RawRecord } from '../common/chunk.js'
 import type { Failure, FailureCode, PreviewEvent, StepCounts, Tally } from '../common/piece.js'
 import { type Stamp, sortable, type TaskTime } from '../common/time.js'
+import type { Parts } from '../formats/json/key-paths.js'
 import type { Spans } from '../formats/json/projection.js'
-import type { Original } from '../formats/json/whole-records.js'
 import type { Schema } from '../formats/schema.js'
 import type { Edits } from './editing.js'
 import type { Schedule } from './state.js'
@@ -20,7 +20,7 @@ export interface InputRecord {
   /** Set if only the fields in use were read. */
   spans: Spans | undefined
   /** Set if a result can be written by copying what it has in common with the input. */
-  original: Original | undefined
+  original: Parts | undefined
   /** Its value was the JSON text `null`, which is not a tombstone. */
   wasNull: boolean
   keySchema: Schema | undefined
@@ -112,6 +112,8 @@ export class Row {
   givenValue: unknown = null
   /** `givenValue` without its guard. */
   bareValue: unknown = null
+  /** The value that it will have once the call's other results have been looked at. */
+  nextValue: unknown = undefined
   /** Set if the pipeline has event time. */
   stamp: Stamp | undefined = undefined
   shipment: Shipment | undefined = undefined

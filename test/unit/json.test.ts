@@ -5,6 +5,7 @@ import { getField, removeField, setField } from '../../src/api/fields.js'
 import { ByteWriter } from '../../src/common/byte-writer.js'
 import { decodeJson, parseJson } from '../../src/formats/json/parse.js'
 import { Projection } from '../../src/formats/json/projection.js'
+import { rewrite } from '../../src/formats/json/rewriter.js'
 import { findFault } from '../../src/formats/json/scanner.js'
 import { respell } from '../../src/formats/json/spelling.js'
 import { stringifyJson } from '../../src/formats/json/stringify.js'
@@ -197,11 +198,55 @@ describe('the fast paths', () => {
       return (
         value && {
           value,
-          write: () =>
-            (original && written(out => records.write(value, original, ...record, out))) ?? stringifyJson(value),
+          write: () => (original && written(out => rewrite(value, original, record[0], out))) ?? stringifyJson(value),
         }
       )
     })
+  })
+
+  test('a reader that has seen many shapes builds what the parser does, and any copy is written as it is', () => {
+    const records = new WholeRecords()
+    const copies = fc.constantFrom(
+      value => value,
+      value => structuredClone(value),
+      value => Object.fromEntries(Object.entries(value).reverse()),
+      value => ({
+        first: [value.a],
+        ...value,
+        b: Array.isArray(value.b) ? [...value.b.slice(1), 1, undefined] : { ...value.b },
+      }),
+    )
+    const oneLine = text.object.map(json => json.replaceAll('\n', ''))
+    fc.assert(
+      fc.property(oneLine, copies, fc.array(edit, { maxLength: 2 }), (json, copy, edits) => {
+        const record = placed(Buffer.from(json), '}')
+        const value = records.read(...record)
+        expect(stringifyJson(value)).toBe(stringifyJson(parseJson(json)))
+        const result = copy(value)
+        attempt(() => apply(result, edits))
+        const output = records.original && written(out => rewrite(result, records.original, record[0], out))
+        if (output !== undefined)
+          expect(stringifyJson(parseJson(output))).toBe(stringifyJson(parseJson(stringifyJson(result))))
+      }),
+      { numRuns: 4000 },
+    )
+  })
+
+  test('any number is read as the parser reads it, and a copy leaves untouched bytes as they are', () => {
+    const records = new WholeRecords()
+    const read = json => records.read(Buffer.from(json), 0, json.length)
+    fc.assert(
+      fc.property(fc.stringMatching(/^-?\d{1,18}(\.\d{0,18})?$/), digits => {
+        expect(read(`{"n":${digits}}`)?.n ?? 'refused').toEqual(attempt(() => parseJson(digits)))
+      }),
+      { numRuns: 3000 },
+    )
+    const json = '{"a": {"x": 1.50, "y": [1.0, {"z": "\\u00e9"}]}, "b": 2}'
+    const value = read(json)
+    const copy = { ...value, a: { ...value.a, new: true } }
+    expect(written(out => rewrite(copy, records.original, Buffer.from(json), out))).toBe(
+      json.replace(']}', '],"new":true}'),
+    )
   })
 
   test('the field path takes every valid object, unless a key in use repeats', () => {

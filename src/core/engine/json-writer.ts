@@ -1,5 +1,6 @@
 import type { Fields } from '../../api/fields.js'
 import type { ByteWriter } from '../../common/byte-writer.js'
+import { rewrite } from '../../formats/json/rewriter.js'
 import { respell } from '../../formats/json/spelling.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
 import type { Row } from '../../steps/row.js'
@@ -14,7 +15,7 @@ export function writeJson(
 ): void {
   if (input) {
     const { spans, original, raw } = input
-    if (original && wholeRecords?.write(value, original, raw.bytes, raw.valueStart, raw.valueEnd, out)) return
+    if (original && rewrite(value, original, raw.bytes, out)) return
     if (partial && spans) {
       projection?.write(value as Fields, spans, raw.bytes, out)
       return
@@ -22,6 +23,6 @@ export function writeJson(
   }
   const mark = out.at
   out.text(stringifyJson(value))
-  const raw = wholeRecords && input?.original?.hasOddNumber !== false ? input?.raw : undefined
+  const raw = wholeRecords && input?.raw
   if (raw && raw.valueStart >= 0) respell(value, raw.bytes, raw.valueStart, raw.valueEnd, out, mark)
 }

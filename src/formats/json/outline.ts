@@ -37,8 +37,6 @@ export class Outline {
   /** How far after the record's start its opening brace is, and how far before its end its closing one. */
   readonly head: number
   readonly tail: number
-  /** The share of the sample's bytes that lie in nested values. */
-  readonly nestedShare: number
   readonly hasLineBreak: boolean
   /** The text before each value, one after another, and after the last; and the length of each. */
   private readonly leads: DataView
@@ -47,7 +45,6 @@ export class Outline {
   /** The sample must be a valid object with members. */
   private constructor(bytes: Buffer, from: number, open: number, end: number) {
     const leads: Buffer[] = []
-    let nestedBytes = 0
     let previous = from
     let lineBreaks = 0
     for (let at = open; leads.length === 0 || bytes[at] === COMMA; at = skipSpace(bytes, previous)) {
@@ -58,7 +55,6 @@ export class Outline {
       this.keyDistances.push(valueStart - keyStart)
       leads.push(bytes.subarray(previous, valueStart))
       previous = skipValue(bytes, valueStart, 1)
-      if ((bytes[valueStart] | 0x20) === OPEN_OBJECT) nestedBytes += previous - valueStart
     }
     leads.push(bytes.subarray(previous, end))
     this.head = open - from
@@ -66,7 +62,6 @@ export class Outline {
     const all = Buffer.concat(leads)
     for (const byte of all.subarray(this.head, all.length - this.tail)) if (byte === 0x0a || byte === 0x0d) lineBreaks++
     this.hasLineBreak = lineBreaks > 0
-    this.nestedShare = nestedBytes / (end - from)
     this.leads = new DataView(new Uint8Array(all).buffer)
     this.lengths = Int32Array.from(leads, lead => lead.length)
   }
@@ -130,7 +125,7 @@ export class Outline {
 }
 
 /** The position after a string's closing quote, four bytes at a time; or -1 if the string is anything but plain ASCII. */
-function skipPlainString(view: DataView, first: number, lastWord: number): number {
+export function skipPlainString(view: DataView, first: number, lastWord: number): number {
   for (let at = first; at <= lastWord; at += 4) {
     const word = view.getInt32(at, true)
     // Sets the top bit of the first byte that is a quote, a backslash, a control character or not ASCII.

@@ -21,8 +21,6 @@ export const ESCAPE = 1
 export const NON_ASCII = 2
 export const LINE_BREAK = 4
 const TOO_DEEP = 8
-/** A number whose fraction ends in a zero, or that has an exponent. */
-export const ODD_NUMBER = 16
 
 /** What the scan has met since the caller last cleared it, and where the text ends. */
 export const seen = { flags: 0, containers: 0, end: 0 }
@@ -72,10 +70,8 @@ function skipNumber(bytes: Buffer, start: number): number {
   at = bytes[at] === 0x30 ? at + 1 : skipDigits(bytes, at)
   if (at > 0 && at < seen.end && bytes[at] === 0x2e) {
     at = skipDigits(bytes, at + 1)
-    if (at > 0 && bytes[at - 1] === 0x30) seen.flags |= ODD_NUMBER
   }
   if (at > 0 && at < seen.end && (bytes[at] | 0x20) === 0x65) {
-    seen.flags |= ODD_NUMBER
     at = skipDigits(bytes, bytes[at + 1] === 0x2b || bytes[at + 1] === 0x2d ? at + 2 : at + 1)
   }
   return at
