@@ -4,7 +4,9 @@ import type { Context, Outcome, StreamRecord } from './types.js'
 
 type AnyRecord = StreamRecord<unknown, unknown>
 type Errors = NonNullable<Outcome['errors']>
-type Operator = (records: AnyRecord[], context: Context, errors: Errors) => Promise<AnyRecord[]>
+type Operator = ((records: AnyRecord[], context: Context, errors: Errors) => Promise<AnyRecord[]>) & {
+  usesBatch?: boolean
+}
 
 /** What a chain calls for each record. */
 export type Each<Value, Result> = (value: Value, record: StreamRecord<Value>, context: Context) => Result
@@ -15,6 +17,9 @@ export type Part<From, To> = <In>(chain: Chain<In, From>) => Chain<In, To>
 /** A key of the context, through which a chain says which records its next call is for. That orders its use of tables. */
 export const ACT_FOR = Symbol('act for')
 export type ActFor = (records: AnyRecord[]) => void
+
+/** A key of a chain or of a transformer, under which it says that it treats each record alone. */
+export const PER_RECORD = Symbol('per record')
 
 const isThenable = <T>(value: T | PromiseLike<T>): value is PromiseLike<T> =>
   typeof (value as PromiseLike<T> | undefined)?.then === 'function'
@@ -84,7 +89,7 @@ function operator<Value, Answer>(
 ): Operator {
   if (!(concurrency >= 1)) throw new RangeError('concurrency must be at least 1')
   if (concurrency === 1) return inTurn(each, expand)
-  return async (records, context, errors) => {
+  const overlapping: Operator = async (records, context, errors) => {
     const expanded: AnyRecord[][] = records.map(() => [])
     const groups = groupsByKey(records)
     const waiting = groups.values()
@@ -112,6 +117,7 @@ function operator<Value, Answer>(
     if (thrown.length > 0) throw thrown[0]
     return expanded.flat()
   }
+  return Object.assign(overlapping, { usesBatch: true })
 }
 
 /** A transformer made of small typed functions. Each method gives a new chain. Any function may be async. */
@@ -120,6 +126,10 @@ export class Chain<In, Out> {
   declare protected readonly input: (value: In) => void
 
   constructor(private readonly operators: Operator[]) {}
+
+  get [PER_RECORD](): boolean {
+    return !this.operators.some(each => each.usesBatch)
+  }
 
   /** Replaces each value. Up to `concurrency` calls run at once, but never two for the same key. */
   map<Next>(each: Each<Out, Next | Promise<Next>>, options: { concurrency?: number } = {}): Chain<In, Next> {
@@ -168,7 +178,7 @@ export class Chain<In, Out> {
     keyOf: (value: Out, record: StreamRecord<Out>) => string | number,
     reduce: (total: Out, value: Out) => Out,
   ): Chain<In, Out> {
-    return this.with(async (records, context, errors) => {
+    const folding: Operator = async (records, context, errors) => {
       const totals = new Map<unknown, AnyRecord>()
       const fold: Each<Out, void> = (value, record) => {
         const given: unknown = keyOf(value, record)
@@ -181,7 +191,8 @@ export class Chain<In, Out> {
       }
       await operator(fold, () => {})(records, context, errors)
       return [...totals.values()]
-    })
+    }
+    return this.with(Object.assign(folding, { usesBatch: true }))
   }
 
   /** Adds a reusable part. */

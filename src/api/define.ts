@@ -1,5 +1,6 @@
 import { z } from 'zod'
 import type { Chain } from './chain.js'
+import { PER_RECORD } from './chain.js'
 import type { Context, Outcome, StreamRecord, Summary, Timer, Transformer } from './types.js'
 
 /** A param that names a field. */
@@ -63,6 +64,7 @@ export function defineTransformer<In = unknown, Out = In, Params = unknown>(
       if ('chain' in definition) {
         const built = definition.chain(params, context)
         this.transform = (records, current) => built.run(records, current)
+        Object.assign(this, { [PER_RECORD]: built[PER_RECORD] })
       } else this.transform = (records, current) => definition.transform(records, current, params)
     }
 

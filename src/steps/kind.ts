@@ -54,6 +54,8 @@ export interface Grouping {
   with?: string
   /** Its results are new records, which come only when they are due. */
   makesResults?: boolean
+  /** Its sending half adds records up. */
+  combines?: boolean
   /** How far the watermark that it passes on is behind its own. */
   lagMs?: number
   emitsUpdates?: boolean

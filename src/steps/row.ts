@@ -191,6 +191,8 @@ export interface Step {
   schedule?: Schedule
   /** The fields that it uses, or why they cannot be told. */
   uses: { path: readonly string[]; read: boolean }[] | string
+  /** It treats each record alone, and so gains nothing from a large batch. */
+  isPerRecord?: boolean
   /** Called before each job, outside the batch’s time limit. */
   prepare?(): Promise<void>
   /** Adds to the counts all but `in` and `out`. */

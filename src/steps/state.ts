@@ -6,7 +6,8 @@ import type { Due } from '../common/carried.js'
 /** The running task's part of one step's state. Values are JSON. Writes commit with the batch, or leave no trace. */
 export interface StepState {
   get(key: string): string | undefined
-  put(key: string, json: string): void
+  /** It is quicker when told that the key `exists` already. */
+  put(key: string, json: string, exists?: boolean): void
   delete(key: string): void
   /** From one key up to another, in order. */
   range(from: string, to: string): Iterable<[key: string, json: string]>

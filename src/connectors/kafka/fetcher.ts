@@ -15,6 +15,8 @@ import { groupBy, idOf, type TopicPartition } from './partitions.js'
 
 /** Leaves results room to grow and still fit one batch of the usual megabyte. */
 const PARTITION_BYTES = 900 * 1024
+/** Where records are added up before they are written, the more come at once, the less there is to write. */
+const COMBINED_BYTES = 3 * MIB
 const REPLY_BYTES = 4 * MIB
 /** This many partitions with a backlog fill a reply. Naming more only makes the broker open their logs for nothing. */
 const MAX_BACKLOGS = 16
@@ -56,6 +58,7 @@ interface FetchListener extends Pick<Feed, 'wants' | 'roomBytes' | 'changed' | '
   outOfRange(input: TopicInput, offset: number): Promise<number>
   /** `stable` is as far as can be read now, and `high` how far has been written. */
   ends?(input: TopicInput, stable: number, high: number): void
+  isCombined?(input: TopicInput): boolean
   foundEmpty?: Feed['foundEmpty']
   fail(error: Error): void
 }
@@ -203,7 +206,9 @@ export class Fetcher {
           askedForAll ? LONG_WAIT_MS : SHORT_WAIT_MS,
         ),
         maxBytes,
-        partitionBytes: PARTITION_BYTES,
+        partitionBytes: cursors.some(({ input, behind }) => behind && this.listener.isCombined?.(input))
+          ? COMBINED_BYTES
+          : PARTITION_BYTES,
         partitions,
       })
       check(reply.errorCode, 'Fetch', 'a broker')

@@ -102,6 +102,7 @@ export class TopicSession implements Session {
       push: feed.push.bind(feed),
       outOfRange: (input: TopicInput, offset: number) => this.outOfRange(input, offset),
       ends: (input: TopicInput, stable: number, high: number) => this.noteEnds(input.id, stable, high),
+      isCombined: (input: TopicInput) => stages.get(this.states.get(input.id)?.stage ?? 0)?.combines ?? false,
       foundEmpty: feed.foundEmpty.bind(feed),
       fail: (error: Error) => feed.end(error),
     }

@@ -15,6 +15,8 @@ export interface Involved {
   changelogs: string[]
   /** The internal topics of later stages, which hold what these offsets have led to. */
   downstream: string[]
+  /** It adds its records up before it sends them on. */
+  combines?: boolean
 }
 
 export function involvedIn(plan: Plan, stage: Stage, groupId: string): Involved {
@@ -25,6 +27,7 @@ export function involvedIn(plan: Plan, stage: Stage, groupId: string): Involved 
     groupId,
     sources: inputTopicsOf(plan, stage),
     changelogs: stage.tables.flatMap(table => table.topic ?? []),
+    combines: stage.next && plan.stages[stage.next.stage].steps[0].groups?.combines,
     downstream: later.map(use => use.topic),
   }
 }

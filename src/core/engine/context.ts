@@ -53,7 +53,7 @@ function lookUp<T>(what: string, known: Map<string, T>): (name: string) => T {
 export class Contexts {
   /** What the running attempt has measured. */
   private metrics = new Map<string, UserMetric>()
-  private abort = sharedAbort()
+  private madeAbort: AbortController | undefined
   private readonly kinds = new Map<string, UserMetric['kind']>()
   private readonly shared: Omit<Context, 'logger' | 'signal' | 'outputSchema' | 'table' | 'timers'>
   private readonly tables: Map<string, Table>
@@ -100,7 +100,12 @@ export class Contexts {
 
   /** Gives each attempt a signal of its own, so that listeners do not pile up. */
   renew(): void {
-    this.abort = sharedAbort()
+    this.madeAbort = undefined
+  }
+
+  /** It is made only on demand, since that costs more than a small batch does. */
+  private get abort(): AbortController {
+    return (this.madeAbort ??= sharedAbort())
   }
 
   contextFor(step: StepPlan, stage: Stage): Context {

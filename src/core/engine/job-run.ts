@@ -19,6 +19,8 @@ import type { Output } from './output.js'
 const MAX_OUTPUT_BYTES = 6 * MIB
 const MAX_JOB_MS = 500
 const MAX_BATCH_BYTES = 4 * MIB
+/** This many records stay in the processor's cache from reading to writing, and few outlive a garbage collection. */
+const SMALL_BATCH = 128
 
 function takeBatch(records: Records, maxRecords: number, areCarried: boolean): RawRecord[] {
   const batch: RawRecord[] = []
@@ -55,10 +57,11 @@ export class JobRun {
   /** Works through as much as it should at once, and says whether that was all. Throws on an outage. */
   async run(): Promise<boolean> {
     const { job } = this
-    const { decoder, stage } = this.dependencies
+    const { decoder, stage, steps } = this.dependencies
+    const size = steps.every(step => step.isPerRecord) ? Math.min(job.maxRecords, SMALL_BATCH) : job.maxRecords
     const records = unpack(job)
     const take = (): RawRecord[] =>
-      job.tick ? this.takeDue(job.tick) : takeBatch(records, job.maxRecords, stage.repartition !== undefined)
+      job.tick ? this.takeDue(job.tick) : takeBatch(records, size, stage.repartition !== undefined)
     for (let batch: RawRecord[]; (batch = take()).length > 0; ) {
       await decoder.prepare(batch)
       if ((this.next > job.from && this.hasDoneEnough(batch[0])) || !(await this.settle(batch))) return false

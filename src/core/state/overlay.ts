@@ -36,12 +36,13 @@ export class Overlay {
 
   /** Only between jobs, when no work is under way. */
   forgetUpTo(stored: number): void {
-    for (const [name, key] of this.pieces.splice(0, stored - this.stored).flat()) {
-      const table = this.names.indexOf(name)
-      if ((this.latest[table].get(key)?.piece ?? 0) > stored) continue
-      this.latest[table].delete(key)
-      this.sorted[table]?.delete(key)
-    }
+    for (const writes of this.pieces.splice(0, stored - this.stored))
+      for (const [name, key] of writes) {
+        const table = this.names.indexOf(name)
+        if ((this.latest[table].get(key)?.piece ?? 0) > stored) continue
+        this.latest[table].delete(key)
+        this.sorted[table]?.delete(key)
+      }
     this.stored = stored
   }
 }

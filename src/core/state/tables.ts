@@ -111,7 +111,7 @@ export class Tables {
     const table = this.names.indexOf(name)
     return {
       get: key => this.read(table, key),
-      put: (key, json) => this.write(table, key, json),
+      put: (key, json, exists) => this.write(table, key, json, exists),
       delete: key => this.write(table, key, null),
       range: (from, to) => this.entries(table, between(from, to)),
       queue: (from, to) => this.entries(table, between(from, to), `${table} ${from}`),
@@ -125,9 +125,10 @@ export class Tables {
     return value === undefined ? this.store.get(tableSpace(copy, table), key) : (value ?? undefined)
   }
 
-  write(table: number, key: string, value: string | null): void {
+  write(table: number, key: string, value: string | null, exists = false): void {
     this.open().attempt[table].set(key, value)
-    this.index(table, key)
+    // A scan finds such a key already, in the store or in the index.
+    if (!exists) this.index(table, key)
   }
 
   /** Merges the store's keys with the newer ones, as they were when the scan began. Each value is read in its turn. */

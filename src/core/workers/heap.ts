@@ -8,4 +8,6 @@ export function tuneHeaps(): void {
   // V8 counts passing buffers against the main thread's small heap, and would collect all of it every few seconds. Those
   // pauses would be a quiet stream's longest delays. A worker's heap is still held to its limit.
   setFlagsFromString('--heap-growing-percent=200')
+  // Every core has a worker already, so a collection that is shared out only waits for its helpers to get a turn.
+  setFlagsFromString('--no-parallel-scavenge')
 }

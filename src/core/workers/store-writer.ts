@@ -46,6 +46,8 @@ export class StoreWriter {
   private start(): Worker {
     const worker = new Worker(packagePath('dist/core/workers/store-writer-entry.js'), {
       workerData: { plan: this.plan, scratch: this.scratch, layout: this.layout },
+      // Its objects die at once, so a larger young generation would only be more resident memory.
+      resourceLimits: { maxYoungGenerationSizeMb: 6 },
       execArgv: [],
     })
     worker.on('message', ({ id, result, error }: { id: number; result: never; error?: ErrorData }) => {

@@ -24,7 +24,7 @@ const isPlainObject = (value: unknown): value is Fields =>
   typeof value === 'object' &&
   value !== null &&
   Object.getPrototypeOf(value) === Object.prototype &&
-  (value as Fields).toJSON === undefined
+  !Object.hasOwn(value, 'toJSON')
 
 class Rewriter {
   bytes!: Buffer
@@ -102,7 +102,8 @@ class Rewriter {
 
   private descend(field: unknown, parts: Parts, depth: number): boolean {
     if (parts[0] !== null && isPlainObject(field)) this.object(field, parts, depth)
-    else if (parts[0] === null && Array.isArray(field) && !('toJSON' in field)) this.list(field, parts, depth)
+    else if (parts[0] === null && Array.isArray(field) && Object.getPrototypeOf(field) === Array.prototype)
+      this.list(field, parts, depth)
     else return false
     return true
   }

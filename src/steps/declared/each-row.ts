@@ -33,6 +33,7 @@ export function eachRow(name: string, uses: Step['uses'], visit: (row: Row) => b
   return {
     name,
     uses,
+    isPerRecord: true,
     run(rows, pass, counts) {
       const kept: Row[] = []
       for (const row of rows) {

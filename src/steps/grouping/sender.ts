@@ -23,6 +23,7 @@ export function sendingStep({ name, by, nullKeys, lateness, reads, prepare }: Se
   return {
     name,
     half: 'sending',
+    isPerRecord: true,
     uses: reads ? usesOf(name, by ? [by, ...reads] : reads) : `the step "${name}" sends whole records on`,
     run(rows, pass, counts) {
       const sent: Row[] = []

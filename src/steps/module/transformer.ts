@@ -1,4 +1,4 @@
-import { ACT_FOR, type ActFor, Chain } from '../../api/chain.js'
+import { ACT_FOR, type ActFor, Chain, PER_RECORD } from '../../api/chain.js'
 import { parsePath } from '../../api/fields.js'
 import type { Context, StreamRecord, Transformer } from '../../api/types.js'
 import { BadData, Invalid } from '../../common/errors.js'
@@ -18,7 +18,8 @@ export interface ModulePlan {
 const AGGREGATE = { input: undefined }
 
 function instantiate(exported: unknown): Transformer {
-  if (exported instanceof Chain) return { transform: (records, context) => exported.run(records, context) }
+  if (exported instanceof Chain)
+    return Object.assign({ transform: exported.run.bind(exported) }, { [PER_RECORD]: exported[PER_RECORD] })
   const isClass = typeof exported === 'function' && (/^class\b/.test(String(exported)) || exported.prototype?.transform)
   const made = isClass ? new (exported as new () => unknown)() : exported
   const transformer = (typeof made === 'function' ? { transform: made } : made) as Partial<Transformer> | undefined
@@ -59,6 +60,7 @@ export function transformerStep(transformer: Transformer, context: Context, rule
   return {
     name: rules.step,
     uses: declared?.map(path => ({ path, read: true })) ?? `the step "${rules.step}" does not declare its fields`,
+    isPerRecord: Reflect.get(transformer, PER_RECORD) === true,
     async run(rows, pass, counts) {
       stray = undefined
       const call = new Call(rows, rules, pass, guard)

@@ -33,6 +33,7 @@ export function routeStep(name: string, branches: Branch[], inTurn: boolean): St
   return {
     name,
     uses: combinedUses([usesOf(name, conditions), ...branches.flatMap(branch => branch.steps.map(step => step.uses))]),
+    isPerRecord: branches.every(branch => branch.steps.every(step => step.isPerRecord)),
     async run(rows, pass, counts) {
       const outer = rows.map(row => row.order)
       const groups: { branch: number; rows: Row[] }[] = inTurn

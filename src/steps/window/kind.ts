@@ -117,7 +117,14 @@ export const window = defineStep({
     const totals = plan.list?.map(({ kind, of }) => [kind, of?.code]) ?? 'reducer'
     return {
       ...plan,
-      groups: { by, makesResults: true, lagMs: plan.gapMs, emitsUpdates: emit === 'updates', span: plan.span },
+      groups: {
+        by,
+        makesResults: true,
+        combines: plan.list !== undefined,
+        lagMs: plan.gapMs,
+        emitsUpdates: emit === 'updates',
+        span: plan.span,
+      },
       needsTime: true,
       stateShape: [by, plan.span, plan.gapMs, totals],
     }

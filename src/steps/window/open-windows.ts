@@ -67,7 +67,10 @@ abstract class StoredWindows {
 /** Tumbling and hopping windows. */
 export class FixedWindows extends StoredWindows implements OpenWindows {
   /** Those that the running batch has changed, by end and group. Each is written once. */
-  private readonly changed = new Map<number, Map<string, Open>>()
+  private readonly changed = new Map<
+    number,
+    { prefix: string; windows: Map<string, Open & { key: string; exists: boolean }> }
+  >()
   private opened = 0
 
   constructor(
@@ -89,9 +92,9 @@ export class FixedWindows extends StoredWindows implements OpenWindows {
     const [changed, opened] = [keeps ? [...this.changed.values()] : [], keeps ? this.opened : 0]
     this.changed.clear()
     this.opened = 0
-    for (const windows of changed) {
+    for (const { windows } of changed) {
       for (const [group, window] of windows) {
-        state.put(`w${window.id}`, this.encode(window, group))
+        state.put(window.key, this.encode(window, group), window.exists)
         if (this.emitsUpdates) state.put(`u${window.id}`, '1')
       }
     }
@@ -133,15 +136,17 @@ export class FixedWindows extends StoredWindows implements OpenWindows {
   }
 
   private find(group: string, start: number, end: number): Open {
-    let windows = this.changed.get(end)
-    if (!windows) this.changed.set(end, (windows = new Map()))
-    let window = windows.get(group)
+    let ending = this.changed.get(end)
+    if (!ending) this.changed.set(end, (ending = { prefix: sortable(end), windows: new Map() }))
+    let window = ending.windows.get(group)
     if (window) return window
-    const id = sortable(end) + keyPart(group)
-    const json = this.state.get(`w${id}`)
-    window = json === undefined ? { start, end, id, total: this.totals.empty() } : this.decode(json, end, id)
+    const id = ending.prefix + keyPart(group)
+    const key = `w${id}`
+    const json = this.state.get(key)
+    const total = json === undefined ? this.totals.empty() : this.decode(json, end, id).total
+    window = { start, end, id, total, key, exists: json !== undefined }
     if (json === undefined) this.opened++
-    windows.set(group, window)
+    ending.windows.set(group, window)
     return window
   }
 }
