@@ -39,11 +39,11 @@ export class Rig {
   }
 
   /** A new group, with topics for its results and dead letters. */
-  async names(partitions = 8) {
+  async names(partitions = 8, settings = {}) {
     const name = `run-${++this.serial}`
     return {
       name,
-      out: await this.client.create(`${name}-out`, partitions),
+      out: await this.client.create(`${name}-out`, partitions, settings),
       dead: await this.client.create(`${name}-dead`),
     }
   }
@@ -99,6 +99,30 @@ export class Rig {
       throw new Error(`${count} records went in, and ${await found()} came out`)
     await this.client.call('delete', { topic: out })
     return figures
+  }
+
+  /** For a job with stages: times it from its first commit to its last result, and has Java's consumer count those. */
+  async toResults({ name, out }, child, records, results) {
+    const { client } = this
+    await until(() => client.call('committed', { group: name }).catch(() => 0), 'the first commit', 120)
+    const [started, before] = [performance.now(), usageOf(child).seconds]
+    let peak = 0
+    // Markers have offsets too, so the ends only say when it is worth counting.
+    for (let ended = 0; ; await sleep(50)) {
+      if (child.exitCode !== null || performance.now() - started > LONGEST_RUN_MS) throw new Error('the run did not give its results')
+      const { seconds, resident } = usageOf(child)
+      peak = Math.max(peak, resident)
+      ended = performance.now()
+      const found = (await client.call('ends', { topic: out })) < results ? 0 : await client.call('count', { topic: out })
+      if (found < results) continue
+      await end(child, 'SIGTERM')
+      if (found > results) throw new Error(`${results} results were due, and ${found} came`)
+      return {
+        'records/s': Math.round((1000 * records) / (ended - started)),
+        'CPU µs/record': Number((((seconds - before) / records) * 1e6).toFixed(1)),
+        'peak MB': Math.round(peak / 1e6),
+      }
+    }
   }
 
   /** Times a job under a steady feed of values that it accepts, and then ends it. */

@@ -160,7 +160,9 @@ public class Client {
     }
     var sent = new ArrayList<Future<RecordMetadata>>();
     for (var record : records) sent.add(producer.send(record));
-    for (int round = 1; round < call.path("rounds").asInt(1); round++) for (var record : records) producer.send(record);
+    // Timestamps move on with each round, by a millisecond for each record.
+    for (long round = 1; round < call.path("rounds").asInt(1); round++)
+      for (var r : records) producer.send(r.timestamp() == null ? r : new ProducerRecord<>(topic, r.partition(), r.timestamp() + round * records.size(), r.key(), r.value()));
     producer.flush();
     var partitions = new ArrayList<Integer>();
     for (var each : sent) partitions.add(each.get().partition());
