@@ -93,7 +93,16 @@ export const withTables = page =>
     (_, name) => `<!-- generated: ${name} -->\n${TABLES[name]()}\n<!-- end -->`,
   )
 
+/** Kustomize cannot take a file's contents into an object, so the alerts are copied. */
+const prometheusRule = alerts => `# For the Prometheus Operator. \`npm run docs\` writes this from deploy/prometheus/alerts.yml.
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata: { name: millrace }
+spec:
+${alerts.replace(/^(?=.)/gm, '  ')}`
+
 if (process.argv[1] === fileURLToPath(import.meta.url)) {
+  writeFileSync('deploy/kubernetes/monitoring/prometheus-rule.yaml', prometheusRule(readFileSync('deploy/prometheus/alerts.yml', 'utf8')))
   for (const name of readdirSync('docs').filter(each => each.endsWith('.md')))
     writeFileSync(`docs/${name}`, withTables(readFileSync(`docs/${name}`, 'utf8')))
 }

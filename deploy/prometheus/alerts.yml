@@ -39,3 +39,21 @@ groups:
         annotations:
           summary: A Millrace replica does not answer, or none can be found
           runbook: docs/operations.md#millracereplicadown
+      - alert: MillraceWatermarkStuck
+        # Records keep coming, but event time does not move, so no window closes.
+        expr: |
+          min by (pipeline, stage) (millrace_watermark_seconds)
+          == min by (pipeline, stage) (millrace_watermark_seconds offset 15m)
+          and on (pipeline) sum by (pipeline) (increase(millrace_records_in_total[5m])) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Event time stands still at {{ $labels.stage }} of {{ $labels.pipeline }}"
+          runbook: docs/operations.md#millracewatermarkstuck
+      - alert: MillraceRecordsParked
+        expr: sum by (pipeline, step) (millrace_parked_records) > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "Records have waited for a retry at {{ $labels.step }} of {{ $labels.pipeline }} for half an hour"
+          runbook: docs/operations.md#millracerecordsparked

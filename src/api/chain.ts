@@ -18,6 +18,15 @@ export type Part<From, To> = <In>(chain: Chain<In, From>) => Chain<In, To>
 export const ACT_FOR = Symbol('act for')
 export type ActFor = (records: AnyRecord[]) => void
 
+/** A key of the context, set while tracing, through which a chain makes each call within its record's span. */
+export const WITHIN = Symbol('within')
+export type Within = <T>(record: AnyRecord, work: () => T) => T
+
+function traced<Value, Answer>(each: Each<Value, Answer>, context: Context): Each<Value, Answer> {
+  const within = (context as { [WITHIN]?: Within } | undefined)?.[WITHIN]
+  return within ? (value, record, own) => within(record, () => each(value, record, own)) : each
+}
+
 /** A key of a chain or of a transformer, under which it says that it treats each record alone. */
 export const PER_RECORD = Symbol('per record')
 
@@ -66,12 +75,13 @@ function noteRejection(error: unknown, record: AnyRecord, errors: Errors): void 
 function inTurn<Value, Answer>(each: Each<Value, Answer | Promise<Answer>>, expand: Expand<Answer>): Operator {
   return async (records, context, errors) => {
     const results: AnyRecord[] = []
+    const call = traced(each, context)
     const actFor = actForIn(context)
     for (let index = 0; index < records.length; index++) {
       const record = records[index]
       actFor?.([record])
       try {
-        const answer = each(record.value as Value, record as StreamRecord<Value>, context)
+        const answer = call(record.value as Value, record as StreamRecord<Value>, context)
         expand((isThenable(answer) ? await answer : answer) as Answer, record, results)
       } catch (error) {
         noteRejection(error, record, errors)
@@ -93,6 +103,7 @@ function operator<Value, Answer>(
     const expanded: AnyRecord[][] = records.map(() => [])
     const groups = groupsByKey(records)
     const waiting = groups.values()
+    const call = traced(each, context)
     const thrown: unknown[] = []
     const actFor = actForIn(context)
     const work = async (): Promise<void> => {
@@ -103,7 +114,7 @@ function operator<Value, Answer>(
           actFor?.([record])
           const own = actFor ? actingFor(context, () => actFor([record])) : context
           try {
-            const answer = each(record.value as Value, record as StreamRecord<Value>, own)
+            const answer = call(record.value as Value, record as StreamRecord<Value>, own)
             expand((isThenable(answer) ? await answer : answer) as Answer, record, expanded[index])
           } catch (error) {
             if (error instanceof Rejection) errors.push({ record, reason: error.reason })

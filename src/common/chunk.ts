@@ -1,5 +1,6 @@
 /** Input, as it travels from a source to a worker. */
 
+import type { RecordSpan } from './trace-context.js'
 import type { Carried, Due } from './carried.js'
 
 /** An ordered stream of input: one partition, or one directory. */
@@ -125,6 +126,8 @@ export interface RawRecord {
   place: number
   /** Why it cannot be decoded, if that is known already. With no value, its payload could not be kept. */
   broken: string | undefined
+  /** Set if it is being traced. */
+  span?: RecordSpan
   replay: Replay | undefined
   /** Set if it has been through a repartition or a step's state. Its source and place are then its first origin. */
   carried?: Carried

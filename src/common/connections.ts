@@ -1,5 +1,6 @@
 /** The settings for reaching Kafka, a schema registry and HTTP services. */
 
+import type { Module } from './module.js'
 import { z } from 'zod'
 import { whole } from './settings-keys.js'
 
@@ -27,6 +28,8 @@ const sasl = z.strictObject({
   tokenUrl: httpUrl.optional().describe('Where to get OAUTHBEARER tokens, by the client credentials grant.'),
   clientId: secret.optional().describe('For `tokenUrl`.'),
   clientSecret: secret.optional().describe('For `tokenUrl`.'),
+  tokenProvider: z.string().optional().describe('A module whose default export gives OAUTHBEARER tokens, as `{ token, expiresAt }`.'),
+  extensions: z.record(z.string().regex(/^(?!auth$)[A-Za-z]+$/, 'use letters only'), z.string().regex(/^[ -~]+$/, 'use printable ASCII only')).optional().describe('For OAUTHBEARER, such as Confluent Cloud’s `logicalCluster` and `identityPoolId`.'),
   scope: z.string().optional().describe('For `tokenUrl`.'),
 })
 
@@ -36,6 +39,7 @@ export const kafka = z.strictObject({
     .optional()
     .describe('`host:port` addresses, as a list or with commas. Default: `KAFKA_BROKERS`.'),
   clientId: z.string().default('millrace').describe('The name that brokers see, for quotas and logs.'),
+  rack: z.string().optional().describe('This replica’s rack or zone, so that it fetches from the nearest broker.'),
   leaveOnStop: z
     .boolean()
     .default(true)
@@ -54,6 +58,10 @@ export const schemaRegistry = z.strictObject({
   password: secret.optional().describe('For basic authentication.'),
   token: secret.optional().describe('For bearer authentication.'),
   ca: secret.optional().describe('PEM certificates to trust in place of the system’s.'),
+  cert: secret.optional().describe('The client’s PEM certificate, for mutual TLS.'),
+  key: secret.optional().describe('The client’s PEM key.'),
+  passphrase: secret.optional().describe('Unlocks `key`.'),
+  headers: z.record(z.string().regex(/^[\w-]+$/, 'not the name of a header'), secret).optional().describe('Sent with each request.'),
   timeoutMs: whole(1).default(10_000).describe('For each request.'),
 })
 
@@ -66,6 +74,7 @@ export const service = z.strictObject({
   timeoutMs: whole(1).default(10_000).describe('For each request to each host, body included.'),
 })
 
-export type KafkaSettings = z.infer<typeof kafka>
+/** The compiler adds `tokenModule`, which is `sasl.tokenProvider` bundled. */
+export type KafkaSettings = z.infer<typeof kafka> & { tokenModule?: Module }
 export type RegistrySettings = z.infer<typeof schemaRegistry>
 export type ServiceSettings = z.infer<typeof service>

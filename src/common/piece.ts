@@ -1,5 +1,6 @@
 /** Output, as it travels from a worker to the sinks. */
 
+import type { RecordSpan } from './trace-context.js'
 import type { Outlook, TaskTime } from './time.js'
 
 export const FAILURE_CODES = [
@@ -76,6 +77,7 @@ export interface UserMetric {
 
 /** What some work adds to the metrics, if it commits. */
 export interface Tally {
+  spans?: RecordSpan[]
   records: number
   /** Of the first and last input, if there was any. */
   offsets?: [first: number, last: number]

@@ -10,6 +10,8 @@ import type { StatePartitions } from '../core/tasks/state-partitions.js'
 import type { RetryPolicy } from './datasets.js'
 import { serve } from './observability/http.js'
 import { Monitor } from './observability/monitor.js'
+import { groupOf } from './names.js'
+import type { Tracing } from './observability/tracing.js'
 import { checkRegistry } from './registry-check.js'
 import type { RuntimeOptions } from './runtime.js'
 import { Runtime } from './runtime.js'
@@ -51,6 +53,7 @@ export class Run {
     const stop = (): void => ending.abort(new Outage('the run was stopped'))
     if (this.stopping.aborted) return 'stopped'
     this.stopping.addEventListener('abort', stop)
+    const tracing = await this.startTracing()
     const runtime = await Runtime.create(plan, monitor, {
       bounded,
       startRunner,
@@ -78,6 +81,7 @@ export class Run {
       await wiring?.close()
       await runtime.close(this.doomed ? undefined : { outcome, totals: monitor.runTotals.totals })
       stopServing?.()
+      await tracing?.close()
     }
     return outcome
   }
@@ -90,6 +94,16 @@ export class Run {
     })
     this.monitor.recovered(subject)
     return result
+  }
+
+  private async startTracing(): Promise<Tracing | undefined> {
+    const { plan, monitor } = this
+    const isNamed = process.env.OTEL_EXPORTER_OTLP_TRACES_ENDPOINT || process.env.OTEL_EXPORTER_OTLP_ENDPOINT
+    if (!isNamed || process.env.OTEL_SDK_DISABLED?.toLowerCase() === 'true' || process.env.OTEL_TRACES_EXPORTER === 'none') return undefined
+    const tracing = new (await import('./observability/tracing.js')).Tracing(plan.settings.name, groupOf(plan), message => monitor.warn(message))
+    plan.traces = true
+    monitor.onSpan = span => tracing.add(span)
+    return tracing
   }
 
   private async prepare({ datasets, pool }: Runtime, wiring: Wiring): Promise<void> {

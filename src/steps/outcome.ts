@@ -18,6 +18,8 @@ export interface Rules {
   /** Whether a change of key deserves a warning. */
   watchKeys: boolean
   hasState: boolean
+  /** Its calls to services continue their records' traces. */
+  traces: boolean
   /** A later step goes by each record's time, which a result must therefore have from one input. */
   needsOrigins: boolean
 }

@@ -35,6 +35,7 @@ test.skipIf(!hasCommand('kustomize'))('the Kubernetes manifests render, and fit 
   expect(only('ScaledObject').spec.triggers[0].metadata.query).toContain(
     parse(only('ConfigMap').data['pipeline.yaml']).name,
   )
+  expect(only('PrometheusRule').spec, 'run: npm run docs').toEqual(parse(read('deploy/prometheus/alerts.yml')))
   expect(only('PodMonitor').spec.selector).toEqual(only('StatefulSet').spec.selector)
 })
 

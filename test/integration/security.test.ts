@@ -170,6 +170,42 @@ describe.skipIf(!hasJava())('against a real broker with TLS, SASL and ACLs', SLO
     expect(await job.results()).toEqual(records(0))
   })
 
+  test('a token provider and extensions are accepted, and the extensions reach the broker', async () => {
+    const sasl = { mechanism: 'oauthbearer', tokenProvider: './token.ts', extensions: { logicalCluster: 'lkc-1' } }
+    const job = await jobWith(kafka.viaSasl(sasl))
+    const provide = more => job.write({ 'token.ts': `export default async () => ({ token: '${tokenFor(3600)}' as string, expiresAt: Date.now() + 60_000, ${more} })` })
+    provide('')
+    await job.run()
+    expect(await job.results()).toEqual(records(0))
+    // The broker refuses an extension of this name, which shows that it reads them.
+    provide("extensions: { 'not-a-name': 'x' }")
+    expect((await job.expectExit(2)).stderr).toContain('refused the credentials')
+    job.write({ 'token.ts': 'export default () => { throw new Error("wrong-horse") }' })
+    expect((await job.expectExit(2)).stderr).toMatch(/^(?!.*horse).*token provider failed/s)
+  })
+
+  test('the ACLs that the docs list for internal topics and for the commands are enough', async () => {
+    const job = await TopicJob.create(kafka.client, [], { kafka: scram('limited', PASSWORD), steps: [{ name: 'once', dedupe: { by: 'value.n', within: '1m' } }] })
+    const [fresh, prefix] = [`${job.name}-fresh`, `${job.name}.`]
+    job.change({ sink: { topic: fresh } })
+    job.write({ 'rows.jsonl': '{"n":1}\n{"n":1}\n' })
+    const acls = [
+      ['topic', job.in, 'LITERAL', 'read write describe_configs'],
+      ['topic', fresh, 'LITERAL', 'create read write describe_configs'],
+      ['topic', job.dead, 'LITERAL', 'write describe_configs'],
+      ['topic', prefix, 'PREFIXED', 'create read write delete describe_configs'],
+      ['transactional_id', prefix, 'PREFIXED', 'write'],
+      ['group', job.name, 'LITERAL', 'read'],
+    ]
+    for (const [type, name, pattern, operations] of acls)
+      for (const operation of operations.split(' ')) await kafka.client.call('allow', { user: 'limited', type, name, operation, pattern })
+    await until(async () => (await job.millrace('topics', 'pipeline.yaml', '--create')).status === 0)
+    await job.run('send', 'pipeline.yaml', 'rows.jsonl')
+    expect((await job.run()).stderr).not.toContain('denied')
+    await job.run('lag', 'pipeline.yaml')
+    expect([(await job.run('tail', 'pipeline.yaml')).stdout, await kafka.client.values(fresh)]).toEqual([expect.stringContaining('{"n":1}'), [{ n: 1 }]])
+  })
+
   test('a service authenticates again as its sessions end', async () => {
     const job = await jobWith(scram('admin'), { source: SERVICE })
     const run = job.start()

@@ -86,6 +86,7 @@ function nodeSettings(node, listeners, controllerPort, copies) {
   const addresses = (list, portOf) => list.map(each => `${each.name}://127.0.0.1:${portOf(each)}`).join(',')
   return {
     'node.id': node,
+    'broker.rack': `rack-${node}`,
     'process.roles': [listeners.length > 0 && 'broker', node === 0 && 'controller'].filter(Boolean).join(','),
     'controller.quorum.voters': `0@127.0.0.1:${controllerPort}`,
     'controller.listener.names': 'CONTROLLER',

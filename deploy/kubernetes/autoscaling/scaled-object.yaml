@@ -12,3 +12,5 @@ spec:
         serverAddress: http://prometheus-operated.monitoring:9090
         query: sum(millrace_consumer_lag{pipeline="card-types"})
         threshold: "100000"
+        # With no replica reporting, the lag is unknown. Taking it for zero would scale down in an outage.
+        ignoreNullValues: "false"

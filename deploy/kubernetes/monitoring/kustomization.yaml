@@ -1,3 +1,3 @@
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
-resources: [pod-monitor.yaml]
+resources: [pod-monitor.yaml, prometheus-rule.yaml]

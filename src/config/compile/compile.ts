@@ -1,3 +1,4 @@
+import type { KafkaSettings } from '../../common/connections.js'
 import { existsSync } from 'node:fs'
 import type { Module } from '../../common/module.js'
 import { shortPath } from '../../common/paths.js'
@@ -65,6 +66,7 @@ class Compiler {
     for (const [name, sink] of [[DEFAULT_SINK, settings.sink] as const, ...sinkSettings])
       sinks.push(await this.writing(name, sink, reading, flows))
     const { stages, hasTicks, topicUses } = new Staging(file, this.settings, compiled)
+    await this.bundleTokenProvider(['kafka'], settings.kafka)
     const datasets = await this.datasets()
     return {
       ...sizeResources(this.settings),
@@ -82,6 +84,11 @@ class Compiler {
       ),
       topicUses: this.topicUses(sinks, topicUses),
     }
+  }
+
+  private async bundleTokenProvider(at: KeyPath, kafka: KafkaSettings | undefined): Promise<void> {
+    const name = kafka?.sasl?.tokenProvider
+    if (name) kafka.tokenModule = await this.modules.named([...at, 'sasl', 'tokenProvider'], name)
   }
 
   private reporter(at: KeyPath): Report {
@@ -172,6 +179,7 @@ class Compiler {
       const at = ['datasets', name]
       const { file, key = '', topic = '', kafka = this.settings.kafka } = dataset
       const format = dataset.format ?? (file ? formatOfFile(file) : 'json')
+      await this.bundleTokenProvider([...at, 'kafka'], dataset.kafka)
       if (!format) this.file.report(at, 'needs a format, since the file’s extension does not give one')
       if (file && !existsSync(file)) this.file.report([...at, 'file'], `there is no file ${shortPath(file)}`)
       const reading = await this.reading(at, { ...dataset, format: format ?? 'json' }, !file)

@@ -82,6 +82,8 @@ export interface Plan extends Resources {
   range?: { fromMs: number; toMs: number }
   /** Its one worker listens there. Only that thread then pauses, so the group does not give up on the replica. */
   inspect?: DebuggerAddress
+  /** Records with a sampled `traceparent` get spans. */
+  traces?: boolean
   workflow?: Context['workflow']
   topicUses: TopicUse[]
 }

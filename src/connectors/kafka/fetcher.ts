@@ -206,6 +206,7 @@ export class Fetcher {
           askedForAll ? LONG_WAIT_MS : SHORT_WAIT_MS,
         ),
         maxBytes,
+        rack: this.cluster.settings.rack,
         partitionBytes: cursors.some(({ input, behind }) => behind && this.listener.isCombined?.(input))
           ? COMBINED_BYTES
           : PARTITION_BYTES,

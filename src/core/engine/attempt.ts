@@ -38,6 +38,8 @@ export interface AttemptDependencies {
   tombstoneRefusal: string | undefined
   tombstonePolicy: SourceSettings['tombstones']
   isPreview: boolean
+  /** A module's calls to services can be tied to a record's span only if it has no other record. */
+  tracesAlone: boolean
   /** Set if the plan has ticks. */
   timekeeper: Timekeeper | undefined
   eventTime: EventTime | undefined

@@ -1,3 +1,4 @@
+import { continueTrace } from './spans.js'
 import type { RawRecord } from '../../common/chunk.js'
 import { Outage } from '../../common/errors.js'
 import { type Failure, type PreviewEvent, SOURCE_STEP } from '../../common/piece.js'
@@ -66,6 +67,7 @@ export class BatchReader {
           keySchema: undefined,
         }
         const row = this.rowOf(input)
+        if (row && raw.span) continueTrace(row.record.headers, raw.span)
         const goesAround = isTombstone && policy !== 'transform'
         if (row && preview) {
           row.previewed = previewText(row.record.value)

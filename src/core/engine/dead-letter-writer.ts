@@ -1,3 +1,4 @@
+import { continueTrace } from './spans.js'
 import type { Carried } from '../../common/carried.js'
 import { keyOf, payloadOf, type RawRecord } from '../../common/chunk.js'
 import { MAX_RECORD_BYTES } from '../../common/limits.js'
@@ -50,6 +51,7 @@ export class DeadLetterWriter {
 
   write(raw: RawRecord, failure: Failure, defaultPartition: number, task: NonNullable<Carried['task']>): void {
     const letter = this.letterOf(raw, failure)
+    continueTrace(letter.headers, raw.span)
     const { attempts, previewed: _previewed, ...carried } = raw.carried ?? { version: 0 }
     if (raw.carried) {
       letter.version = DEAD_LETTER_VERSION

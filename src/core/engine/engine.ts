@@ -169,6 +169,7 @@ export class Engine {
       parking,
       now,
       jsonPath,
+      tracesAlone: Object.keys(plan.settings.services).length > 0 && this.program.hasBatchModule,
       enter: step => progress.set('step', indexes.get(step) ?? 0),
       tombstoneRefusal: tombstoneRefusal(plan, stage),
       tombstonePolicy: stage.repartition ? undefined : sourceOf(plan, stage).tombstones,

@@ -1,3 +1,4 @@
+import { beginSpan } from './spans.js'
 import type { RawRecord } from '../../common/chunk.js'
 import { Outage } from '../../common/errors.js'
 import { MIB } from '../../common/limits.js'
@@ -64,6 +65,7 @@ export class JobRun {
       job.tick ? this.takeDue(job.tick) : takeBatch(records, size, stage.repartition !== undefined)
     for (let batch: RawRecord[]; (batch = take()).length > 0; ) {
       await decoder.prepare(batch)
+      if (this.dependencies.plan.traces) for (const raw of batch) raw.span = beginSpan(raw)
       if ((this.next > job.from && this.hasDoneEnough(batch[0])) || !(await this.settle(batch))) return false
     }
     if (!job.tick) this.next = job.to
@@ -114,7 +116,7 @@ export class JobRun {
       if (end < 0) end = batch.length
       const goesOn = await bisect(
         end - start === batch.length ? batch : batch.slice(start, end),
-        raw => this.isSuspect(raw),
+        raw => this.isSuspect(raw) || (raw.span !== undefined && this.dependencies.tracesAlone),
         raws => this.try(raws),
       )
       if (!goesOn) return false

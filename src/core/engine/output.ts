@@ -1,3 +1,4 @@
+import { endSpan } from './spans.js'
 import { placeOf, type RawRecord } from '../../common/chunk.js'
 import {
   addCounts,
@@ -240,6 +241,7 @@ export class Output {
           plan.stages.findIndex(stage => stage.name === raw.carried?.task?.[0]),
           raw.replay.attempts,
         )
+      if (raw.span) (tally.spans ??= []).push(endSpan(raw, this.stage.name, failure))
       decoded ||= failure?.step !== SOURCE_STEP
       if (!failure) continue
       deadLetters.write(withBytes(raw, hasByteKeys(plan), failure.step), failure, defaultPartition, [

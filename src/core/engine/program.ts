@@ -1,3 +1,4 @@
+import { PER_RECORD } from '../../api/chain.js'
 import type { Context, Summary, Transformer } from '../../api/types.js'
 import { checkInTurn } from '../../common/errors.js'
 import { describeThrown } from '../../common/module.js'
@@ -43,6 +44,10 @@ export class Program {
       throw error
     }
     return program
+  }
+
+  get hasBatchModule(): boolean {
+    return this.modules.some(({ transformer }) => !(PER_RECORD in transformer))
   }
 
   async prepare(): Promise<void> {
@@ -117,6 +122,7 @@ export class Program {
     return {
       step: step.name,
       sinks: sinks.map(sink => sink.name),
+      traces: this.plan.traces === true && Object.keys(settings.services).length > 0,
       byteKeys: [source, ...sinks].every(each => each.keyFormat === 'bytes'),
       resultKeysAreBytes: hasByteKeys(this.plan),
       needsOrigins: all.slice(all.indexOf(step) + 1).some(each => each.needsTime),

@@ -1,3 +1,6 @@
+import { TRACEPARENT } from '../../common/trace-context.js'
+import { currentSpan } from '../../common/trace-context.js'
+import { traceparentOf } from '../../common/trace-context.js'
 import dns from 'node:dns/promises'
 import { validateHeaderName, validateHeaderValue } from 'node:http'
 import type { Service } from '../../api/types.js'
@@ -92,6 +95,11 @@ export class HttpService implements Service {
     const headers = new Headers(init.headers)
     for (const [name, value] of configuredHeaders(this.name, this.settings))
       if (!headers.has(name)) headers.set(name, value)
+    const span = currentSpan.getStore()
+    if (span && !headers.has(TRACEPARENT)) {
+      headers.set(TRACEPARENT, traceparentOf(span))
+      if (/^[ -~]+$/.test(span.state ?? '')) headers.set('tracestate', span.state as string)
+    }
     if (base.username && !headers.has('authorization'))
       headers.set('authorization', `Basic ${btoa(unescape(`${base.username}:${base.password}`))}`)
     // A request that cannot even be built is the record's fault, so this stays outside the `try`.

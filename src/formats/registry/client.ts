@@ -55,7 +55,7 @@ export class Registry {
   constructor(private readonly settings: RegistrySettings) {
     const url = new URL(settings.url)
     const host = url.origin + url.pathname.replace(/\/+$/, '')
-    this.agent = settings.ca && url.protocol === 'https:' ? new Agent() : undefined
+    this.agent = (settings.ca || settings.cert) && url.protocol === 'https:' ? new Agent() : undefined
     this.name = `the schema registry at ${host}`
     this.api = (new SchemaRegistry({ host, agent: this.agent }) as unknown as { api: Api }).api
     // As the innermost middleware, this hands every reply back whole, and keeps the client from retrying.
@@ -241,19 +241,20 @@ export class Registry {
   }
 
   private async call(method: Call, params: object): Promise<Reply> {
-    const { ca, timeoutMs } = this.settings
-    if (this.agent) this.agent.options.ca = reveal(ca)
+    const { timeoutMs, headers = {} } = this.settings
+    for (const part of ['ca', 'cert', 'key', 'passphrase'] as const) if (this.agent) this.agent.options[part] = reveal(this.settings[part])
+    const own = Object.entries(headers).map(([name, value]) => [name.toLowerCase(), reveal(value).trim()])
     // The client never settles a reply that is cut off in its body.
     const late = new AbortController()
     const timer = setTimeout(() => late.abort(new Outage(`${this.name} did not answer in ${timeoutMs} ms`)), timeoutMs)
     const reply = await unlessAborted(
-      method({ ...params, headers: this.credentials(), timeout: timeoutMs }),
+      method({ ...params, headers: { ...Object.fromEntries(own), ...this.credentials() }, timeout: timeoutMs }),
       late.signal,
     ).finally(() => clearTimeout(timer))
     const failure = reply instanceof Error ? reply : reply.error()
     if (failure)
       throw new Outage(
-        `${this.name} does not answer (${codeOf(failure) ?? failure.message}). Check schemaRegistry.url and .ca.`,
+        `${this.name} does not answer (${codeOf(failure) ?? failure.message}). Check schemaRegistry.url, .ca and .cert.`,
       )
     const body = reply.data()
     return { ...(Array.isArray(body) ? { list: body } : typeof body === 'object' ? body : {}), status: reply.status() }

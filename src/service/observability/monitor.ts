@@ -1,3 +1,4 @@
+import type { RecordSpan } from '../../common/trace-context.js'
 import type { Logger } from 'pino'
 import type { InputPartition } from '../../common/chunk.js'
 import { systemClock } from '../../common/clock.js'
@@ -26,6 +27,7 @@ export class Monitor implements Reporter {
   readonly metrics: Metrics
   readonly runTotals: RunTotals
   readonly taskTimes: TaskTimes
+  onSpan: (span: RecordSpan) => void = () => {}
   readonly lags = new Map<string, number>()
   private readonly troubles = new Map<string, { reason: string; logged: { reason: string; at: number } }>()
   private readonly preparations = new Map<string, string>()
@@ -186,6 +188,7 @@ export class Monitor implements Reporter {
     let [oldest, bytesIn, bytesOut] = [Number.POSITIVE_INFINITY, 0, 0]
     for (const { tally, warnings } of pieces) {
       added.add(tally)
+      for (const span of tally.spans ?? []) this.onSpan(span)
       this.runTotals.add(tally)
       this.deadLetterLog?.add(tally.deadLetters)
       this.unmatched.matched(tally.matchedPaths)

@@ -1,3 +1,6 @@
+import { WITHIN } from '../../api/chain.js'
+import { currentSpan } from '../../common/trace-context.js'
+import type { Within } from '../../api/chain.js'
 import { ACT_FOR, type ActFor, Chain, PER_RECORD } from '../../api/chain.js'
 import { parsePath } from '../../api/fields.js'
 import type { Context, StreamRecord, Transformer } from '../../api/types.js'
@@ -57,6 +60,8 @@ export function transformerStep(transformer: Transformer, context: Context, rule
       )
       throw stray
     })
+  const within: Within = (record, work) => currentSpan.run(rowOf(record.origin)?.input?.raw.span, work)
+  if (rules.traces) Object.assign(context, { [WITHIN]: within })
   return {
     name: rules.step,
     uses: declared?.map(path => ({ path, read: true })) ?? `the step "${rules.step}" does not declare its fields`,
@@ -68,7 +73,8 @@ export function transformerStep(transformer: Transformer, context: Context, rule
         const actFor: ActFor = records => pass.actFor(records.map(record => rowOf(record.origin) ?? AGGREGATE))
         Object.assign(context, { [ACT_FOR]: actFor })
       }
-      const outcome = await transformer.transform(call.records as StreamRecord[], context)
+      const transform = (): ReturnType<Transformer['transform']> => transformer.transform(call.records as StreamRecord[], context)
+      const outcome = await (rules.traces ? currentSpan.run(rows[0].input?.raw.span, transform) : transform())
       // Catching the error does not make the result right.
       if (stray) throw stray
       return call.settle(outcome, counts)

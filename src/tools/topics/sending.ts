@@ -64,7 +64,6 @@ export async function sendingPlan(plan: Plan, { scratch, format, key, topic: giv
   const { columns, delimiter } = reading.csv
   const settings = {
     name: `${liveGroupOf(plan)}.send`,
-    kafka: plan.settings.kafka,
     schemaRegistry: plan.settings.schemaRegistry,
     source: { directory: join(scratch, 'in'), format, keyFormat, keySchema, keyMessage },
     steps: key === undefined ? [] : [keyStep(key, keyFormat)],
@@ -80,6 +79,7 @@ export async function sendingPlan(plan: Plan, { scratch, format, key, topic: giv
     workers: 1,
   }
   const sending = await loadPlan(new SettingsSource(settings, plan.file))
+  sending.settings.kafka = plan.settings.kafka
   const valueSchema = useLatest ? await latest('value', target, message) : reading.schema
   // Cells get their types from the schema that they must fit.
   if (format === 'csv' || format === 'tsv')

@@ -40,7 +40,7 @@ export type Fetched = Answer<{
 type Wanted = TopicPartition & { offset: number; topicId?: string }
 
 type Fetch = Api<
-  { waitMs: number; maxBytes: number; partitionBytes: number; partitions: Wanted[] },
+  { waitMs: number; maxBytes: number; partitionBytes: number; partitions: Wanted[]; rack?: string },
   { clientSideThrottleTime: number; errorCode: number; partitions: Fetched[] }
 >
 
@@ -55,7 +55,7 @@ const fetchAt = (version: 11 | 13, byId = version === 13): Fetch => ({
   name: 'Fetch',
   key: 1,
   version,
-  encode({ waitMs, maxBytes, partitionBytes, partitions }) {
+  encode({ waitMs, maxBytes, partitionBytes, partitions, rack = '' }) {
     const out = new WireWriter(byId).int(4, -1).int(4, waitMs).int(4, 1).int(4, maxBytes).int(1, 1).int(4, 0).int(4, -1)
     // The broker fills its reply in this order, so it is kept, even if a topic must then be named more than once.
     const runs: Wanted[][] = []
@@ -74,7 +74,7 @@ const fetchAt = (version: 11 | 13, byId = version === 13): Fetch => ({
         (byId ? out.uuid(run[0].topicId) : out.string(run[0].topic)).array(run, writePartition).tags(),
       )
       .array([], () => {})
-      .string('')
+      .string(rack)
       .finish()
   },
   decode(payload, { partitions }) {

@@ -1,3 +1,7 @@
+import type { Fields } from '../../../api/fields.js'
+import { placeIn } from '../../../common/module.js'
+import { loadModule } from '../../../common/module.js'
+import type { Module } from '../../../common/module.js'
 import type { ConnectionOptions } from 'node:tls'
 import type { KafkaSettings } from '../../../common/connections.js'
 import { codeOf, Invalid, Outage } from '../../../common/errors.js'
@@ -12,6 +16,7 @@ const RENEWAL_WAIT_MS = 1000
 
 interface Token {
   value: string
+  extensions?: Record<string, string>
   renewAt: number
   expiresAt: number
   renewal?: Promise<Token>
@@ -55,17 +60,37 @@ async function grant({ tokenUrl = '', clientId, clientSecret, scope }: Sasl, has
     : new Invalid(`${name} refused us (HTTP ${response.status}). Check kafka.sasl.`)
 }
 
+const providers = new WeakMap<Module, Promise<unknown>>()
+
+/** What the module throws may quote a credential, so only its kind is told. */
+async function provide(module: Module, hasWorked: boolean): Promise<Token> {
+  if (!providers.has(module)) providers.set(module, loadModule(module))
+  const provider = await providers.get(module)
+  const refuse = (message: string): Invalid => new Invalid([{ where: module.where, message }])
+  if (typeof provider !== 'function') throw refuse('the module’s default export must be a function')
+  const askedAt = Date.now()
+  const given = await unlessAborted(Promise.resolve().then(provider as () => Fields | undefined), AbortSignal.timeout(TOKEN_TIMEOUT_MS)).catch(error => {
+    const fault = `the token provider failed (${codeOf(error) ?? codeOf(error?.cause) ?? error?.name ?? 'it threw'})${placeIn(error?.stack)}`
+    const isAway = error?.retryable || error?.name === 'TimeoutError' || /^(E[A-Z_]+|UND_ERR_.*)$/.test(codeOf(error) ?? codeOf(error?.cause) ?? '')
+    throw hasWorked || isAway ? new Outage(fault) : refuse(fault)
+  })
+  const expiresAt = Number(given?.expiresAt)
+  if (typeof given?.token !== 'string' || !(expiresAt > askedAt))
+    throw refuse('the module must return { token, expiresAt }, with a time in the future as a Date or in milliseconds since the epoch')
+  return { value: given.token, extensions: given.extensions as Token['extensions'], expiresAt, renewAt: (askedAt + expiresAt) / 2 }
+}
+
 const tokens = new WeakMap<Sasl, Token>()
 
 /**
  * A granted token is renewed after half of its life, so that a connection gets one with ample time left. If that fails
  * or is slow, it serves until it expires.
  */
-async function tokenFor(sasl: Sasl): Promise<{ value: string }> {
+async function tokenFor(sasl: Sasl, module: Module | undefined): Promise<Pick<Token, 'value' | 'extensions'>> {
   if (sasl.token !== undefined) return { value: reveal(sasl.token) }
   const known = tokens.get(sasl)
   const renew = async (): Promise<Token> => {
-    const token = await grant(sasl, known !== undefined)
+    const token = await (module ? provide(module, known !== undefined) : grant(sasl, known !== undefined))
     tokens.set(sasl, token)
     return token
   }
@@ -87,13 +112,16 @@ export function quotable(words: string, sasl: Sasl): string {
 }
 
 /** As kafkajs takes them. Secrets are read anew for each connection. */
-export function saslOptions({ sasl }: KafkaSettings): object | undefined {
+export function saslOptions({ sasl, tokenModule }: KafkaSettings): object | undefined {
   return (
     sasl && {
       mechanism: sasl.mechanism,
       username: reveal(sasl.username),
       password: reveal(sasl.password),
-      oauthBearerProvider: () => tokenFor(sasl),
+      async oauthBearerProvider() {
+        const { value, extensions } = await tokenFor(sasl, tokenModule)
+        return { value, extensions: { ...sasl.extensions, ...extensions } }
+      },
     }
   )
 }
