@@ -4,7 +4,12 @@ import { chain, defineTransformer, reject } from 'millrace'
 
 export default defineTransformer({
   chain(params) {
-    const prefixes = params.flatMap(entry => entry.split('=')[1].split(',').map(prefix => [prefix, entry.split('=')[0]]))
+    const prefixes = params.flatMap(entry =>
+      entry
+        .split('=')[1]
+        .split(',')
+        .map(prefix => [prefix, entry.split('=')[0]]),
+    )
     return chain().map(trip => {
       const { payment_type, credit_card } = trip.payment
       if (payment_type === 'CRD' && !credit_card) reject('Credit card number is missing')

@@ -109,11 +109,13 @@ export class Rig {
     let peak = 0
     // Markers have offsets too, so the ends only say when it is worth counting.
     for (let ended = 0; ; await sleep(50)) {
-      if (child.exitCode !== null || performance.now() - started > LONGEST_RUN_MS) throw new Error('the run did not give its results')
+      if (child.exitCode !== null || performance.now() - started > LONGEST_RUN_MS)
+        throw new Error('the run did not give its results')
       const { seconds, resident } = usageOf(child)
       peak = Math.max(peak, resident)
       ended = performance.now()
-      const found = (await client.call('ends', { topic: out })) < results ? 0 : await client.call('count', { topic: out })
+      const found =
+        (await client.call('ends', { topic: out })) < results ? 0 : await client.call('count', { topic: out })
       if (found < results) continue
       await end(child, 'SIGTERM')
       if (found > results) throw new Error(`${results} results were due, and ${found} came`)

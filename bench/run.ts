@@ -20,7 +20,8 @@ function ratioOf({ own, peer }) {
 }
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(scenarios)
-if (chosen.some(name => !(name in scenarios))) throw new Error(`the scenarios are: ${Object.keys(scenarios).join(', ')}`)
+if (chosen.some(name => !(name in scenarios)))
+  throw new Error(`the scenarios are: ${Object.keys(scenarios).join(', ')}`)
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => rig.stop().finally(() => process.exit(1)))
 try {
   await rig.start()
@@ -29,7 +30,8 @@ try {
   for (const name of chosen) {
     const sides = typeof scenarios[name] === 'function' ? { own: scenarios[name] } : scenarios[name]
     const runs = { own: [], peer: [] }
-    for (let round = 0; round < ROUNDS; round++) for (const [side, run] of Object.entries(sides)) runs[side].push(await run())
+    for (let round = 0; round < ROUNDS; round++)
+      for (const [side, run] of Object.entries(sides)) runs[side].push(await run())
     for (const side of Object.keys(sides)) {
       const figures = Object.keys(runs[side][0]).map(label => `${label}: ${summary(runs[side], label)}`)
       console.log([name, side === 'own' ? 'Millrace' : 'Kafka Streams', ...figures].join(' | '))

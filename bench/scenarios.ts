@@ -59,8 +59,15 @@ async function peerJob(kind, topic) {
 
 const nested = ({ medallion, hack_license, payment_type, credit_card, ...trip }, index) => ({
   cab: { medallion, hack_license, vendor: trip.vendor_id },
-  payment: { payment_type, ...(credit_card && { credit_card }), amounts: { fare: +trip.fare_amount, tip: +trip.tip_amount, total: +trip.total_amount } },
-  stops: ['pickup', 'dropoff'].map(end => ({ at: trip[`${end}_datetime`], place: { lon: +trip[`${end}_longitude`], lat: +trip[`${end}_latitude`] } })),
+  payment: {
+    payment_type,
+    ...(credit_card && { credit_card }),
+    amounts: { fare: +trip.fare_amount, tip: +trip.tip_amount, total: +trip.total_amount },
+  },
+  stops: ['pickup', 'dropoff'].map(end => ({
+    at: trip[`${end}_datetime`],
+    place: { lon: +trip[`${end}_longitude`], lat: +trip[`${end}_latitude`] },
+  })),
   passengers: +trip.passenger_count,
   ...(index % 5 === 0 && { note: 'said "à bientôt"' }),
   ...(index % 3 === 0 && { tags: ['night', 'shared'].slice(0, index % 4) }),
@@ -75,23 +82,37 @@ async function topicOf(topic, count, recordOf, more = []) {
   return topic
 }
 
-const nestedInput = () => topicOf('nested', RECORDS, (trip, index) => ({ key: trip.medallion, value: nested(trip, index) }))
+const nestedInput = () =>
+  topicOf('nested', RECORDS, (trip, index) => ({ key: trip.medallion, value: nested(trip, index) }))
 
 const EPOCH = Date.UTC(2024, 0, 15)
 const timed = (trip, id) => ({ key: trip.medallion, timestamp: EPOCH + id, value: { id, ...trip } })
 
 /** Counts and adds up trips by the minute, a millisecond apart. Records a day later close the last windows. */
 function windows(by, count = RECORDS) {
-  const closers = Array.from({ length: 128 }, (_, n) => ({ partition: n % 8, timestamp: EPOCH + 86_400_000, value: { hack_license: `end${n}`, rate_code: `end${n}`, medallion: `end${n}`, trip_time_in_secs: '0' } }))
+  const closers = Array.from({ length: 128 }, (_, n) => ({
+    partition: n % 8,
+    timestamp: EPOCH + 86_400_000,
+    value: { hack_license: `end${n}`, rate_code: `end${n}`, medallion: `end${n}`, trip_time_in_secs: '0' },
+  }))
   const run = start => async () => {
-    const [topic, names] = [await topicOf(`timed-${count}`, count, timed, closers), await rig.names(8, { 'retention.ms': -1 })]
+    const [topic, names] = [
+      await topicOf(`timed-${count}`, count, timed, closers),
+      await rig.names(8, { 'retention.ms': -1 }),
+    ]
     const wanted = new Set()
     for (let n = 0; n < count; n++) wanted.add(`${Math.floor(n / 60_000)} ${SAMPLE[n % SAMPLE.length][by]}`)
     return rig.toResults(names, await start(topic, names), count, wanted.size)
   }
   const aggregate = { count: 'count', sum: { sum: 'Number(value.trip_time_in_secs)' } }
-  const settings = { source: { time: { grace: '6h' } }, steps: [{ name: 'minutes', window: { by: `value.${by}`, size: '1m', aggregate } }] }
-  return { own: run((topic, names) => rig.millrace(between(topic, names, settings))), peer: run((topic, names) => kafkaStreams('window', topic, names, [by])) }
+  const settings = {
+    source: { time: { grace: '6h' } },
+    steps: [{ name: 'minutes', window: { by: `value.${by}`, size: '1m', aggregate } }],
+  }
+  return {
+    own: run((topic, names) => rig.millrace(between(topic, names, settings))),
+    peer: run((topic, names) => kafkaStreams('window', topic, names, [by])),
+  }
 }
 
 /** Each trip meets its twin from another topic. */
@@ -103,7 +124,9 @@ function joins(count = RECORDS / 10) {
   }
   const steps = [{ name: 'pairs', join: { with: 'other', by: { left: 'value.id', right: 'value.id' }, within: '1s' } }]
   return {
-    own: run((left, right, names) => rig.millrace(between(left, names, { steps, sources: { other: { topics: [right] } } }))),
+    own: run((left, right, names) =>
+      rig.millrace(between(left, names, { steps, sources: { other: { topics: [right] } } })),
+    ),
     peer: run((left, right, names) => kafkaStreams('join', left, names, [right])),
   }
 }
@@ -137,7 +160,8 @@ async function withSchemas(format, schemaOf) {
 export const scenarios = {
   flat: { own: () => job({ steps: MODULE }), peer: async () => peerJob('flat', await input()) },
   nested: {
-    own: async () => job({ steps: [{ transformer: resolve('bench/nested.js'), params: ISSUERS }] }, { topic: await nestedInput() }),
+    own: async () =>
+      job({ steps: [{ transformer: resolve('bench/nested.js'), params: ISSUERS }] }, { topic: await nestedInput() }),
     peer: async () => peerJob('nested', await nestedInput()),
   },
   windows: windows('hack_license'),
@@ -288,4 +312,3 @@ export const scenarios = {
     return { note: `longest gap in any key’s output: ${longest} ms` }
   },
 }
-

@@ -7,6 +7,7 @@ import { createProgram } from '../src/cli/program.js'
 import { pipelineSchema, workflowSchema } from '../src/config/schema.js'
 import { METRICS } from '../src/service/observability/metrics.js'
 import { casesSchema } from '../src/tools/cases/schema.js'
+import { apiReference } from './api-reference.js'
 
 const table = (header, rows) =>
   [header, header.map(() => '---'), ...rows]
@@ -53,6 +54,9 @@ function keysOf(schema) {
   return table(['Key', 'Default', 'Meaning'], keyRows(root, root))
 }
 
+/** The page explains these once. */
+const SHARED_FLAG = /^--(env-file|inspect)/
+
 function commandRows(command, prefix = '') {
   const usage = [
     prefix + command.name(),
@@ -66,11 +70,14 @@ function commandRows(command, prefix = '') {
       : ` (default: ${option.defaultValueDescription ?? option.defaultValue})`
   return [
     [code(usage), '', command.description()],
-    ...command.options.map(option => ['', code(option.flags), option.description + defaultOf(option)]),
+    ...command.options
+      .filter(option => !SHARED_FLAG.test(option.flags))
+      .map(option => ['', code(option.flags), option.description + defaultOf(option)]),
   ]
 }
 
 const TABLES = {
+  api: apiReference,
   pipeline: () => keysOf(pipelineSchema),
   workflow: () => keysOf(workflowSchema),
   cases: () => keysOf(casesSchema),
@@ -87,14 +94,24 @@ const TABLES = {
     ),
 }
 
+const LANGUAGES = { yaml: 'yaml', js: 'js', mjs: 'js' }
+const quoted = path =>
+  `\`\`\`${LANGUAGES[path.split('.').at(-1)]}\n${readFileSync(new URL(`../${path}`, import.meta.url), 'utf8')}\`\`\``
+
 export const withTables = page =>
-  page.replace(
-    /<!-- generated: (\w+) -->.*?<!-- end -->/gs,
-    (_, name) => `<!-- generated: ${name} -->\n${TABLES[name]()}\n<!-- end -->`,
-  )
+  page
+    .replace(
+      /<!-- file: (\S+) -->.*?<!-- end -->/gs,
+      (_, path) => `<!-- file: ${path} -->\n${quoted(path)}\n<!-- end -->`,
+    )
+    .replace(
+      /<!-- generated: (\w+) -->.*?<!-- end -->/gs,
+      (_, name) => `<!-- generated: ${name} -->\n${TABLES[name]()}\n<!-- end -->`,
+    )
 
 /** Kustomize cannot take a file's contents into an object, so the alerts are copied. */
-const prometheusRule = alerts => `# For the Prometheus Operator. \`npm run docs\` writes this from deploy/prometheus/alerts.yml.
+const prometheusRule =
+  alerts => `# For the Prometheus Operator. \`npm run docs\` writes this from deploy/prometheus/alerts.yml.
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata: { name: millrace }
@@ -102,7 +119,10 @@ spec:
 ${alerts.replace(/^(?=.)/gm, '  ')}`
 
 if (process.argv[1] === fileURLToPath(import.meta.url)) {
-  writeFileSync('deploy/kubernetes/monitoring/prometheus-rule.yaml', prometheusRule(readFileSync('deploy/prometheus/alerts.yml', 'utf8')))
+  writeFileSync(
+    'deploy/kubernetes/monitoring/prometheus-rule.yaml',
+    prometheusRule(readFileSync('deploy/prometheus/alerts.yml', 'utf8')),
+  )
   for (const name of readdirSync('docs').filter(each => each.endsWith('.md')))
     writeFileSync(`docs/${name}`, withTables(readFileSync(`docs/${name}`, 'utf8')))
 }

@@ -1,7 +1,7 @@
 /** Input, as it travels from a source to a worker. */
 
-import type { RecordSpan } from './trace-context.js'
 import type { Carried, Due } from './carried.js'
+import type { RecordSpan } from './trace-context.js'
 
 /** An ordered stream of input: one partition, or one directory. */
 export interface InputPartition {

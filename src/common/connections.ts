@@ -1,7 +1,7 @@
 /** The settings for reaching Kafka, a schema registry and HTTP services. */
 
-import type { Module } from './module.js'
 import { z } from 'zod'
+import type { Module } from './module.js'
 import { whole } from './settings-keys.js'
 
 const secret = z.union([z.string(), z.strictObject({ file: z.string() })])
@@ -28,8 +28,17 @@ const sasl = z.strictObject({
   tokenUrl: httpUrl.optional().describe('Where to get OAUTHBEARER tokens, by the client credentials grant.'),
   clientId: secret.optional().describe('For `tokenUrl`.'),
   clientSecret: secret.optional().describe('For `tokenUrl`.'),
-  tokenProvider: z.string().optional().describe('A module whose default export gives OAUTHBEARER tokens, as `{ token, expiresAt }`.'),
-  extensions: z.record(z.string().regex(/^(?!auth$)[A-Za-z]+$/, 'use letters only'), z.string().regex(/^[ -~]+$/, 'use printable ASCII only')).optional().describe('For OAUTHBEARER, such as Confluent Cloud’s `logicalCluster` and `identityPoolId`.'),
+  tokenProvider: z
+    .string()
+    .optional()
+    .describe('A module whose default export gives OAUTHBEARER tokens, as `{ token, expiresAt }`.'),
+  extensions: z
+    .record(
+      z.string().regex(/^(?!auth$)[A-Za-z]+$/, 'use letters only'),
+      z.string().regex(/^[ -~]+$/, 'use printable ASCII only'),
+    )
+    .optional()
+    .describe('For OAUTHBEARER, such as Confluent Cloud’s `logicalCluster` and `identityPoolId`.'),
   scope: z.string().optional().describe('For `tokenUrl`.'),
 })
 
@@ -61,7 +70,10 @@ export const schemaRegistry = z.strictObject({
   cert: secret.optional().describe('The client’s PEM certificate, for mutual TLS.'),
   key: secret.optional().describe('The client’s PEM key.'),
   passphrase: secret.optional().describe('Unlocks `key`.'),
-  headers: z.record(z.string().regex(/^[\w-]+$/, 'not the name of a header'), secret).optional().describe('Sent with each request.'),
+  headers: z
+    .record(z.string().regex(/^[\w-]+$/, 'not the name of a header'), secret)
+    .optional()
+    .describe('Sent with each request.'),
   timeoutMs: whole(1).default(10_000).describe('For each request.'),
 })
 

@@ -1,7 +1,7 @@
 /** Output, as it travels from a worker to the sinks. */
 
-import type { RecordSpan } from './trace-context.js'
 import type { Outlook, TaskTime } from './time.js'
+import type { RecordSpan } from './trace-context.js'
 
 export const FAILURE_CODES = [
   'rejected',

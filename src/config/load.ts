@@ -15,7 +15,8 @@ function resolvePaths(file: SettingsSource, settings: Settings, path: string[] =
   const value = getField(settings, path)
   const isData = path[0] === 'steps' || (path.length > 2 && ['schema', 'csv'].includes(path[2]))
   if (isData) return
-  const isHeader = path.at(-2) === 'extensions' || (path.at(-2) === 'headers' && path.length === (path[0] === 'services' ? 4 : 3))
+  const isHeader =
+    path.at(-2) === 'extensions' || (path.at(-2) === 'headers' && path.length === (path[0] === 'services' ? 4 : 3))
   if (hasFields(value)) for (const key of Object.keys(value)) resolvePaths(file, settings, [...path, key])
   else if (typeof value === 'string' && PATH_KEY.test(path.join('/')) && !isHeader) {
     setField(settings, path, file.resolve(value))

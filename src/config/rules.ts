@@ -19,7 +19,8 @@ function checkKafka(file: SettingsSource, path: KeyPath, { sasl, ssl }: KafkaSet
     : sasl?.mechanism === 'oauthbearer'
       ? []
       : (['username', 'password'] as const)
-  if (sasl?.mechanism === 'oauthbearer') file.requireOneOf([...path, 'sasl'], sasl, ['token', 'tokenUrl', 'tokenProvider'])
+  if (sasl?.mechanism === 'oauthbearer')
+    file.requireOneOf([...path, 'sasl'], sasl, ['token', 'tokenUrl', 'tokenProvider'])
   else onlyFor(file, [...path, 'sasl'], ['tokenProvider', 'extensions'], 'the mechanism oauthbearer')
   for (const key of needed)
     if (sasl && sasl[key] === undefined) file.report([...path, 'sasl', key], 'this key is required')
@@ -130,7 +131,8 @@ function checkOutputs(file: SettingsSource, settings: Settings): void {
 
 export function checkRules(file: SettingsSource, settings: Settings): void {
   checkKafka(file, ['kafka'], settings.kafka)
-  if (!settings.schemaRegistry?.cert !== !settings.schemaRegistry?.key) file.report(['schemaRegistry'], 'mutual TLS needs both cert and key')
+  if (!settings.schemaRegistry?.cert !== !settings.schemaRegistry?.key)
+    file.report(['schemaRegistry'], 'mutual TLS needs both cert and key')
   checkSources(file, settings)
   checkOutputs(file, settings)
   for (const [name, dataset] of Object.entries(settings.datasets)) {

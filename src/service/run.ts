@@ -8,9 +8,9 @@ import { isBounded, type Plan } from '../config/compile/plan.js'
 import { type Delivery, Loop, type RunOutcome } from '../core/tasks/loop.js'
 import type { StatePartitions } from '../core/tasks/state-partitions.js'
 import type { RetryPolicy } from './datasets.js'
+import { groupOf } from './names.js'
 import { serve } from './observability/http.js'
 import { Monitor } from './observability/monitor.js'
-import { groupOf } from './names.js'
 import type { Tracing } from './observability/tracing.js'
 import { checkRegistry } from './registry-check.js'
 import type { RuntimeOptions } from './runtime.js'
@@ -99,8 +99,17 @@ export class Run {
   private async startTracing(): Promise<Tracing | undefined> {
     const { plan, monitor } = this
     const isNamed = process.env.OTEL_EXPORTER_OTLP_TRACES_ENDPOINT || process.env.OTEL_EXPORTER_OTLP_ENDPOINT
-    if (!isNamed || process.env.OTEL_SDK_DISABLED?.toLowerCase() === 'true' || process.env.OTEL_TRACES_EXPORTER === 'none') return undefined
-    const tracing = new (await import('./observability/tracing.js')).Tracing(plan.settings.name, groupOf(plan), message => monitor.warn(message))
+    if (
+      !isNamed ||
+      process.env.OTEL_SDK_DISABLED?.toLowerCase() === 'true' ||
+      process.env.OTEL_TRACES_EXPORTER === 'none'
+    )
+      return undefined
+    const tracing = new (await import('./observability/tracing.js')).Tracing(
+      plan.settings.name,
+      groupOf(plan),
+      message => monitor.warn(message),
+    )
     plan.traces = true
     monitor.onSpan = span => tracing.add(span)
     return tracing

@@ -1,6 +1,6 @@
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs'
+import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs'
 import { dirname, join } from 'node:path'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import { withTables } from '../../scripts/reference.js'
 import { EXIT } from '../../src/cli/exit.js'
 import { FAILURE_CODES } from '../../src/common/piece.js'
@@ -8,7 +8,8 @@ import { API_VALUES } from '../../src/config/compile/modules.js'
 import { headersOf } from '../../src/core/dead-letters/as-headers.js'
 import * as api from '../../src/index.js'
 import { Folder, fileJob, MAIN, Process, ROOT, SLOW, uniqueName } from '../support/millrace.js'
-import { asRecords, noBroker, sharedBroker } from '../support/topic-job.js'
+import { hasPostgres, LocalPostgres } from '../support/postgres.js'
+import { asRecords, noBroker, noRegistry, sharedBroker } from '../support/topic-job.js'
 
 const read = path => readFileSync(join(ROOT, path), 'utf8')
 const PAGES = [
@@ -34,6 +35,15 @@ async function shell(folder, line, env = {}) {
   const result = await new Process('sh', ['-c', line], { cwd: folder.root, env }).done
   expect(result, line).toMatchObject({ status: 0 })
   return result.stdout
+}
+
+/** Runs the commands of a `console` block, each of which must print the lines under it. */
+async function follow(folder, block, env = {}) {
+  for (const session of block.split(/^\$ /m).slice(1)) {
+    const [command, ...shown] = session.trimEnd().split('\n')
+    const printed = await shell(folder, command, env)
+    for (const line of shown) expect(printed, command).toContain(line)
+  }
 }
 
 test.each(PAGES)('%s has true links, and tables that are up to date', page => {
@@ -81,7 +91,7 @@ test('every header, code, variable, export, built-in and alert is documented', (
   }
   const sources = [
     { topic: '', partition: 0 },
-    { file: '', columns: [], delimiter: ',', schema: '' },
+    { file: '', columns: [], delimiter: ',', schema: '', namespaces: '' },
   ]
   const source = readdirSync(`${ROOT}src`, { recursive: true })
     .filter(name => name.endsWith('.ts'))
@@ -132,27 +142,36 @@ describe.skipIf(noBroker)('with a broker', () => {
 
   test('the tutorial’s files and commands give the lines that it shows', SLOW, async () => {
     const prefix = `${uniqueName()}-`
-    for (const name of ['trips', 'typed', 'dead']) await shared.client.create(prefix + name)
     const folder = project()
-    let commands = 0
     for (const [, before, language, body] of read('docs/tutorial.md').matchAll(/(.*?)^```(\w+)\n(.*?)^```/gms)) {
-      if (language !== 'console')
-        folder.write({
-          [/`([^`]+)`:\s*$/.exec(before)?.[1] ?? /as `([^`]+)`/.exec(before)[1]]: body.replaceAll('taxi-', prefix),
-        })
-      for (const session of language === 'console' ? body.split(/^\$ /m).slice(1) : []) {
-        const [command, ...shown] = session.trimEnd().split('\n')
-        expect((await shell(folder, command)).split('\n')).toEqual(expect.arrayContaining(shown))
-        commands++
-      }
+      if (language === 'console') await follow(folder, body)
+      else folder.write({ [/`([^`]+)`:\s*$/.exec(before)[1]]: body.replaceAll('taxi-', prefix) })
     }
-    expect(commands).toBe(read('docs/tutorial.md').match(/^\$ /gm).length)
-    expect((await shared.client.values(`${prefix}typed`)).map(trip => trip.credit_card_type)).toEqual([
-      'Visa',
-      'n/a',
-      'MC',
-    ])
+    expect((await shared.client.values(`${prefix}hours`)).map(hour => hour.takings)).toEqual([23.5, 20])
   })
+
+  const recipes = read('docs/recipes.md').split(/^## /m).slice(1)
+  test.for(recipes.map(recipe => [recipe.split('\n')[0], recipe]))(
+    'the recipe "%s" works',
+    SLOW,
+    async ([, recipe], { skip }) => {
+      skip((recipe.includes('DATABASE_URL') && !hasPostgres) || (recipe.includes('schemaRegistry') && noRegistry))
+      const folder = project()
+      const env = { PREFIX: `${uniqueName()}-` }
+      cpSync(ROOT + /\.\.\/(examples\/\w+)/.exec(recipe)[1], folder.root, {
+        recursive: true,
+        filter: path => !/\/(out|dead)$/.test(path),
+      })
+      if (recipe.includes('DATABASE_URL')) {
+        const postgres = await LocalPostgres.create()
+        onTestFinished(() => postgres.remove())
+        await postgres.start()
+        env.DATABASE_URL = postgres.url
+        symlinkSync(join(ROOT, 'node_modules/pg'), folder.path('node_modules/pg'))
+      }
+      await follow(folder, /^```console\n(.*?)^```/ms.exec(recipe)[1], env)
+    },
+  )
 
   test('the README’s first pipeline runs', async () => {
     const name = uniqueName()

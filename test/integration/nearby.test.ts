@@ -49,7 +49,13 @@ test.skipIf(noRegistry)('the registry is reached with a client certificate and e
   }).listen(0, '127.0.0.1')
   await once(gateway, 'listening')
   onTestFinished(() => gateway.close().closeAllConnections())
-  const probe = more => new Registry({ url: `https://127.0.0.1:${gateway.address().port}`, timeoutMs: 5000, ca: { file: files.ca }, ...more }).probe()
+  const probe = more =>
+    new Registry({
+      url: `https://127.0.0.1:${gateway.address().port}`,
+      timeoutMs: 5000,
+      ca: { file: files.ca },
+      ...more,
+    }).probe()
   const identity = { cert: { file: files.cert }, key: { file: files.key } }
   await probe({ ...identity, headers: { 'Target-SR-Cluster': 'lsrc-1' } })
   await expect(probe(identity)).rejects.toThrow('HTTP 401')

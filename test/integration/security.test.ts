@@ -5,7 +5,7 @@ import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vit
 import { makeCertificates } from '../support/certificates.js'
 import { hasJava } from '../support/java.js'
 import { LocalKafka } from '../support/local-kafka.js'
-import { each, numbered, SLOW } from '../support/millrace.js'
+import { each, Folder, numbered, SLOW } from '../support/millrace.js'
 import { asRecords, SERVICE, TopicJob } from '../support/topic-job.js'
 import { freePort, until } from '../support/wait.js'
 
@@ -30,7 +30,7 @@ async function relayTo(port) {
 }
 
 async function securedKafka() {
-  const files = makeCertificates()
+  const files = makeCertificates(new Folder({}, cleanup => cleanups.push(cleanup)))
   const [sasl, mutual] = [await freePort(), await freePort()]
   const [relay, saslRelay] = [await relayTo(mutual), await relayTo(sasl)]
   const jaas = (module, options = '') => `org.apache.kafka.common.security.${module}LoginModule required ${options};`
@@ -173,7 +173,10 @@ describe.skipIf(!hasJava())('against a real broker with TLS, SASL and ACLs', SLO
   test('a token provider and extensions are accepted, and the extensions reach the broker', async () => {
     const sasl = { mechanism: 'oauthbearer', tokenProvider: './token.ts', extensions: { logicalCluster: 'lkc-1' } }
     const job = await jobWith(kafka.viaSasl(sasl))
-    const provide = more => job.write({ 'token.ts': `export default async () => ({ token: '${tokenFor(3600)}' as string, expiresAt: Date.now() + 60_000, ${more} })` })
+    const provide = more =>
+      job.write({
+        'token.ts': `export default async () => ({ token: '${tokenFor(3600)}' as string, expiresAt: Date.now() + 60_000, ${more} })`,
+      })
     provide('')
     await job.run()
     expect(await job.results()).toEqual(records(0))
@@ -185,7 +188,10 @@ describe.skipIf(!hasJava())('against a real broker with TLS, SASL and ACLs', SLO
   })
 
   test('the ACLs that the docs list for internal topics and for the commands are enough', async () => {
-    const job = await TopicJob.create(kafka.client, [], { kafka: scram('limited', PASSWORD), steps: [{ name: 'once', dedupe: { by: 'value.n', within: '1m' } }] })
+    const job = await TopicJob.create(kafka.client, [], {
+      kafka: scram('limited', PASSWORD),
+      steps: [{ name: 'once', dedupe: { by: 'value.n', within: '1m' } }],
+    })
     const [fresh, prefix] = [`${job.name}-fresh`, `${job.name}.`]
     job.change({ sink: { topic: fresh } })
     job.write({ 'rows.jsonl': '{"n":1}\n{"n":1}\n' })
@@ -198,12 +204,16 @@ describe.skipIf(!hasJava())('against a real broker with TLS, SASL and ACLs', SLO
       ['group', job.name, 'LITERAL', 'read'],
     ]
     for (const [type, name, pattern, operations] of acls)
-      for (const operation of operations.split(' ')) await kafka.client.call('allow', { user: 'limited', type, name, operation, pattern })
+      for (const operation of operations.split(' '))
+        await kafka.client.call('allow', { user: 'limited', type, name, operation, pattern })
     await until(async () => (await job.millrace('topics', 'pipeline.yaml', '--create')).status === 0)
     await job.run('send', 'pipeline.yaml', 'rows.jsonl')
     expect((await job.run()).stderr).not.toContain('denied')
     await job.run('lag', 'pipeline.yaml')
-    expect([(await job.run('tail', 'pipeline.yaml')).stdout, await kafka.client.values(fresh)]).toEqual([expect.stringContaining('{"n":1}'), [{ n: 1 }]])
+    expect([(await job.run('tail', 'pipeline.yaml')).stdout, await kafka.client.values(fresh)]).toEqual([
+      expect.stringContaining('{"n":1}'),
+      [{ n: 1 }],
+    ])
   })
 
   test('a service authenticates again as its sessions end', async () => {

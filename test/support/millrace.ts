@@ -81,9 +81,9 @@ export class Process {
 
 /** A folder that is removed with the test. A file's contents are bytes, text, or data to write as YAML. */
 export class Folder {
-  constructor(files = {}) {
+  constructor(files = {}, atEnd = onTestFinished) {
     this.root = mkdtempSync(join(tmpdir(), 'millrace-test-'))
-    onTestFinished(() => rmSync(this.root, { recursive: true, force: true, maxRetries: 5 }))
+    atEnd(() => rmSync(this.root, { recursive: true, force: true, maxRetries: 5 }))
     this.write(files)
   }
 

@@ -1,5 +1,5 @@
-import type { KafkaSettings } from '../../common/connections.js'
 import { existsSync } from 'node:fs'
+import type { KafkaSettings } from '../../common/connections.js'
 import type { Module } from '../../common/module.js'
 import { shortPath } from '../../common/paths.js'
 import { DEFAULT_SINK } from '../../common/piece.js'

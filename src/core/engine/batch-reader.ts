@@ -1,4 +1,3 @@
-import { continueTrace } from './spans.js'
 import type { RawRecord } from '../../common/chunk.js'
 import { Outage } from '../../common/errors.js'
 import { type Failure, type PreviewEvent, SOURCE_STEP } from '../../common/piece.js'
@@ -11,6 +10,7 @@ import type { Draft } from '../time/timekeeper.js'
 import type { AttemptDependencies } from './attempt.js'
 import { Cuts } from './bisect.js'
 import { reactTo, weightOf } from './failures.js'
+import { continueTrace } from './spans.js'
 
 /** What one reading of a batch gives. */
 export interface Batch {

@@ -1,4 +1,3 @@
-import { continueTrace } from './spans.js'
 import type { Carried } from '../../common/carried.js'
 import { keyOf, payloadOf, type RawRecord } from '../../common/chunk.js'
 import { MAX_RECORD_BYTES } from '../../common/limits.js'
@@ -12,6 +11,7 @@ import { toLine } from '../dead-letters/as-json.js'
 import { DEAD_LETTER_VERSION, type DeadLetter, withoutPayload } from '../dead-letters/dead-letter.js'
 import type { Job } from './job.js'
 import type { FileTarget, OutputBuffer } from './output-buffer.js'
+import { continueTrace } from './spans.js'
 import { TopicWriter } from './topic-writer.js'
 
 const MAX_REASON_LENGTH = 4000

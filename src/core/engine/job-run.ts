@@ -1,4 +1,3 @@
-import { beginSpan } from './spans.js'
 import type { RawRecord } from '../../common/chunk.js'
 import { Outage } from '../../common/errors.js'
 import { MIB } from '../../common/limits.js'
@@ -15,6 +14,7 @@ import { bisect, Cuts, type Verdict } from './bisect.js'
 import { reactTo, weightOf } from './failures.js'
 import type { Job } from './job.js'
 import type { Output } from './output.js'
+import { beginSpan } from './spans.js'
 
 /** A job hands its input back past these, so that memory stays bounded and a slow task lets others have a turn. */
 const MAX_OUTPUT_BYTES = 6 * MIB

@@ -1,4 +1,3 @@
-import { endSpan } from './spans.js'
 import { placeOf, type RawRecord } from '../../common/chunk.js'
 import {
   addCounts,
@@ -32,6 +31,7 @@ import { OutputBuffer } from './output-buffer.js'
 import { RoutedSink } from './routed-sink.js'
 import type { ResultWriter } from './sink-writer.js'
 import { SinkWriter } from './sink-writer.js'
+import { endSpan } from './spans.js'
 
 const MAX_WARNINGS = 1000
 

@@ -1,12 +1,10 @@
-import { TRACEPARENT } from '../../common/trace-context.js'
-import { currentSpan } from '../../common/trace-context.js'
-import { traceparentOf } from '../../common/trace-context.js'
 import dns from 'node:dns/promises'
 import { validateHeaderName, validateHeaderValue } from 'node:http'
 import type { Service } from '../../api/types.js'
 import type { ServiceSettings } from '../../common/connections.js'
 import { codeOf, Invalid, LONGEST_RETRY_AFTER_MS, Outage } from '../../common/errors.js'
 import { reveal } from '../../common/secrets.js'
+import { currentSpan, TRACEPARENT, traceparentOf } from '../../common/trace-context.js'
 
 const OUTAGE_STATUSES = new Set([429, 502, 503, 504])
 const NO_BODY_STATUSES = new Set([204, 205, 304])

@@ -1,10 +1,9 @@
-import type { RecordSpan } from '../../common/trace-context.js'
-import { traceparentOf } from '../../common/trace-context.js'
-import type { RawRecord } from '../../common/chunk.js'
-import { TRACEPARENT } from '../../common/trace-context.js'
-import { readHeaders } from '../../formats/record-batch/headers.js'
-import type { Failure } from '../../common/piece.js'
 import { randomBytes } from 'node:crypto'
+import type { RawRecord } from '../../common/chunk.js'
+import type { Failure } from '../../common/piece.js'
+import type { RecordSpan } from '../../common/trace-context.js'
+import { TRACEPARENT, traceparentOf } from '../../common/trace-context.js'
+import { readHeaders } from '../../formats/record-batch/headers.js'
 
 const SAMPLED = /^(?!ff)[\da-f]{2}-(?!0{32})([\da-f]{32})-(?!0{16})([\da-f]{16})-[\da-f][13579bdf](-|$)/
 /** The header's key and value alone take this much. */
@@ -14,15 +13,26 @@ const LEAST_HEADER_BYTES = 66
 export function beginSpan(raw: RawRecord): RecordSpan | undefined {
   if (raw.headersEnd - raw.headersStart < LEAST_HEADER_BYTES) return undefined
   const headers = readHeaders(raw)
-  const textOf = (name: string): string | undefined => headers.findLast(header => header.key === name)?.value?.toString('latin1')
+  const textOf = (name: string): string | undefined =>
+    headers.findLast(header => header.key === name)?.value?.toString('latin1')
   const [, traceId, parentId] = SAMPLED.exec(textOf(TRACEPARENT) ?? '') ?? []
   if (!traceId) return undefined
-  return { traceId, parentId, spanId: randomBytes(8).toString('hex'), state: textOf('tracestate'), startedAt: performance.timeOrigin + performance.now() }
+  return {
+    traceId,
+    parentId,
+    spanId: randomBytes(8).toString('hex'),
+    state: textOf('tracestate'),
+    startedAt: performance.timeOrigin + performance.now(),
+  }
 }
 
 /** Makes the headers continue the trace from this span. */
-export function continueTrace(headers: { key: string | Buffer; value: Uint8Array | null }[], span: RecordSpan | undefined): void {
-  for (const header of span ? headers : []) if (String(header.key) === TRACEPARENT) header.value = Buffer.from(traceparentOf(span as RecordSpan))
+export function continueTrace(
+  headers: { key: string | Buffer; value: Uint8Array | null }[],
+  span: RecordSpan | undefined,
+): void {
+  for (const header of span ? headers : [])
+    if (String(header.key) === TRACEPARENT) header.value = Buffer.from(traceparentOf(span as RecordSpan))
 }
 
 export function endSpan({ span, source, place }: RawRecord, stage: string, failure: Failure | undefined): RecordSpan {

@@ -48,7 +48,7 @@ export class DatasetWriter {
       } catch (error) {
         const reaction = reactTo(new StepFailure('dataset', 'decode_failed', error))
         if (reaction instanceof Outage) throw reaction
-        faults.add('has records with no key, or that do not decode; they are passed over')
+        faults.add('has records with no key, or that do not decode; they are skipped')
       }
     }
     this.writeDataset(index, changes, journaled)

@@ -45,7 +45,7 @@ function remarksOn({ header, rows }: Sample): string[] {
   const below = rows[rows.indexOf(header) + 1]
   const mayBeComment = isComment(header) && below && looksLike(below, rows) !== 'data'
   if (header === rows[0] && !mayBeComment) return []
-  const doubt = mayBeComment ? 'though it may be a comment' : 'and what is above is passed over'
+  const doubt = mayBeComment ? 'though it may be a comment' : 'and what is above is skipped'
   return [`its header is taken to be line ${header.line}, ${doubt} (csv.headerLine settles it)`]
 }
 

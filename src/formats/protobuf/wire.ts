@@ -1,4 +1,4 @@
-/** The library's reader, made strict. Its own methods cut a number down to size, and mend invalid text, in silence. */
+/** The library's reader, made strict. Its own methods cut a number down to size, and repair invalid text, in silence. */
 
 import { isUtf8 } from 'node:buffer'
 import protobuf from 'protobufjs'

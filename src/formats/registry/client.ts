@@ -242,7 +242,8 @@ export class Registry {
 
   private async call(method: Call, params: object): Promise<Reply> {
     const { timeoutMs, headers = {} } = this.settings
-    for (const part of ['ca', 'cert', 'key', 'passphrase'] as const) if (this.agent) this.agent.options[part] = reveal(this.settings[part])
+    for (const part of ['ca', 'cert', 'key', 'passphrase'] as const)
+      if (this.agent) this.agent.options[part] = reveal(this.settings[part])
     const own = Object.entries(headers).map(([name, value]) => [name.toLowerCase(), reveal(value).trim()])
     // The client never settles a reply that is cut off in its body.
     const late = new AbortController()

@@ -1,12 +1,25 @@
 /** Exports the spans of committed records. This file, and the SDK, are loaded only if an endpoint is named. */
 
+import {
+  createTraceState,
+  ROOT_CONTEXT,
+  SpanKind,
+  SpanStatusCode,
+  TraceFlags,
+  type Tracer,
+  trace,
+} from '@opentelemetry/api'
+import { OTLPTraceExporter } from '@opentelemetry/exporter-trace-otlp-http'
+import { defaultResource, detectResources, envDetector, resourceFromAttributes } from '@opentelemetry/resources'
+import {
+  AlwaysOnSampler,
+  BasicTracerProvider,
+  BatchSpanProcessor,
+  type SpanExporter,
+} from '@opentelemetry/sdk-trace-base'
 import { SOURCE_STEP } from '../../common/piece.js'
 import type { RecordSpan } from '../../common/trace-context.js'
 import { unlessAborted } from '../../common/waiting.js'
-import { ROOT_CONTEXT, SpanKind, SpanStatusCode, TraceFlags, trace, createTraceState, type Tracer } from '@opentelemetry/api'
-import { OTLPTraceExporter } from '@opentelemetry/exporter-trace-otlp-http'
-import { defaultResource, detectResources, envDetector, resourceFromAttributes } from '@opentelemetry/resources'
-import { AlwaysOnSampler, BasicTracerProvider, BatchSpanProcessor, type SpanExporter } from '@opentelemetry/sdk-trace-base'
 
 /** Spans beyond this many are dropped while the collector is slow or away. */
 const QUEUED_SPANS = 16_384
@@ -23,19 +36,27 @@ export class Tracing {
     private readonly group: string,
     warn: (message: string) => void,
   ) {
-    const { OTEL_EXPORTER_OTLP_TRACES_PROTOCOL: own, OTEL_EXPORTER_OTLP_PROTOCOL: general, OTEL_BSP_MAX_QUEUE_SIZE: size } = process.env
-    if ((own ?? general) === 'grpc') warn('spans are sent over HTTP, and not gRPC. Name the collector’s HTTP port, which is usually 4318.')
+    const {
+      OTEL_EXPORTER_OTLP_TRACES_PROTOCOL: own,
+      OTEL_EXPORTER_OTLP_PROTOCOL: general,
+      OTEL_BSP_MAX_QUEUE_SIZE: size,
+    } = process.env
+    if ((own ?? general) === 'grpc')
+      warn('spans are sent over HTTP, and not gRPC. Name the collector’s HTTP port, which is usually 4318.')
     const http = new OTLPTraceExporter()
     const exporter: SpanExporter = {
       export: (spans, done) =>
         http.export(spans, result => {
-          if (result.error) warn('the trace collector does not take our spans, so some are dropped. Records are not affected.')
+          if (result.error)
+            warn('the trace collector does not take our spans, so some are dropped. Records are not affected.')
           done(result)
         }),
       shutdown: () => http.shutdown(),
     }
     this.provider = new BasicTracerProvider({
-      resource: defaultResource().merge(resourceFromAttributes({ 'service.name': pipeline })).merge(detectResources({ detectors: [envDetector] })),
+      resource: defaultResource()
+        .merge(resourceFromAttributes({ 'service.name': pipeline }))
+        .merge(detectResources({ detectors: [envDetector] })),
       // The producer has sampled already.
       sampler: new AlwaysOnSampler(),
       idGenerator: { generateSpanId: () => this.nextId, generateTraceId: () => '' },
@@ -45,7 +66,13 @@ export class Tracing {
   }
 
   add({ traceId, parentId, spanId, state, startedAt, endedAt, stage, place, failure }: RecordSpan): void {
-    const parent = { traceId, spanId: parentId, traceFlags: TraceFlags.SAMPLED, isRemote: true, traceState: createTraceState(state) }
+    const parent = {
+      traceId,
+      spanId: parentId,
+      traceFlags: TraceFlags.SAMPLED,
+      isRemote: true,
+      traceState: createTraceState(state),
+    }
     const attributes = {
       'messaging.system': 'kafka',
       'messaging.operation.name': 'process',
@@ -61,7 +88,11 @@ export class Tracing {
     }
     this.nextId = spanId
     const name = `process ${stage === SOURCE_STEP ? (place?.topic ?? stage) : stage}`
-    const span = this.tracer.startSpan(name, { kind: SpanKind.CONSUMER, startTime: startedAt, attributes }, trace.setSpanContext(ROOT_CONTEXT, parent))
+    const span = this.tracer.startSpan(
+      name,
+      { kind: SpanKind.CONSUMER, startTime: startedAt, attributes },
+      trace.setSpanContext(ROOT_CONTEXT, parent),
+    )
     if (failure) span.setStatus({ code: SpanStatusCode.ERROR, message: failure.code })
     span.end(endedAt)
   }

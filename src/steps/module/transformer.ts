@@ -1,11 +1,10 @@
-import { WITHIN } from '../../api/chain.js'
-import { currentSpan } from '../../common/trace-context.js'
 import type { Within } from '../../api/chain.js'
-import { ACT_FOR, type ActFor, Chain, PER_RECORD } from '../../api/chain.js'
+import { ACT_FOR, type ActFor, Chain, PER_RECORD, WITHIN } from '../../api/chain.js'
 import { parsePath } from '../../api/fields.js'
 import type { Context, StreamRecord, Transformer } from '../../api/types.js'
 import { BadData, Invalid } from '../../common/errors.js'
 import { describeThrown, loadModule, type Module } from '../../common/module.js'
+import { currentSpan } from '../../common/trace-context.js'
 import { parseJson } from '../../formats/json/parse.js'
 import type { StepPlan } from '../kind.js'
 import { Call, type Rules } from '../outcome.js'
@@ -73,7 +72,8 @@ export function transformerStep(transformer: Transformer, context: Context, rule
         const actFor: ActFor = records => pass.actFor(records.map(record => rowOf(record.origin) ?? AGGREGATE))
         Object.assign(context, { [ACT_FOR]: actFor })
       }
-      const transform = (): ReturnType<Transformer['transform']> => transformer.transform(call.records as StreamRecord[], context)
+      const transform = (): ReturnType<Transformer['transform']> =>
+        transformer.transform(call.records as StreamRecord[], context)
       const outcome = await (rules.traces ? currentSpan.run(rows[0].input?.raw.span, transform) : transform())
       // Catching the error does not make the result right.
       if (stray) throw stray

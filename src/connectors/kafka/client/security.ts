@@ -1,10 +1,9 @@
-import type { Fields } from '../../../api/fields.js'
-import { placeIn } from '../../../common/module.js'
-import { loadModule } from '../../../common/module.js'
-import type { Module } from '../../../common/module.js'
 import type { ConnectionOptions } from 'node:tls'
+import type { Fields } from '../../../api/fields.js'
 import type { KafkaSettings } from '../../../common/connections.js'
 import { codeOf, Invalid, Outage } from '../../../common/errors.js'
+import type { Module } from '../../../common/module.js'
+import { loadModule, placeIn } from '../../../common/module.js'
 import { reveal } from '../../../common/secrets.js'
 import { unlessAborted } from '../../../common/waiting.js'
 
@@ -69,15 +68,28 @@ async function provide(module: Module, hasWorked: boolean): Promise<Token> {
   const refuse = (message: string): Invalid => new Invalid([{ where: module.where, message }])
   if (typeof provider !== 'function') throw refuse('the module’s default export must be a function')
   const askedAt = Date.now()
-  const given = await unlessAborted(Promise.resolve().then(provider as () => Fields | undefined), AbortSignal.timeout(TOKEN_TIMEOUT_MS)).catch(error => {
+  const given = await unlessAborted(
+    Promise.resolve().then(provider as () => Fields | undefined),
+    AbortSignal.timeout(TOKEN_TIMEOUT_MS),
+  ).catch(error => {
     const fault = `the token provider failed (${codeOf(error) ?? codeOf(error?.cause) ?? error?.name ?? 'it threw'})${placeIn(error?.stack)}`
-    const isAway = error?.retryable || error?.name === 'TimeoutError' || /^(E[A-Z_]+|UND_ERR_.*)$/.test(codeOf(error) ?? codeOf(error?.cause) ?? '')
+    const isAway =
+      error?.retryable ||
+      error?.name === 'TimeoutError' ||
+      /^(E[A-Z_]+|UND_ERR_.*)$/.test(codeOf(error) ?? codeOf(error?.cause) ?? '')
     throw hasWorked || isAway ? new Outage(fault) : refuse(fault)
   })
   const expiresAt = Number(given?.expiresAt)
   if (typeof given?.token !== 'string' || !(expiresAt > askedAt))
-    throw refuse('the module must return { token, expiresAt }, with a time in the future as a Date or in milliseconds since the epoch')
-  return { value: given.token, extensions: given.extensions as Token['extensions'], expiresAt, renewAt: (askedAt + expiresAt) / 2 }
+    throw refuse(
+      'the module must return { token, expiresAt }, with a time in the future as a Date or in milliseconds since the epoch',
+    )
+  return {
+    value: given.token,
+    extensions: given.extensions as Token['extensions'],
+    expiresAt,
+    renewAt: (askedAt + expiresAt) / 2,
+  }
 }
 
 const tokens = new WeakMap<Sasl, Token>()
