@@ -10,13 +10,14 @@ import { isWorkflow } from './workflow.js'
 /** Keys that hold a path, and keys that may hold `{ file: path }`. */
 const PATH_KEY =
   /^((source|sink|deadLetter|(sinks|sources)\/[^/]+)\/directory|source\/checkpoint|resources\/stateDirectory|(kafka|schemaRegistry|services|datasets)\/(.+\/)?file)$/
+/** The user chooses these names, so one of them may be "file". */
+const HEADER_KEY = /^(services\/[^/]+\/headers|schemaRegistry\/headers|.+\/sasl\/extensions)\/[^/]+$/
 
 function resolvePaths(file: SettingsSource, settings: Settings, path: string[] = []): void {
   const value = getField(settings, path)
   const isData = path[0] === 'steps' || (path.length > 2 && ['schema', 'csv'].includes(path[2]))
   if (isData) return
-  const isHeader =
-    path.at(-2) === 'extensions' || (path.at(-2) === 'headers' && path.length === (path[0] === 'services' ? 4 : 3))
+  const isHeader = HEADER_KEY.test(path.join('/'))
   if (hasFields(value)) for (const key of Object.keys(value)) resolvePaths(file, settings, [...path, key])
   else if (typeof value === 'string' && PATH_KEY.test(path.join('/')) && !isHeader) {
     setField(settings, path, file.resolve(value))

@@ -22,7 +22,7 @@ function clusterFor(order, ends, committed) {
 
 test('bounded replicas that took their ends at the same time do not wait for each other', async () => {
   const [ends, committed] = [[0, 0], []]
-  const extent = { groupId: 'g', topics: ['t'], start: 'earliest', end: 'latest' }
+  const extent = { groupId: 'g', topics: ['t'], startOf: () => 'earliest', end: 'latest' }
   const replicas = [0, 1].map(own => new Bounds(clusterFor([own, 1 - own], ends, committed), extent, { info() {} }))
   const signal = AbortSignal.timeout(10_000)
   await Promise.all(replicas.map(bounds => bounds.settle(signal)))

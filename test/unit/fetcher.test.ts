@@ -30,6 +30,7 @@ function reading(count, answer) {
     records: Buffer.alloc(0),
   }
   const cluster = {
+    settings: {},
     leaderOf: () => LEADER,
     addressOf: id => [LEADER, FOLLOWER][id],
     topicIdOf: () => 'id',
