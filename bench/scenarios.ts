@@ -74,11 +74,10 @@ const nested = ({ medallion, hack_license, payment_type, credit_card, ...trip },
 })
 
 /** A topic of the sample, made once. */
-async function topicOf(topic, count, recordOf, more = []) {
+async function topicOf(topic, count, recordOf) {
   if (inputs.has(topic)) return topic
   inputs.add(await rig.client.create(topic, 8, { 'retention.ms': -1 }))
   await rig.client.send(topic, SAMPLE.map(recordOf), {}, count / SAMPLE.length)
-  await rig.client.send(topic, more)
   return topic
 }
 
@@ -96,13 +95,26 @@ function windows(by, count = RECORDS) {
     value: { hack_license: `end${n}`, rate_code: `end${n}`, medallion: `end${n}`, trip_time_in_secs: '0' },
   }))
   const run = start => async () => {
-    const [topic, names] = [
-      await topicOf(`timed-${count}`, count, timed, closers),
-      await rig.names(8, { 'retention.ms': -1 }),
-    ]
+    const names = await rig.names(8, { 'retention.ms': -1 })
+    const topic = await topicOf(`${names.name}-in`, count, timed)
     const wanted = new Set()
     for (let n = 0; n < count; n++) wanted.add(`${Math.floor(n / 60_000)} ${SAMPLE[n % SAMPLE.length][by]}`)
-    return rig.toResults(names, await start(topic, names), count, wanted.size)
+    // Sent any earlier, these would move Kafka Streams' clock on while a slower partition still had records to give.
+    let isOver = false
+    const close = async () => {
+      const isRead = async () => (await rig.client.call('committed', { group: names.name, topic })) >= count
+      await until(async () => (await isRead()) || sleep(50), 'the input to be read', 600)
+      // It looks for closed windows only as records come, and at most once a second.
+      await until(async () => {
+        await rig.client.send(topic, closers)
+        await sleep(200)
+        return isOver
+      })
+    }
+    const measured = rig.toResults(names, await start(topic, names), count, wanted.size).finally(() => (isOver = true))
+    const [figures] = await Promise.all([measured, close()])
+    await rig.client.call('delete', { topic })
+    return figures
   }
   const aggregate = { count: 'count', sum: { sum: 'Number(value.trip_time_in_secs)' } }
   const settings = {

@@ -139,7 +139,9 @@ export class Registry {
       if (latest && latest.status >= 500) throw this.unexpected(latest)
       throw latest && latest.schema === undefined ? new Invalid(reason) : new SchemaRefused(reason)
     }
-    const reply = await this.askSubject('register', subject, schema)
+    let reply = await this.askSubject('register', subject, schema)
+    // Apicurio also answers 409 to the loser of a race to create a subject. A real conflict is answered so again.
+    if (reply.status === 409) reply = await this.askSubject('register', subject, schema)
     if (reply.id !== undefined) return reply.id
     throw reply.status === 409 || reply.status === 422 ? this.refused(subject, reply) : this.unexpected(reply)
   }
