@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest'
+import { Outage } from '../../src/common/errors.js'
 import { Registry } from '../../src/formats/registry/client.js'
 import { range, uniqueName } from '../support/millrace.js'
 import { registryUrl } from '../support/registry.js'
@@ -7,8 +8,14 @@ import { noRegistry } from '../support/topic-job.js'
 test.skipIf(noRegistry)('workers that race to create a subject all get the same id', async () => {
   const registration = { schema: JSON.stringify({ type: 'record', name: 'Raced', fields: [] }) }
   const workers = range(2).map(() => new Registry({ url: registryUrl, timeoutMs: 30_000 }))
+  // The server may also answer a race with HTTP 500, which a pipeline waits out. Only a refusal would end it.
+  const idOf = (worker, subject, tries = 5) =>
+    worker.idOf(subject, { registration }, true).catch(error => {
+      if (error instanceof Outage && tries > 0) return idOf(worker, subject, tries - 1)
+      throw error
+    })
   for (const subject of range(20).map(uniqueName)) {
-    const [first, second] = await Promise.all(workers.map(worker => worker.idOf(subject, { registration }, true)))
+    const [first, second] = await Promise.all(workers.map(worker => idOf(worker, subject)))
     expect(second).toBe(first)
   }
 })
