@@ -2,8 +2,7 @@ import type { ConnectionOptions } from 'node:tls'
 import type { Fields } from '../../../api/fields.js'
 import type { KafkaSettings } from '../../../common/connections.js'
 import { codeOf, Invalid, Outage } from '../../../common/errors.js'
-import type { Module } from '../../../common/module.js'
-import { loadModule, placeIn } from '../../../common/module.js'
+import { loadModule, type Module, placeIn } from '../../../common/module.js'
 import { reveal } from '../../../common/secrets.js'
 import { unlessAborted } from '../../../common/waiting.js'
 
@@ -72,11 +71,9 @@ async function provide(module: Module, hasWorked: boolean): Promise<Token> {
     Promise.resolve().then(provider as () => Fields | undefined),
     AbortSignal.timeout(TOKEN_TIMEOUT_MS),
   ).catch(error => {
-    const fault = `the token provider failed (${codeOf(error) ?? codeOf(error?.cause) ?? error?.name ?? 'it threw'})${placeIn(error?.stack)}`
-    const isAway =
-      error?.retryable ||
-      error?.name === 'TimeoutError' ||
-      /^(E[A-Z_]+|UND_ERR_.*)$/.test(codeOf(error) ?? codeOf(error?.cause) ?? '')
+    const code = codeOf(error) ?? codeOf(error?.cause)
+    const fault = `the token provider failed (${code ?? error?.name ?? 'it threw'})${placeIn(error?.stack)}`
+    const isAway = error?.retryable || error?.name === 'TimeoutError' || /^(E[A-Z_]+|UND_ERR_.*)$/.test(code ?? '')
     throw hasWorked || isAway ? new Outage(fault) : refuse(fault)
   })
   const expiresAt = Number(given?.expiresAt)
