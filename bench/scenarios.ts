@@ -202,7 +202,7 @@ export const scenarios = {
     mkdirSync(join(directory, 'in'), { recursive: true })
     writeFileSync(join(directory, 'sample.csv'), toCsv(SAMPLE))
     // A digest in each row keeps the file from compressing to nothing.
-    const rounds = 1100
+    const rounds = 1350
     const { connection } = await openDuck({ threads: '2' })
     await connection.run(`COPY (SELECT trip.*, sha256(random()::VARCHAR) || sha256(random()::VARCHAR) AS digest
       FROM range(${rounds}), read_csv(${sqlText(join(directory, 'sample.csv'))}, all_varchar = true) AS trip)
