@@ -12,6 +12,13 @@ export interface Duck {
   close(): void
 }
 
+/** For one pass over a large file: nothing is cached or spilled, and freed memory goes back to the system at once. */
+export const STREAMING = {
+  enable_external_file_cache: 'false',
+  temp_directory: '',
+  allocator_bulk_deallocation_flush_threshold: '1MB',
+}
+
 /** A database in memory, with one thread, which fetches no extension. */
 export async function openDuck(settings: Record<string, string>): Promise<Duck> {
   const instance = await DuckDBInstance.create(':memory:', {

@@ -5,7 +5,7 @@ import { join } from 'node:path'
 import { type DuckDBConnection, type DuckDBType, DuckDBTypeId as Id } from '@duckdb/node-api'
 import { takeBuffer } from '../../common/buffer-pool.js'
 import { ByteWriter } from '../../common/byte-writer.js'
-import { openDuck, sqlPath } from '../../common/duckdb.js'
+import { openDuck, STREAMING, sqlPath } from '../../common/duckdb.js'
 import { codeOf, messageOf } from '../../common/errors.js'
 import { MAX_RECORD_BYTES, RECORD_TOO_LARGE } from '../../common/limits.js'
 import { WriteTap } from '../avro/taps.js'
@@ -107,7 +107,7 @@ async function* rowsOf(
 
 /** A row's "line" is its number, from 1. */
 export async function* readParquet(path: string, remarks: string[]): AsyncGenerator<Found> {
-  const { connection, close } = await openDuck({ enable_external_file_cache: 'false', temp_directory: '' })
+  const { connection, close } = await openDuck(STREAMING)
   let scratch: string | undefined
   try {
     const { leaves, names } = await describe(connection, path, remarks)

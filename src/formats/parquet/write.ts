@@ -9,7 +9,7 @@ import { rm } from 'node:fs/promises'
 import { resolve } from 'node:path'
 import { pipeline } from 'node:stream/promises'
 import { hasFields } from '../../api/fields.js'
-import { openDuck, sqlPath, sqlText } from '../../common/duckdb.js'
+import { openDuck, STREAMING, sqlPath, sqlText } from '../../common/duckdb.js'
 import { BadData, Fatal, messageOf } from '../../common/errors.js'
 import { MAX_RECORD_BYTES, MIB, RECORD_TOO_LARGE } from '../../common/limits.js'
 import { shortPath } from '../../common/paths.js'
@@ -141,9 +141,9 @@ async function copyRows(
 ): Promise<void> {
   if (version !== ROWS_VERSION) throw new Fatal(`${shortPath(from)} was written by a later release of Millrace`)
   const { connection, close } = await openDuck({
+    ...STREAMING,
     preserve_insertion_order: 'false',
-    enable_external_file_cache: 'false',
-    temp_directory: '',
+    write_buffer_row_group_count: '1',
   })
   // With one thread the rows keep their order all the same, and the size of a row group can be limited.
   const copy = (rowBytes: number): Promise<unknown> =>
