@@ -114,7 +114,10 @@ async function rehearse(plan: Plan, filter: DeadLetterFilter, stopping: AbortSig
   await DryRun.with(plan, options, async dryRun => {
     const { monitor } = dryRun
     const originals = new Originals(plan, filter, cluster, monitor)
-    if (hasState(plan)) monitor.warn('a dry run starts with empty tables, and no other state')
+    if (hasState(plan))
+      monitor.warn(
+        'a dry run starts with empty tables and does not load the pipeline’s state, so a real replay may give different results',
+      )
     const time = await replayTimeOf(plan, cluster, monitor, monitor.abandoned.signal)
     for await (const chunk of waitingDeadLetters(plan, cluster, monitor, monitor.abandoned.signal)) {
       await dryRun.replay(await originals.revive(chunk, monitor.abandoned.signal), time)

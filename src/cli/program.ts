@@ -39,7 +39,7 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
   }
 
   command(program, 'run <file>', 'run a pipeline or a workflow', 'run pipeline.yaml --from 2024-01-01 --to 2024-02-01')
-    .option('--from <time>', 'backfill from this ISO time, in a group of its own')
+    .option('--from <time>', 'backfill from this ISO time, using a separate consumer group')
     .option('--to <time>', 'backfill up to this ISO time (exclusive)')
     .action(async (file, flags) => done(await (await import('./run.js')).run(file, flags, stopping)))
 
@@ -61,14 +61,22 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
     .option('--json', 'print JSON')
     .action(async (file, flags) => done(await (await import('./preview.js')).preview(file, flags, stopping)))
 
-  command(program, 'check <file>', 'find what would stop a run', 'check pipeline.yaml --offline')
+  command(
+    program,
+    'check <file>',
+    'validate a pipeline’s configuration, code, topics and schemas without running it',
+    'check pipeline.yaml --offline',
+  )
     .option('--offline', 'do not reach Kafka or the registry')
     .option('--no-types', 'do not check the types of modules and inline code')
     .action(async (file, flags) => done(await (await import('./check.js')).check(file, flags, stopping)))
 
-  command(program, 'test [path]', 'run the cases files at a path, with no broker', 'test pipelines/').action(
-    async (path, flags) => done(await (await import('./test.js')).test(path ?? '.', flags, stopping)),
-  )
+  command(
+    program,
+    'test [path]',
+    'run the tests in *.cases.yaml files, without a Kafka broker',
+    'test pipelines/',
+  ).action(async (path, flags) => done(await (await import('./test.js')).test(path ?? '.', flags, stopping)))
 
   command(
     program,
@@ -82,7 +90,7 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
   command(
     program,
     'dev <file>',
-    'show type errors, the cases and a preview on each save, and write nothing',
+    'watch for changes, and rerun the type check, tests and preview on each save (writes nothing)',
     'dev pipeline.yaml',
   )
     .option('--records <count>', 'how many records to preview', positive, 10)
@@ -97,7 +105,11 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
     'topics pipeline.yaml --create --partitions 6',
   )
     .option('--create', 'create the missing ones, with the right settings')
-    .option('--partitions <count>', 'for new topics (default: as the source has, or the cluster’s default)', positive)
+    .option(
+      '--partitions <count>',
+      'number of partitions for new topics (default: same as the source, or the cluster’s default)',
+      positive,
+    )
     .action(async (file, flags) => done(await (await import('./topics.js')).topics(file, flags, stopping)))
 
   command(
@@ -124,11 +136,16 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
     .option('--json', 'print one JSON object a line')
     .action(async (file, flags) => done(await (await import('./tail.js')).tail(file, flags, stopping)))
 
-  command(program, 'lag <file>', 'show how far behind each partition is, and who reads it', 'lag pipeline.yaml')
+  command(
+    program,
+    'lag <file>',
+    'show the consumer lag of each partition, and the group member it is assigned to',
+    'lag pipeline.yaml',
+  )
     .option('--json', 'print one JSON object a line')
     .action(async (file, flags) => done(await (await import('./lag.js')).lag(file, flags, stopping)))
 
-  const dlq = command(program, 'dlq', 'look at dead letters, and replay them', 'dlq list pipeline.yaml')
+  const dlq = command(program, 'dlq', 'list and replay records in the dead letter queue', 'dlq list pipeline.yaml')
   withFilters(
     command(
       dlq,
@@ -144,17 +161,17 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
     command(
       dlq,
       'replay <file>',
-      'send dead letters through the pipeline as it now is',
+      'reprocess dead letters with the current version of the pipeline',
       'dlq replay pipeline.yaml --step card-type --dry-run',
     ),
   )
-    .option('--dry-run', 'say what would come of them, and write nothing')
+    .option('--dry-run', 'show what the replay would do, without writing anything')
     .action(async (file, flags) => done(await (await import('./dlq.js')).replay(file, flags, stopping)))
 
   command(
     program,
     'reset <file>',
-    'move a stopped pipeline’s position and clear its state',
+    'reset a stopped pipeline’s offsets (or file checkpoint) and clear its state',
     'reset pipeline.yaml --to earliest',
   )
     .requiredOption('--to <place>', 'earliest, latest, current or an ISO time')

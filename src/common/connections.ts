@@ -53,10 +53,16 @@ export const kafka = z.strictObject({
     .boolean()
     .default(true)
     .describe(
-      '`false` lets a replica with a `MILLRACE_INSTANCE_ID` restart within the session timeout, and keep its tasks.',
+      'Leave the consumer group on shutdown. With `false`, a replica with a `MILLRACE_INSTANCE_ID` keeps its partitions if it restarts within the session timeout (static membership).',
     ),
-  sessionTimeoutMs: whole(1000).default(30_000).describe('How long a silent replica keeps its partitions.'),
-  transactionTimeoutMs: whole(1000).default(10_000).describe('How long a dead replica’s transaction stays open.'),
+  sessionTimeoutMs: whole(1000)
+    .default(30_000)
+    .describe('The consumer’s `session.timeout.ms`: how long a replica that sends no heartbeats keeps its partitions.'),
+  transactionTimeoutMs: whole(1000)
+    .default(10_000)
+    .describe(
+      'The producer’s `transaction.timeout.ms`: how long a transaction can stay open, for example after a crash, before the broker aborts it.',
+    ),
   ssl: z.union([z.boolean(), ssl]).optional().describe('`true` for TLS with the system’s certificates, or settings.'),
   sasl: sasl.optional().describe('Authentication.'),
 })

@@ -63,7 +63,7 @@ function checkSources(file: SettingsSource, { source, sources }: Settings): void
     if (twice)
       file.report(
         [...at, 'topics'],
-        `"${twice}" is read by another source, and a group has only one place in each topic`,
+        `"${twice}" is read by another source, and sources share one consumer group, so a topic can be in only one of them`,
       )
     read.push(...(other.topics ?? []))
     for (const path of [
@@ -77,7 +77,10 @@ function checkSources(file: SettingsSource, { source, sources }: Settings): void
     ].map(parsePath)) {
       const wanted = getField({ time: DEFAULT_TIME, ...source }, path)
       if (file.has([...at, ...path]) && getField(other, path) !== wanted)
-        file.report([...at, ...path], `holds for the whole run. Set it as source.${path.join('.')}.`)
+        file.report(
+          [...at, ...path],
+          `applies to all sources, so it cannot differ here. Set it as source.${path.join('.')}.`,
+        )
     }
   }
 }
@@ -143,7 +146,11 @@ export function checkRules(file: SettingsSource, settings: Settings): void {
     if (dataset.file && !dataset.key && !file.has([...path, 'key']))
       file.report(path, 'needs a key, such as "key: /id"')
     if (dataset.topic) onlyFor(file, path, ['key'], 'a file. A topic’s records have keys of their own')
-    if (name.toLowerCase() === 'input') file.report(path, '"input" is the name of the batch in SQL')
+    if (name.toLowerCase() === 'input')
+      file.report(
+        path,
+        '"input" is reserved for the table of input records in SQL steps. Give the dataset another name.',
+      )
   }
   for (const [name, service] of Object.entries(settings.services))
     file.requireOneOf(['services', name], service, ['url', 'urls', 'srv'])

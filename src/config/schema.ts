@@ -41,8 +41,13 @@ const framing = z.enum(['confluent', 'none']).optional()
 const subjectStrategy = z.enum(SUBJECT_STRATEGIES).default('topic')
 
 const reading = {
-  encoding: z.string().optional().describe('The files’ code page, such as `windows-1252`. Unicode is detected.'),
-  schema: schemaOrPath.optional().describe('A reader schema, or the types of CSV columns. In place, or a path.'),
+  encoding: z
+    .string()
+    .optional()
+    .describe('The files’ character encoding, such as `windows-1252`. Unicode encodings are detected automatically.'),
+  schema: schemaOrPath
+    .optional()
+    .describe('A reader schema, or the types of CSV columns. Write it inline, or give the path of a schema file.'),
   message: z.string().optional().describe('The message of a `.proto` file. Default: its first.'),
   framing: framing.describe('`none` reads Avro or Protobuf by `schema`, with no registry. Default: `confluent`.'),
   ...READING_KEYS,
@@ -51,20 +56,33 @@ const reading = {
 const time = z.strictObject({
   field: fieldPath
     .optional()
-    .describe('The field that holds it. Default: the record’s timestamp. A directory needs one.'),
-  unit: z.enum(['s', 'ms', 'us', 'ns']).default('ms').describe('What a number counts since the epoch.'),
+    .describe(
+      'The field that holds the event time. Default: the Kafka record’s timestamp. Required for a directory source.',
+    ),
+  unit: z
+    .enum(['s', 'ms', 'us', 'ns'])
+    .default('ms')
+    .describe('The unit of `field` when it is a number (a Unix timestamp).'),
   zone: zoneName.default('UTC').describe('The time zone of ISO 8601 text that has no offset.'),
   grace: duration(0).default('10s').describe('How far out of order a partition’s records may be.'),
-  maxAhead: duration(0).default('1h').describe('A time further ahead of the wall clock than this is a dead letter.'),
-  idleAfter: duration(1).default('30s').describe('A partition with nothing new for this long holds nobody back.'),
+  maxAhead: duration(0)
+    .default('1h')
+    .describe('A record whose event time is further in the future than this becomes a dead letter.'),
+  idleAfter: duration(1)
+    .default('30s')
+    .describe('A partition with no new records for this long is idle, and no longer holds back the watermark.'),
   whenIdle: z
     .enum(['wait', 'advance'])
     .default('wait')
-    .describe('When all are idle, `advance` moves time on at the wall clock’s pace.'),
+    .describe(
+      'What the watermark does when all partitions are idle: `wait` for new records, or `advance` with the wall clock.',
+    ),
   atEnd: z
     .enum(['close', 'keep'])
     .default('close')
-    .describe('Whether a bounded run ends by closing all that is open, or keeps it for the next.'),
+    .describe(
+      'When a bounded run ends, `close` closes open windows and joins and emits their results. `keep` saves them for the next run.',
+    ),
   late: z
     .enum(['deadLetter', 'drop'])
     .default('deadLetter')
@@ -78,13 +96,17 @@ const source = z.strictObject({
   topics: z.array(name).min(1).optional().describe('The topics to read.'),
   topicPattern: pattern
     .optional()
-    .describe('In place of `topics`: a regular expression for whole names. New topics are picked up.'),
+    .describe(
+      'Instead of `topics`: a regular expression that must match the whole topic name. New topics are picked up automatically.',
+    ),
   directory: path.optional().describe('The directory to read.'),
   pattern: z.string().min(1).default('*').describe('A glob for its files. `**` goes into subdirectories.'),
   watch: z.boolean().default(false).describe('Keep reading new and growing files.'),
   settleMs: whole(0)
     .default(2000)
-    .describe('Under `watch`, how long a file must be still for its end to count as one.'),
+    .describe(
+      'With `watch`, how long a file must be unchanged before it is treated as complete, so that a last row with no line break is read.',
+    ),
   checkpoint: path.optional().describe('The checkpoint file. Default: hidden in the sink’s directory.'),
   format: z
     .string()
@@ -95,13 +117,21 @@ const source = z.strictObject({
   keyMessage: z.string().optional().describe('As `message`, for keys.'),
   start: timeOr('earliest', 'latest')
     .default('earliest')
-    .describe('Or `latest`, or an ISO time. Used where the group has no offset.'),
-  end: timeOr('latest').optional().describe('`latest`, or an ISO time (exclusive). The run then finishes.'),
+    .describe(
+      'Where to start when the consumer group has no committed offset, like `auto.offset.reset`: `earliest`, `latest` or an ISO time.',
+    ),
+  end: timeOr('latest')
+    .optional()
+    .describe(
+      'Where to stop reading and exit: `latest`, or an ISO time (exclusive). By default, the pipeline keeps running.',
+    ),
   group: name.optional().describe('The consumer group. Default: the pipeline’s name.'),
   tombstones: z
     .enum(['pass', 'drop', 'transform'])
     .optional()
-    .describe('Default: `pass` where that is right, or else rejected.'),
+    .describe(
+      'What to do with tombstones (null values). By default, they skip the steps and go to the sink. If the pipeline uses `set-key`, groups by key, has several sinks or writes to a directory, they are rejected until you set this.',
+    ),
   onMissingOffset: z
     .enum(['fail', 'earliest'])
     .default('fail')
@@ -113,8 +143,8 @@ const source = z.strictObject({
 const rolling = {
   rollBytes: whole(1)
     .default(128 * 1024 * 1024)
-    .describe('A file is finished at about this size.'),
-  rollMs: whole(0).default(5000).describe('A file is finished at about this age.'),
+    .describe('Roll over to a new output file at about this size.'),
+  rollMs: whole(0).default(5000).describe('Roll over to a new output file at about this age.'),
 }
 
 const sink = z.strictObject({
@@ -137,11 +167,16 @@ const sink = z.strictObject({
   framing: framing.describe('`none` writes with no schema id and no registry. Default: the source’s, in its format.'),
   subject: z.string().optional().describe('The registry subject for values. Default: by `subjectStrategy`.'),
   subjectStrategy: subjectStrategy.describe(
-    'The subject is `TOPIC-value`, the type’s full name, or `TOPIC-` and that name.',
+    'The subject name strategy for values: `TOPIC-value` (TopicNameStrategy), the type’s full name (RecordNameStrategy), or `TOPIC-` and that name (TopicRecordNameStrategy).',
   ),
   keySubjectStrategy: subjectStrategy.describe('The same for keys, with `TOPIC-key`.'),
   useLatest: z.boolean().default(false).describe('Write values with the subject’s latest schema, and register none.'),
-  register: z.boolean().default(true).describe('`false` uses only schemas that the subject already has.'),
+  register: z
+    .boolean()
+    .default(true)
+    .describe(
+      'Register new schemas automatically, like `auto.register.schemas`. With `false`, the subject must already have the schema.',
+    ),
   ...WRITING_KEYS,
   ...rolling,
 })
@@ -180,7 +215,10 @@ export const pipelineSchema = z.strictObject({
   sinks: z.record(name, sink).default({}).describe('More outputs, by name.'),
   deadLetter: deadLetter.describe('Where failed records go: a `topic` or a `directory`.'),
   dependencies: z.array(path).default([]).describe('Modules that code can import by base name. Wildcards work.'),
-  datasets: z.record(name, dataset).default({}).describe('Read-only look-ups, by name.'),
+  datasets: z
+    .record(name, dataset)
+    .default({})
+    .describe('Read-only lookup tables, by name, loaded from a file or a compacted topic.'),
   tables: z
     .record(
       name,
@@ -198,7 +236,7 @@ export const pipelineSchema = z.strictObject({
         .nullable(),
     )
     .default({})
-    .describe('State that commits with the results, by name.'),
+    .describe('Key-value state stores, by name. Their changes are committed atomically with the results.'),
   services: z.record(name, service).default({}).describe('HTTP services, by name.'),
   workers: whole(1, 256).optional().describe('Worker threads. Default: the cores that the process may use.'),
   resources: z
@@ -211,11 +249,11 @@ export const pipelineSchema = z.strictObject({
         .describe('Each worker’s heap limit. Default: 512, or less to fit a container.'),
       fetchBudgetMb: whole(1)
         .optional()
-        .describe('Input and output that may wait in memory. Default: 8 a worker, at least 16.'),
+        .describe('Memory for buffered input and output, in MB. Default: 8 per worker, and at least 16.'),
       stateDirectory: path
         .optional()
         .describe(
-          'Where the store is. With this set, state from topics is kept across restarts. Default: the temporary directory.',
+          'The directory of the local state store. If set, state loaded from topics is kept across restarts. Default: the system’s temporary directory.',
         ),
     })
     .prefault({})
@@ -227,11 +265,15 @@ export const pipelineSchema = z.strictObject({
       spread: z
         .boolean()
         .optional()
-        .describe('Give one partition’s batches to any worker. Default: on for a directory with no tables.'),
+        .describe(
+          'Process batches of the same partition in parallel, on several workers. Default: on for a directory source with no tables or event time.',
+        ),
     })
     .prefault({})
     .describe('Micro-batches.'),
-  commitIntervalMs: whole(0).default(100).describe('The longest that a transaction gathers results.'),
+  commitIntervalMs: whole(0)
+    .default(100)
+    .describe('The longest time that a transaction collects results before it is committed.'),
   http: z
     .strictObject({
       port: whole(0, 65_535).optional().describe('0 picks a free port. Default: 9464, or a free one if that is taken.'),

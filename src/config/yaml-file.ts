@@ -50,7 +50,10 @@ export class YamlFile extends SettingsSource {
           )
         )
           throw new Invalid([
-            { where: this.placeOf(alias.range?.[0] ?? 0), message: 'this alias stands inside what it names' },
+            {
+              where: this.placeOf(alias.range?.[0] ?? 0),
+              message: 'this YAML alias is circular: it is inside the anchor that it refers to',
+            },
           ])
       },
       Scalar(key, node) {

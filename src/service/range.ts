@@ -4,7 +4,7 @@ import { isTime, TIME_EXAMPLE } from '../config/schema.js'
 import { groupOf, liveGroupOf } from './names.js'
 
 export const LIVE_CHANGELOG =
-  'a time range would write the changelogs of a live pipeline. Give the backfill a pipeline file with a name, an end and changelogs of its own.'
+  'a time range would write the changelogs of a live pipeline. To backfill, copy the pipeline file, give the copy its own name, consumer group and changelog topics, and set its source.end.'
 
 export interface RangeFlags {
   from?: string

@@ -47,7 +47,7 @@ export function hidingStep(step: Step, paths: (readonly string[])[]): Step {
           pass.reject(
             row,
             step.name,
-            `${place} is ${obstacle.what}, which may hide ${texts[index]}. Take it apart in an earlier step, or hide all of it.`,
+            `${place} is ${obstacle.what}, which may contain ${texts[index]}. Parse or flatten it in an earlier step, or apply this step to all of it.`,
           )
           return false
         }

@@ -158,7 +158,7 @@ export class Call {
     if (!this.rules.needsOrigins || !input) return undefined
     if (this.rows.some(row => row.input !== input)) throw malformed('gave a result with no origin')
     this.pass.warn(
-      `the step "${this.rules.step}" gives results with no origin, so it must have one record at a time for them to have an event time. That is slow: copy the record, as in { ...record, value }, or in SQL select _record.`,
+      `the step "${this.rules.step}" gives results with no origin, so it must run one record at a time to give them an event time, which is slow. To keep the origin, return { ...record, value }, or select _record in SQL.`,
     )
     return input
   }
@@ -202,7 +202,7 @@ export class Call {
       )
     else if (watchKeys && from && !sameKey(key, before))
       this.pass.warn(
-        `the step "${step}" changes keys, but tombstones go around it under their old keys. Set source.tombstones to say what should happen to them.`,
+        `the step "${step}" changes keys, but tombstones skip the steps and keep their old keys. Set source.tombstones to pass, drop or transform.`,
       )
     return row
   }

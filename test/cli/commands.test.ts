@@ -174,7 +174,7 @@ describe('the usual mistakes get a message, and no stack trace', () => {
 
   test.each([
     ['steps: [{ transformer: ./in/a.jsonl/x.ts }]', 'in/a.jsonl/x.ts'],
-    ['steps: &all [{ route: [{ steps: *all }] }]', 'alias stands inside'],
+    ['steps: &all [{ route: [{ steps: *all }] }]', 'alias is circular'],
     ['kafka: { brokers: ${BROKERS} }', 'put quotes'],
     ['sinks: { other: { directory: in/a.jsonl } }', 'a file stands where a directory should'],
   ])('check: %s', async (line, message) => {

@@ -21,7 +21,7 @@ describe.each([
     const job = jobOf([...hidden, ...clear], { steps: [step(['/a/pin'])] })
     const { stderr } = await job.execute()
     expect(failures(job)).toEqual(range(hidden.length).map(n => [n + 1, 'rejected']))
-    expect(job.lines('dead')[2].reason).toContain('/a is a list, which may hide /a/pin')
+    expect(job.lines('dead')[2].reason).toContain('/a is a list, which may contain /a/pin')
     expect(job.lines()).toHaveLength(clear.length)
     expect(job.text('out') + stderr).not.toMatch(/"1234"|matched none/)
   })

@@ -193,7 +193,7 @@ describe.skipIf(noBroker)('on topics', () => {
     await job.execute()
     job.write({ 'in/appended.jsonl': large(0) + large(2), 'in/replaced.jsonl': large(3) })
     await job.execute()
-    expect((await replay(job)).stderr).toContain('those letters stay')
+    expect((await replay(job)).stderr).toContain('those dead letters are not replayed')
     expect((await job.results()).map(({ n }) => n)).toEqual([2, 3, 0])
     expect(await waiting(job)).toMatchObject([{ source: { file: 'replaced.jsonl' }, payloadOmitted: true }])
   })

@@ -47,7 +47,7 @@ export function tombstoneRefusal(plan: Plan, stage = plan.stages[0]): string | u
         ? 'there are several sinks'
         : sinks[0].directory && 'the sink is a directory'
   return why
-    ? `a tombstone cannot pass as it is, because ${why}. Set ${stage.index === 0 ? 'source' : `sources.${stage.name}`}.tombstones to pass, drop or transform.`
+    ? `a tombstone (a record with a null value) cannot be forwarded unchanged, because ${why}. Set ${stage.index === 0 ? 'source' : `sources.${stage.name}`}.tombstones to pass, drop or transform.`
     : undefined
 }
 

@@ -149,7 +149,7 @@ export class Staging {
     if (more.length > 0)
       file.report(
         at,
-        'a table belongs to one stage, but steps on both sides of a repartition may use this one. Give each side its own, or name the step that uses it with "step".',
+        'a table belongs to one stage, but steps on both sides of a repartition may use this one. Give each side its own table, or name the step that uses it with "step".',
       )
     return stage
   }

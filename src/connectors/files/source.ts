@@ -260,7 +260,10 @@ class FileSession implements Session {
       if (present.has(name)) continue
       this.followed.delete(name)
       if (state === 'refused') this.parts.reporter.recovered(name)
-      else this.parts.reporter.warn(`${name} vanished before it had settled; an unfinished last row was not read`)
+      else
+        this.parts.reporter.warn(
+          `${name} was removed or renamed before source.settleMs had passed, so its unfinished last row was not read`,
+        )
     }
   }
 }

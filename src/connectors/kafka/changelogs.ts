@@ -135,7 +135,7 @@ export class Changelogs {
       const isForeign = !topicId || topicId !== this.cluster.topicIdOf(topic) || offset > end
       if (!isStale && !isForeign) continue
       const why = isForeign ? 'is not known to come from this topic' : 'is older than its delete.retention.ms'
-      this.reporter.info(`the kept copy of ${idOf({ topic, partition })} ${why}, so it is rebuilt`)
+      this.reporter.info(`the local state for ${idOf({ topic, partition })} ${why}, so it is rebuilt`)
       return this.drop(task)
     }
     for (const { topic, offset } of marks) {

@@ -42,7 +42,9 @@ export async function* scan(
       async outOfRange(input, offset) {
         const { earliest } = await confirmOutOfRange(cluster, input, offset)
         if (earliest > offset) return earliest
-        throw new Fatal(`${input.id} no longer reaches offset ${offset}. The topic may have been made anew.`)
+        throw new Fatal(
+          `${input.id} no longer reaches offset ${offset}. The topic may have been deleted and created again.`,
+        )
       },
       fail(error) {
         failure = error

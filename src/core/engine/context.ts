@@ -170,7 +170,9 @@ export class Contexts {
       }
       return value => {
         if (!Number.isFinite(value) || (kind === 'counter' && value < 0))
-          throw new RangeError(`the ${kind} "${name}" cannot take that value`)
+          throw new RangeError(
+            `the ${kind} "${name}" cannot take that value. It must be a finite number${kind === 'counter' ? ', and not negative' : ''}.`,
+          )
         addMetric(this.metrics, name, kind, value)
       }
     }

@@ -72,7 +72,7 @@ export class RoutedSink implements ResultWriter {
         return topic
       const why =
         typeof topic === 'string' && this.pattern.test(topic)
-          ? 'is not one that results can go to'
+          ? 'is not one that results can go to: it is an invalid or reserved name, or the pipeline uses it for something else'
           : 'is outside topicPattern'
       throw new BadData(`the topic ${previewText(topic ?? null).slice(0, 300)} ${why}`, `a name from topicFrom ${why}`)
     } catch (error) {

@@ -30,7 +30,9 @@ export function userTable(
   const textOf = (key: unknown): string => {
     if (!isWarned && Buffer.isBuffer(key) && !isUtf8(key)) {
       isWarned = true
-      warn('a key is not UTF-8, so it may share its entry with another. For a new table, use key.toString("hex").')
+      warn(
+        'a key is not UTF-8. Table keys are text, so binary keys can collide. For a new table, convert them first: key.toString("hex").',
+      )
     }
     tables.used = true
     return checkedKey(key)

@@ -55,7 +55,10 @@ export class Pauses {
       return
     }
     this.troubled.add(subject)
-    reporter.trouble(subject, 'they have reached retry.maxParked, so its input waits until some have gone')
+    reporter.trouble(
+      subject,
+      'the records waiting for a retry have reached retry.maxParked, so input is paused until some succeed or become dead letters',
+    )
   }
 
   /** The worker has gone on past the limit, so none of the task's partitions may see what it wrote to the state there. */

@@ -20,7 +20,8 @@ export class PoisonIsolation implements Pick<Job, 'suspects' | 'poison'> {
   learn({ failure, batch, outage, cause }: Loss): string | undefined {
     if (outage) return `the step "${failure.step}" met an outage, and did not catch it: ${outage.reason}`
     if (!batch && cause) return failure.reason
-    if (!batch) return 'a worker died or hung between batches, of something that a step left running'
+    if (!batch)
+      return 'a worker died or hung between batches. Look for something that a step left running, such as a timer or a promise that is not awaited'
     const { first, last, duringServiceCall, wasThreadsFirst } = batch
     const timedOut = failure.code === 'transform_timeout'
     if (!this.suspects || first < this.suspects.first || last > this.suspects.last) {

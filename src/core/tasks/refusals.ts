@@ -52,7 +52,10 @@ export class Refusals {
       const tries = (found.refusedLetters.get(first) ?? 0) + 1
       if (step) found.poison.set(first, { ...refusal, step, hint: refusal.reason })
       else if (tries < LETTER_FORMS) found.refusedLetters.set(first, tries)
-      else throw new Invalid(`${refusal.reason}, even for a dead letter with no payload. Lift that topic’s rules.`)
+      else
+        throw new Invalid(
+          `${refusal.reason}, even for a dead letter with no payload. Relax the broker’s validation of records on the dead letter topic.`,
+        )
     }
   }
 

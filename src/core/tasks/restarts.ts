@@ -34,7 +34,7 @@ export class Restarts {
     const isNew = this.committedAt.get(input.id) !== next
     if (starts < SUSPECT_STARTS + Number(!isNew)) return isNew
     this.reporter.warn(
-      `${starts} processes have started on ${input.id} and ended with no progress. In case a record is ending them, the workers run in processes of their own for a while.`,
+      `${starts} processes have started on ${input.id} and ended with no progress. A record may be crashing them (a poison pill), so workers will run in separate processes for a while to isolate it.`,
     )
     this.suspects.add(input.id)
     this.isolatedUntil = this.clock.elapsedMs() + ISOLATED_MS

@@ -37,7 +37,8 @@ export class DatasetWriter {
     for (const raw of eachRecord(input)) {
       const keyBytes = keyOf(raw)
       const key = keyBytes?.toString()
-      if (keyBytes && !isUtf8(keyBytes)) faults.add('has keys that are not UTF-8, so some may be taken for one')
+      if (keyBytes && !isUtf8(keyBytes))
+        faults.add('has keys that are not UTF-8, so different keys can collide and overwrite each other')
       if (raw.valueStart >= 0) await decoder.prepare?.(raw.bytes, raw.valueStart, raw.valueEnd)
       try {
         if (key === undefined) throw new BadData('it has no key')

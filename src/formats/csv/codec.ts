@@ -28,7 +28,7 @@ export function csvDecoder({ format, csv }: CsvReading, schema: Schema | undefin
       while (cells.length > columns.length && cells[cells.length - 1].trim() === '') cells.pop()
       if (cells.length !== columns.length) {
         const hint =
-          'some rows do not have a cell for each column. If none has, check csv.delimiter and csv.headerLine.'
+          'some rows do not have a cell for each column. If this affects every row, check csv.delimiter and csv.headerLine.'
         throw new BadData(`the row has ${cells.length} cells, but there are ${columns.length} columns`, hint)
       }
       if (shape?.columns !== columns && shape?.columns.join('\0') !== columns.join('\0'))

@@ -46,7 +46,7 @@ function remarksOn({ header, rows }: Sample): string[] {
   const mayBeComment = isComment(header) && below && looksLike(below, rows) !== 'data'
   if (header === rows[0] && !mayBeComment) return []
   const doubt = mayBeComment ? 'though it may be a comment' : 'and what is above is skipped'
-  return [`its header is taken to be line ${header.line}, ${doubt} (csv.headerLine settles it)`]
+  return [`its header is taken to be line ${header.line}, ${doubt} (set csv.headerLine to choose the line)`]
 }
 
 const strayTypes = (types: CsvReading['csv']['types'], columns: string[]): string[] =>

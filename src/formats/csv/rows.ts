@@ -89,7 +89,7 @@ export class CsvRowSplitter extends LineSplitter {
       if (cells !== columns) return undefined
       lastLine++
     }
-    return `quotes make one row of lines ${this.line} to ${lastLine}, though each could be a row of its own (csv.quote settles it)`
+    return `quotes make one row of lines ${this.line} to ${lastLine}, though each could be a row of its own (if quotes are plain text here, set csv.quote to none)`
   }
 
   /**
@@ -101,7 +101,7 @@ export class CsvRowSplitter extends LineSplitter {
     if (!this.hasOnlyEmptyCells(bytes, start, end)) return true
     if (this.dialect.emptyRows === 'skip' || start >= this.dataEnd) return false
     if (!this.dialect.emptyRows)
-      this.emptyRowRemark ??= `line ${this.line} has only empty cells, and is read as a record (csv.emptyRows settles it)`
+      this.emptyRowRemark ??= `line ${this.line} has only empty cells, and is read as a record (set csv.emptyRows to skip or keep)`
     return true
   }
 

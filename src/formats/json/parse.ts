@@ -87,5 +87,8 @@ export function decodeJson(bytes: Buffer, from: number, end: number): unknown {
     }
   }
   if (fault === TOO_MANY_CONTAINERS) throw new BadData(fault, fault)
-  throw new BadData(`not JSON: ${fault}`, 'some records are not JSON. If none is, check source.format.')
+  throw new BadData(
+    `not JSON: ${fault}`,
+    'some records are not JSON. If this affects every record, check source.format.',
+  )
 }

@@ -67,7 +67,7 @@ export const custom = defineFormat({
       decode(all, start, end) {
         const value = format.decode(Buffer.from(all.subarray(start, end)))
         if (value === undefined || value instanceof Promise)
-          throw new BadData('the format’s decode must return a value, at once')
+          throw new BadData('the format’s decode must return a value synchronously (not undefined or a promise)')
         return value
       },
     }

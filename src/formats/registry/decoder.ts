@@ -46,7 +46,7 @@ class FramedDecoder implements Decoder {
       }
     }
     if (!isFramed(bytes, start, end)) {
-      const reason = `not ${this.language.name} in Confluent’s framing, which starts with a zero byte and a schema id`
+      const reason = `not ${this.language.name} in Confluent’s framing (the Schema Registry wire format), which starts with a zero byte and a schema id`
       throw new BadData(reason, reason)
     }
     const file = this.writerOf(bytes.readInt32BE(start + 1))

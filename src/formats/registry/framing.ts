@@ -35,7 +35,8 @@ export const framedFormat = (language: SchemaLanguage) =>
     schemas: language,
     usesRegistry: ({ framing }) => framing !== 'none',
     checkReading({ onTopic, framing, schema }, report) {
-      if (onTopic && framing === 'none' && !schema) report('with no framing, records need a "schema"', 'framing')
+      if (onTopic && framing === 'none' && !schema)
+        report('with "framing: none" the schema registry is not used, so records need a "schema"', 'framing')
     },
     planWriting({ useLatest }, { hasSchema, report }) {
       if (!hasSchema && !useLatest)

@@ -103,7 +103,7 @@ function parse(text: string, record: string | undefined, lists: Lists, inherited
     const path = formatPath(open.slice(1).map(each => each.name))
     throw new BadData(
       `not XML: ${fault}${path && `, in ${path}`}, at line ${line} of the record, column ${column}`,
-      'some records are not XML. If none is, check source.format.',
+      'some records are not XML. If this affects every record, check source.format.',
     )
   })
   parser.write(text).close()

@@ -158,7 +158,8 @@ export class Metrics {
     else if (kind === 'gauge' && instrument instanceof Gauge) instrument.set(values[0])
     else if (kind === 'histogram' && instrument instanceof Histogram)
       for (const value of values) instrument.observe(value)
-    else return `the metric "${name}" is used as two kinds`
+    else
+      return `the metric "${name}" is used as more than one type (counter, gauge or histogram). Give each its own name.`
     return undefined
   }
 

@@ -62,7 +62,7 @@ export class TaskTimes {
       return isIdle
         ? waiting.map(
             ({ name }) =>
-              `all partitions that feed the step "${name}" are idle, so what it has open waits for newer records. To go on by the wall clock, set source.time.whenIdle to advance.`,
+              `all partitions that feed the step "${name}" are idle, so its watermark cannot advance until newer records arrive. To advance it with the wall clock, set source.time.whenIdle to advance.`,
           )
         : []
     })

@@ -28,7 +28,7 @@ export class UnmatchedPaths {
       each.since ??= now
       if (records < ENOUGH.records && now < each.since + ENOUGH.ms) continue
       this.waiting.delete(id)
-      yield `the path ${each.path} of the step "${each.step}" matched none of its first ${plural(records, 'record')}. If it is misspelt, the field is going through.`
+      yield `the path ${each.path} of the step "${each.step}" matched none of its first ${plural(records, 'record')}. If it is misspelt, the field you meant is reaching the output unchanged.`
     }
   }
 }

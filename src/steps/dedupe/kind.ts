@@ -50,7 +50,7 @@ export const dedupe = defineStep({
   keys: () => ({
     dedupe: z
       .strictObject({
-        by: expression.describe('An expression for what makes two records the same.'),
+        by: expression.describe('An expression for the deduplication key. Records with the same key are duplicates.'),
         within: duration(1).describe(
           'A record is dropped if one with its key was kept less than this far from it in event time.',
         ),

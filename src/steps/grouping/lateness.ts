@@ -59,19 +59,20 @@ export class Lateness {
 
   private passedBy(behindMs: number, row: Row, pass: Pass, counts: StepCounts): true {
     const { key } = this.policy
-    const cause = 'the step had gone on without it, as it does for a replay, or a partition that was idle or is new'
+    const cause =
+      'the step’s watermark had already passed it, which can happen in a replay, or when a partition was idle or is new'
     return this.setAside(
       row,
       pass,
       counts,
-      `it is late by ${formatDuration(behindMs)}: ${cause}. A longer ${key}.idleAfter or ${key}.grace waits longer.`,
+      `it is late by ${formatDuration(behindMs)}: ${cause}. To wait longer for such records, raise ${key}.idleAfter or ${key}.grace.`,
     )
   }
 
   private wasClosed(time: number, row: Row, pass: Pass, counts: StepCounts): boolean {
     const { closedAt } = pass.time
     if (!this.rule.wasClosed(time, closedAt)) return false
-    const cause = `an earlier run ended at ${isoOf(closedAt)} and closed all that was open, which no grace can undo`
+    const cause = `an earlier run ended at ${isoOf(closedAt)} and closed all open windows and joins, so a longer grace period will not help`
     return this.setAside(
       row,
       pass,

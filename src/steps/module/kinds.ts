@@ -21,7 +21,9 @@ const shared = {
   params: z.unknown().optional().describe('Given to the module’s `init`.'),
   outageWhen: expression
     .optional()
-    .describe('An expression over `error`. If it holds for what the module throws, that is an outage and is retried.'),
+    .describe(
+      'A condition on `error`, which is what the module threw. If it is true, the error is treated as a temporary outage and retried.',
+    ),
   timers: z
     .enum(['event', 'clock'])
     .optional()
@@ -32,7 +34,9 @@ const shared = {
       maxParked: whole(1).default(10_000).describe('With this many records parked, a task takes no more input.'),
     })
     .optional()
-    .describe('Parks a record that makes the module throw, with its key’s later ones, and tries it again later.'),
+    .describe(
+      'Retries a record later if the module throws. Until then it is parked (set aside), along with later records that have the same key.',
+    ),
 }
 
 function compile(

@@ -8,7 +8,7 @@ export const repartition = defineStep({
   name: 'repartition',
   keys: () => ({
     repartition: expression.describe(
-      'Gives each record this key, and moves it to that key’s task, for the tables and timers of later steps.',
+      'Sets each record’s key to this expression and repartitions by it, so that later steps can keep tables and timers per key.',
     ),
   }),
   programText: ['repartition'],

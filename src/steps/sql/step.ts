@@ -42,7 +42,8 @@ function resultOf({ _record, ...value }: Fields, records: AnyRecord[], structure
     if (DATASET_KEY.test(name) && getField(record?.value, [name]) === undefined) delete value[name]
   }
   if (_record === undefined || _record === null) return { value }
-  if (!Number.isInteger(_record) || !record) throw new Error('_record must be passed on as it is')
+  if (!Number.isInteger(_record) || !record)
+    throw new Error('the query changed _record, which links each result to its input record. Select it unchanged.')
   dropPadding(value, record.value, structure, !query.selectsAll)
   return { ...record, value }
 }

@@ -31,13 +31,23 @@ const aggregate = z
 const settings = z.strictObject({
   by: expression.optional().describe('An expression for the key to group by. Without it, all records are one group.'),
   size: duration(1).optional().describe('The length of each window.'),
-  every: duration(1).optional().describe('How often a window starts, if they are to overlap. Default: `size`.'),
-  gap: duration(1).optional().describe('In place of `size`: makes sessions, of records up to this far apart.'),
+  every: duration(1)
+    .optional()
+    .describe(
+      'How often a new window starts. Less than `size` gives hopping (overlapping) windows. Default: `size`, for tumbling windows.',
+    ),
+  gap: duration(1)
+    .optional()
+    .describe(
+      'Instead of `size`: the inactivity gap for session windows. Records up to this far apart are in the same session.',
+    ),
   zone: zoneName.optional().describe('Makes windows of whole days follow this time zone’s midnights.'),
   emit: z
     .enum(['final', 'updates'])
     .default('final')
-    .describe('`updates` also gives open windows that have changed, once a commit.'),
+    .describe(
+      '`final` emits each window when it closes. `updates` also emits open windows that have changed, once per commit.',
+    ),
   aggregate: z
     .record(
       z.string(),
@@ -101,7 +111,9 @@ function geometryOf({ name, span, gapMs = 0 }: StepPlan & WindowPlan, host: Step
 
 export const window = defineStep({
   name: 'window',
-  keys: () => ({ window: settings.describe('Adds records up by key and by event time.') }),
+  keys: () => ({
+    window: settings.describe('Aggregates records by key in tumbling, hopping or session windows of event time.'),
+  }),
   programText: ['window.by', 'window.aggregate'],
   async compile({ window: given }, compiler) {
     const { file, at, modules } = compiler

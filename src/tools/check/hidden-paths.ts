@@ -51,7 +51,7 @@ export async function findUnknownPaths(plan: Plan, offline: boolean): Promise<st
       for (const path of step.hides ?? [])
         if (shape?.mayHave(path) === false)
           warnings.push(
-            `${step.where}: ${shape.name} has no field ${formatPath(path)}. If that is misspelt, the field will go through.`,
+            `${step.where}: ${shape.name} has no field ${formatPath(path)}. If that is misspelt, the field you meant will reach the output unchanged.`,
           )
       for (const branch of step.branches ?? []) await walk(branch.steps, shape)
       shape = (await shapeOf(`the outputSchema of "${step.name}"`, step.outputSchema)) ?? after(step, shape)

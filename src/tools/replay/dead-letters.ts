@@ -41,7 +41,8 @@ export const matches = (
 /** The dead letter that a stored record holds, if it is one of this pipeline's. */
 export function ownDeadLetter(raw: RawRecord, { settings }: Plan, reporter: Reporter): DeadLetter | undefined {
   const letter = 'file' in raw.source ? fromLine(String(payloadOf(raw))) : fromRecord(raw)
-  if (!letter) reporter.warn('some records among the dead letters are not dead letters, and are skipped')
+  if (!letter)
+    reporter.warn('some records in the dead letter queue are not dead letters in Millrace’s format, and are skipped')
   if (letter?.pipeline !== settings.name) return undefined
   if (letter.version > DEAD_LETTER_VERSION)
     throw new Fatal('a later release of Millrace wrote some of the dead letters. Use that release.')

@@ -90,7 +90,7 @@ export class Originals {
     const stage = plan.stages.find(each => each.name === name)
     if (!stage)
       return void this.reporter.warn(
-        `some dead letters belong to "${name}", which the pipeline no longer has, so they stay`,
+        `some dead letters belong to "${name}", which the pipeline no longer has, so they are not replayed`,
       )
     return stage.repartition ? any : { stage: stage.index, partition: hasState(plan) ? partition : 0 }
   }
@@ -104,7 +104,7 @@ export class Originals {
       const raw = await this.fetchOriginal(letter, stage, signal)
       if (!raw || !isOriginal(raw, letter))
         return void this.reporter.warn(
-          'some payloads were omitted and cannot be had from their source; those letters stay',
+          'some payloads were omitted from their dead letters and can no longer be read from the source, so those dead letters are not replayed',
         )
       return { ...payloadIn(raw), headers: readExactHeaders(raw).filter(isInputHeader) }
     }

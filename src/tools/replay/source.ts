@@ -16,7 +16,7 @@ import type { Transactions } from '../../connectors/kafka/transactions.js'
 import type { Originals } from './originals.js'
 
 export const TABLES_IN_USE =
-  'Its state belongs to it, so a replay beside it is not safe. Stop it, replay, and start it again.'
+  'A replay writes to the pipeline’s state, so the two cannot run at the same time. Stop it, replay, and start it again.'
 
 /** What a replay needs in order to write the tables of a pipeline that reads topics. */
 export interface TableHold {
