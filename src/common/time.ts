@@ -6,12 +6,15 @@ export const NEVER = -1e15
 export const [EARLIEST_TIME, LATEST_TIME] = [-62_167_219_200_000, 253_402_300_799_999]
 
 export const SORTABLE_LENGTH = 10
+const HALF = 36 ** 5
 
 /** A time or a count as text of one length, for keys that must sort by it. */
-export const sortable = (time: number): string =>
-  Math.max(0, time - NEVER)
-    .toString(36)
-    .padStart(SORTABLE_LENGTH, '0')
+export function sortable(time: number): string {
+  const whole = Math.max(0, time - NEVER)
+  // V8 is far quicker to spell two small integers than one large one.
+  const low = whole % HALF
+  return ((whole - low) / HALF).toString(36).padStart(5, '0') + (low | 0).toString(36).padStart(5, '0')
+}
 
 export const fromSortable = (key: string, at: number): number =>
   Number.parseInt(key.slice(at, at + SORTABLE_LENGTH), 36) + NEVER
@@ -140,3 +143,7 @@ export const startOfTime = (): TaskTime => ({
 })
 
 export const sumOf = (counts: Record<string, number>): number => Object.values(counts).reduce((a, b) => a + b, 0)
+
+/** Whether a task has something to do with no new input, by its watermark or by the wall clock. */
+export const isDueAt = (outlook: Outlook | undefined, now: number): boolean =>
+  outlook !== undefined && (outlook.isDue || (outlook.wakeAt !== undefined && outlook.wakeAt <= now))

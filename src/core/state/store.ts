@@ -1,7 +1,13 @@
 import { createHash } from 'node:crypto'
 import { open, type RootDatabase } from 'lmdb'
-import { MAX_TABLE_KEY_BYTES } from '../../common/limits.js'
+import { MAX_TABLE_KEY_BYTES, MIB } from '../../common/limits.js'
 import type { Seal } from './seal.js'
+
+/**
+ * The address space that is set aside at first. A store that outgrows it is mapped again, and the old map stays resident.
+ * Windows would take this much of the disk.
+ */
+const MAP_BYTES = process.platform === 'win32' ? undefined : 8192 * MIB
 
 /**
  * The embedded store that holds tables and datasets off the heap. It is only a copy of what the changelogs
@@ -23,6 +29,7 @@ export class Store {
       keyEncoding: 'binary',
       encoding: 'string',
       maxReaders: 1024,
+      mapSize: MAP_BYTES,
     })
   }
 

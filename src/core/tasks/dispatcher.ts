@@ -1,6 +1,7 @@
 import { type Chunk, emptyChunk, holdsRecords, type InputPartition } from '../../common/chunk.js'
 import { type Destinations, emptyPiece, type Piece } from '../../common/piece.js'
 import type { Feed, Position, TaskId, TaskStart } from '../../common/ports.js'
+import { isDueAt } from '../../common/time.js'
 import { Notifier } from '../../common/waiting.js'
 import type { JobOutcome } from '../workers/thread.js'
 import { Alignment } from './alignment.js'
@@ -198,8 +199,7 @@ export class Dispatcher implements Feed {
     for (const [task, ticker] of this.tickers) {
       // What has come due may end the process, as a record may.
       const [input] = task.inputs.values()
-      if (task.queue.length === 0 && (task.outlook?.isDue || (task.outlook?.wakeAt ?? Number.NaN) <= now))
-        this.countStart(input)
+      if (task.queue.length === 0 && isDueAt(task.outlook, now)) this.countStart(input)
       const tick = ticker.next(now)
       if (tick) this.scheduler.add(task.addTick(tick))
     }

@@ -1,5 +1,5 @@
 import type { Position } from '../../common/ports.js'
-import { sumOf, type TaskTime, type Tick } from '../../common/time.js'
+import { isDueAt, sumOf, type TaskTime, type Tick } from '../../common/time.js'
 import type { Plan, Stage } from '../../config/compile/plan.js'
 import type { Task } from './task.js'
 
@@ -72,13 +72,7 @@ export class Ticker {
   /** Whether it has had its first tick, and needs none for now. */
   isSettled(now: number): boolean {
     const { outlook } = this.task
-    return (
-      this.hasGreeted &&
-      this.watermark === undefined &&
-      !outlook?.isDue &&
-      !outlook?.hasUpdates &&
-      !((outlook?.wakeAt ?? Number.NaN) <= now)
-    )
+    return this.hasGreeted && this.watermark === undefined && !outlook?.hasUpdates && !isDueAt(outlook, now)
   }
 
   /** The tick that the task should take next, if any. */
@@ -100,7 +94,7 @@ export class Ticker {
     const updates = outlook?.hasUpdates && committedVersion >= waitsFor.updates
     const watermark = head ? undefined : this.watermark
     const hasNews = onlyLooks || ends || idle !== undefined || watermark !== undefined
-    if (!hasNews && !updates && !outlook?.isDue && !((outlook?.wakeAt ?? Number.NaN) <= now)) return undefined
+    if (!hasNews && !updates && !isDueAt(outlook, now)) return undefined
     this.hasGreeted = true
     if (watermark !== undefined) this.watermark = undefined
     this.running = [...(updates ? ['updates' as const] : []), ...(idle ? ['idle' as const] : [])]
