@@ -29,8 +29,10 @@ try {
   ]
   const [status] = await once(spawn(process.execPath, args, { env, stdio: 'inherit' }), 'exit')
   const { testResults, numPassedTests, numFailedTests } = JSON.parse(readFileSync(report, 'utf8'))
+  // The report does not tell a test that a name has left out from one that could not run.
+  const isByName = filters.some(filter => /^(-t|--testNamePattern)\b/.test(filter))
   const isAsked = ({ tags = [] }) =>
-    !filters.includes(tags.includes('slow') ? '--tagsFilter=!slow' : '--tagsFilter=slow')
+    !isByName && !filters.includes(tags.includes('slow') ? '--tagsFilter=!slow' : '--tagsFilter=slow')
   const skipped = testResults
     .filter(file => file.assertionResults.some(test => test.status === 'skipped' && isAsked(test)))
     .map(file => relative('.', file.name))

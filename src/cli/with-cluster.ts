@@ -4,8 +4,8 @@ import { unlessAborted } from '../common/waiting.js'
 import type { Plan } from '../config/compile/plan.js'
 import { Cluster } from '../connectors/kafka/client/cluster.js'
 import { matchTopics } from '../connectors/kafka/patterns.js'
+import { FailFastMonitor } from '../service/observability/fail-fast-monitor.js'
 import { createLogger } from '../service/observability/log.js'
-import { FailFastMonitor } from '../tools/preview/dry-run.js'
 
 /** For the commands that ask Kafka and end. Nobody waits out an outage there. */
 

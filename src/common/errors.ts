@@ -113,3 +113,13 @@ export async function checkInTurn<From, To>(items: From[], make: (item: From) =>
   await checkAll(making)
   return Promise.all(making)
 }
+
+const MAX_CAUSES = 8
+
+/** What was thrown, and then its causes and the errors that it gathers, depth first. */
+export function* causesOf(error: unknown, depth = 0): Generator<unknown> {
+  if (error === undefined || error === null || depth > MAX_CAUSES) return
+  yield error
+  const { cause, errors } = error as AggregateError
+  for (const inner of [cause, ...(Array.isArray(errors) ? errors : [])]) yield* causesOf(inner, depth + 1)
+}

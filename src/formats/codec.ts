@@ -23,7 +23,7 @@ export interface Section {
 
 /** An encoder that needs a schema is given only those of its own language. */
 export interface Encoder<Own extends Schema = Schema> {
-  /** Registers the schema, if it is new. It rejects on an outage, and if the schema is refused. */
+  /** Registers the schema, if it is new. It rejects on an outage, and on a refusal that would fail every result. */
   prepare?(schema: Own | undefined): Promise<void> | undefined
   /** Whether `prepare` has found that results cannot be written with this schema. */
   refuses?(schema: Own): boolean

@@ -19,7 +19,7 @@ export interface Logical {
 const DAY_MS = 86_400_000
 const FIRST_SECOND = -62_167_219_200n
 const LAST_SECOND = 253_402_300_799n
-const INSTANT = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d)?)(?:\.(\d+))?(Z|[+-]\d\d:\d\d)?$/
+const INSTANT = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d|(?!\.)))(?:\.(\d+))?(Z|[+-]\d\d:\d\d)?$/
 
 function formatTicks(ticks: number | bigint, digits: number): string | undefined {
   const unit = 10n ** BigInt(digits)

@@ -1,5 +1,5 @@
 import { Decimal } from '../api/decimal.js'
-import { formatPath } from '../api/fields.js'
+import { type Fields, formatPath, hasFields } from '../api/fields.js'
 import { asBuffer } from '../common/buffer-pool.js'
 import { BadData } from '../common/errors.js'
 import { MAX_DEPTH, TOO_DEEP } from '../common/limits.js'
@@ -27,9 +27,20 @@ export function kindOf(value: unknown): string {
   return Array.isArray(value) ? 'list' : typeof value === 'bigint' ? 'number' : typeof value
 }
 
+/** These look like objects with no fields, so what they hold would be lost in silence. */
+export const isOpaque = (value: unknown): value is object =>
+  value instanceof Map || value instanceof Set || value instanceof Promise
+
+export const isRecord = (value: unknown): value is Fields => hasFields(value) && !isOpaque(value)
+
 export function refuse(expected: string, value: unknown): never {
-  throw new Mismatch(value === undefined ? 'is missing' : `must be ${expected}, but is of type ${kindOf(value)}`)
+  const kind = isOpaque(value) ? value.constructor.name : kindOf(value)
+  throw new Mismatch(value === undefined ? 'is missing' : `must be ${expected}, but is of type ${kind}`)
 }
+
+/** The entries of a schema's map, which may be given as a Map. */
+export const mapFields = (value: unknown): Fields =>
+  value instanceof Map ? Object.fromEntries(value) : isRecord(value) ? value : refuse('an object', value)
 
 export function within<T>(
   key: string | number,

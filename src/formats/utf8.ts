@@ -33,3 +33,9 @@ export function readAscii(bytes: Buffer, start: number, end: number): string {
   }
   return text
 }
+
+/** Throws for text that would change as it was written. */
+export function encodable(text: string): string {
+  if (!text.isWellFormed()) throw new BadData('a string has half of a surrogate pair, which UTF-8 cannot hold')
+  return text
+}

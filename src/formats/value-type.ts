@@ -24,7 +24,7 @@ export interface RecordType {
   isTag?: boolean
 }
 
-/** False only if no value of the type can have the field. */
+/** False if the type does not declare the field. An open record may have it all the same. */
 export function mayHave(type: ValueType, path: readonly string[]): boolean {
   const [name, ...rest] = path
   if (name === undefined || type.kind === 'any') return true

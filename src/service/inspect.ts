@@ -4,7 +4,7 @@ import { stat } from 'node:fs/promises'
 import { codeOf, Invalid } from '../common/errors.js'
 import type { Reporter } from '../common/ports.js'
 import type { Plan } from '../config/compile/plan.js'
-import { isBounded, sourceOf, sourceStagesOf, usesKafka } from '../config/compile/plan.js'
+import { isBounded, liveGroupOf, sourceOf, sourceStagesOf, usesKafka } from '../config/compile/plan.js'
 import { findChange } from '../config/compile/shape.js'
 import { readCheckpoint } from '../connectors/files/checkpoint.js'
 import { writing } from '../connectors/files/disk.js'
@@ -13,7 +13,7 @@ import { Cluster } from '../connectors/kafka/client/cluster.js'
 import { Inspection, type Purpose } from '../connectors/kafka/inspect.js'
 import { peekOffsets } from '../connectors/kafka/offsets.js'
 import { matchTopics, unmatchedPatterns } from '../connectors/kafka/patterns.js'
-import { checkpointOf, groupOf, hasCheckpoint, liveGroupOf, outputDirectories, transactionalIdOf } from './names.js'
+import { checkpointOf, groupOf, hasCheckpoint, outputDirectories, transactionalIdOf } from './names.js'
 import { hasOwnChangelogs, LIVE_CHANGELOG } from './range.js'
 
 export const clusterOf = (plan: Plan, reporter?: Pick<Reporter, 'warn'>): Cluster | undefined =>
@@ -39,7 +39,7 @@ export async function inspectCluster(
 
 export async function inspectFiles(plan: Plan): Promise<void> {
   // With a dot at its end, a path is refused if any part of it is a file.
-  for (const output of outputDirectories(plan).keys())
+  for (const output of outputDirectories(plan))
     await writing(output, () => stat(`${output}/.`).catch(error => codeOf(error) === 'ENOENT' || Promise.reject(error)))
   const { stages: stored } = (hasCheckpoint(plan) && (await readCheckpoint(checkpointOf(plan)))) || {}
   const times = Object.values(stored?.tasks ?? {}).flatMap(task => task.time ?? [])

@@ -3,9 +3,7 @@
 import { randomUUID } from 'node:crypto'
 import { dirname, join } from 'node:path'
 import { Invalid } from '../common/errors.js'
-import type { Plan } from '../config/compile/plan.js'
-import type { Rolling } from '../connectors/files/sink.js'
-import { formatNamed } from '../formats/kinds.js'
+import { liveGroupOf, type Plan } from '../config/compile/plan.js'
 
 export function lastingId(): string | undefined {
   const id = process.env.MILLRACE_INSTANCE_ID || undefined
@@ -15,8 +13,6 @@ export function lastingId(): string | undefined {
 }
 
 export const transactionalIdOf = (groupId: string): string => `${groupId}.${lastingId() ?? randomUUID()}`
-
-export const liveGroupOf = ({ settings }: Plan): string => settings.source.group ?? settings.name
 
 export const replayGroupOf = (plan: Plan): string => `${liveGroupOf(plan)}.replay`
 
@@ -29,26 +25,22 @@ export function groupOf(plan: Plan): string {
   return `${liveGroupOf(plan)}.range-${from ?? 'earliest'}-${to ?? 'latest'}`
 }
 
-export function outputDirectories({ sinks, settings }: Plan): Map<string, Rolling> {
-  const results = sinks.map(sink => {
-    const { finishFile } = formatNamed(sink.format)
-    return { ...sink, finish: finishFile && ((from: string, to: string) => finishFile(from, to, sink)) }
-  })
-  return new Map([...results, settings.deadLetter].flatMap(each => (each.directory ? [[each.directory, each]] : [])))
-}
+export const outputDirectories = ({ sinks, settings }: Plan): string[] => [
+  ...new Set([...sinks, settings.deadLetter].flatMap(each => each.directory ?? [])),
+]
 
 export const hasCheckpoint = (plan: Plan): boolean =>
-  plan.settings.source.directory !== undefined || outputDirectories(plan).size > 0
+  plan.settings.source.directory !== undefined || outputDirectories(plan).length > 0
 
 /** Replicas that read topics each have their own, since it only keeps track of their files. */
 export function checkpointOf(plan: Plan): string {
   const { source, name } = plan.settings
-  const [home = dirname(plan.file)] = outputDirectories(plan).keys()
+  const [home = dirname(plan.file)] = outputDirectories(plan)
   const owner = source.topics ? [groupOf(plan), lastingId()].filter(Boolean).join('.') : name
   return source.checkpoint ?? join(home, `.${owner}.checkpoint`)
 }
 
 export function replayCheckpointOf(plan: Plan): string {
-  const [home] = outputDirectories(plan).keys()
+  const [home] = outputDirectories(plan)
   return join(plan.settings.deadLetter.directory ?? home, `.${plan.settings.name}.replay.checkpoint`)
 }

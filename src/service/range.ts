@@ -1,7 +1,8 @@
 import { Invalid } from '../common/errors.js'
 import type { Plan } from '../config/compile/plan.js'
+import { liveGroupOf } from '../config/compile/plan.js'
 import { isTime, TIME_EXAMPLE } from '../config/schema.js'
-import { groupOf, liveGroupOf } from './names.js'
+import { groupOf } from './names.js'
 
 export const LIVE_CHANGELOG =
   'a time range would write the changelogs of a live pipeline. To backfill, copy the pipeline file, give the copy its own name, consumer group and changelog topics, and set its source.end.'

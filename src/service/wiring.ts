@@ -33,6 +33,7 @@ import type { StatePartitions } from '../core/tasks/state-partitions.js'
 import { clusterOf, inspectCluster, inspectFiles } from './inspect.js'
 import { checkpointOf, groupOf, hasCheckpoint, lastingId, outputDirectories, transactionalIdOf } from './names.js'
 import type { Monitor } from './observability/monitor.js'
+import { rollingOf } from './rolling.js'
 
 /** Connects a plan to its source and sinks. */
 export class Wiring {
@@ -87,7 +88,7 @@ export class Wiring {
         name: stage.index === 0 ? undefined : stage.name,
         directory: directory as string,
         pattern,
-        excluded: [...outputDirectories(plan).keys(), own.path],
+        excluded: [...outputDirectories(plan), own.path],
         settleMs: watch ? settleMs : undefined,
         reading,
         progress: 'files' as const,
@@ -237,7 +238,7 @@ export class Wiring {
     checkpoint: Checkpoint | undefined,
     own: 'topics' | 'files',
   ): Delivery {
-    const files = checkpoint && new FileSink(checkpoint, outputDirectories(this.plan))
+    const files = checkpoint && new FileSink(checkpoint, rollingOf(this.plan))
     const sinks = (own === 'topics' ? [files, transactions] : [transactions, files]).filter(sink => sink !== undefined)
     const { cluster, plan } = this
     const following =

@@ -97,8 +97,8 @@ export interface StepHost {
   manage(transformer: Transformer): void
   /** For a step that has a `stateShape`. */
   state(): StepState
-  /** The running task's time, and the wall clock. */
-  time: { current(): TaskTime; now(): number }
+  /** The running task's time. */
+  time: () => TaskTime
   /** For a step that groups: that of the source on its left, 0, or on its right, 1. */
   latePolicy(side: number): LatePolicy
   build(steps: StepPlan[]): Promise<Step[]>

@@ -1,17 +1,7 @@
-import { inspect } from 'node:util'
 import type { RawRecord } from '../common/chunk.js'
 import { countsOf } from '../common/piece.js'
-import { stringifyJson } from '../formats/json/stringify.js'
+import { lenientJson } from '../formats/json/stringify.js'
 import { type Pass, type Row, type Step, StepFailure } from './row.js'
-
-/** A value as JSON for a preview. One that JSON cannot hold may yet be fixed by a later step, so it is only described. */
-export function previewText(value: unknown): string {
-  try {
-    return stringifyJson(value)
-  } catch {
-    return JSON.stringify(inspect(value))
-  }
-}
 
 /** The offset of the input that a preview shows a record as coming from. A window's result has none. */
 export const previewedOffset = (raw: RawRecord | undefined): number | undefined =>
@@ -54,7 +44,7 @@ export async function runSteps(steps: Step[], input: Row[], pass: Pass, areResul
     }
     counts.out += rows.length
     for (const row of pass.preview ? rows : []) {
-      const value = previewText(row.record.value)
+      const value = lenientJson(row.record.value)
       pass.preview?.push({
         kind: 'step',
         step: step.name,

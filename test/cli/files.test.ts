@@ -342,3 +342,20 @@ test('SQL keeps a leading U+FEFF, and CSV takes no column from a result that fai
   await job.execute()
   expect(job.text('out')).toBe('a\n\ufeffone\na,b\n\ufeffa longer string,2\nlast,\n')
 })
+
+test.each([
+  ['csv', {}, 'new Map([["a", 1]])', /must be an object with fields/],
+  ['avro', { schema: { type: 'record', name: 'R', fields: [] } }, 'new Map([["a", 1]])', /is of type Map/],
+  [
+    'parquet',
+    { schema: { type: 'record', name: 'R', fields: [{ name: 'a', type: { type: 'map', values: 'int' } }] } },
+    '{ a: new Set([1]) }',
+    /is of type Set/,
+  ],
+  ['csv', {}, '{ a: "😀".slice(0, 1) }', /half of a surrogate pair/],
+  ['text', {}, '"😀".slice(0, 1)', /half of a surrogate pair/],
+])('a value that %s would change is a dead letter: %#', async (format, more, value, reason) => {
+  const job = fileJob({ 'in/a.jsonl': '{}\n' }, { steps: [each(`record.value = ${value}`)], sink: { format, ...more } })
+  await job.run()
+  expect([job.files('out'), job.lines('dead')]).toMatchObject([[], [{ reason: expect.stringMatching(reason) }]])
+})

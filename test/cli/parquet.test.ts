@@ -1,8 +1,8 @@
-import { readFileSync } from 'node:fs'
+import { existsSync, readdirSync, readFileSync } from 'node:fs'
 import { parquetMetadata, parquetReadObjects } from 'hyparquet'
 import { parquetWriteBuffer } from 'hyparquet-writer'
 import { expect, test } from 'vitest'
-import { each, fileJob, jsonLines, numbered, range, SLOW } from '../support/millrace.js'
+import { each, fileJob, filePipeline, jsonLines, numbered, range, SLOW } from '../support/millrace.js'
 import { avroRecord } from '../support/registry.js'
 
 const bufferOf = path => new Uint8Array(readFileSync(path)).buffer
@@ -140,4 +140,23 @@ test('kills leave only whole files, and each row once', SLOW, async () => {
   }
   await job.run()
   expect((await rowsIn(job)).map(row => Number(row.n))).toEqual(range(200_000))
+})
+
+test('rows that a killed run has left become Parquet, even if the sink’s format has changed', SLOW, async () => {
+  const job = fileJob(
+    { 'in/a.jsonl': jsonLines(numbered(3)) },
+    { source: { watch: true, settleMs: 0 }, sink: { format: 'parquet' } },
+  )
+  const run = job.start()
+  const checkpoint = () => readdirSync(job.path('out')).find(name => name.endsWith('.checkpoint'))
+  await run.until(
+    () =>
+      existsSync(job.path('out')) &&
+      checkpoint() &&
+      /\.parquet/.test(readFileSync(job.path(`out/${checkpoint()}`), 'utf8')),
+  )
+  await run.kill()
+  job.write({ 'pipeline.yaml': filePipeline({}) })
+  await job.run()
+  expect((await rowsIn(job)).map(row => Number(row.n))).toEqual(range(3))
 })

@@ -251,6 +251,27 @@ describe.each([1, 1000])('in batches of %d', maxRecords => {
     expect(results).toEqual(['a', 'soon', 'c'])
   })
 
+  test('a timer that fails is one dead letter, and changes no other’s turn', async () => {
+    const code = `export default {
+      transform(records, { timers }) { for (const { value, time } of records) timers.set(value.k, time); return { results: [] } },
+      onTimer(due, { timers }) {
+        for (const { key, at } of due) {
+          if (key === 'a') timers.set('soon', at + 1)
+          if (key === 'd') timers.set('never', at - 1)
+          if (key === 'b' || key === 'd') throw new Error('no')
+        }
+        return { results: due.map(({ key }) => ({ value: key })) }
+      },
+    }`
+    const run = (...records) =>
+      tried(timed([{ name: 't', code, timers: 'event' }], { grace: '1m' }, { batch }), [
+        ...values(records),
+        { watermark: START + 9000 },
+      ])
+    expect((await run(at(1), at(1, 'b'), at(3, 'c'))).results).toEqual(['a', 'soon', 'c'])
+    expect((await run(at(1, 'b'), at(2, 'd'))).rejected).toHaveLength(2)
+  })
+
   test('results with no origin have their own input’s time', async () => {
     const steps = [
       { code: 'export default records => ({ results: records.map(({ value }) => ({ value })) })' },
@@ -308,6 +329,20 @@ test('retry keeps each key’s order, lets other keys go on, and spends no try o
     ['{"k":"d","n":6}', 'rejected', 7],
     ['{"k":"c","n":3}', 'transform_threw', 4],
   ])
+})
+
+test('retry cannot be taken from a step with timers while it has parked records', async () => {
+  const code = 'export default { transform() { throw new Error("no") }, onTimer: () => ({ results: [] }) }'
+  const step = { name: 'call', code, timers: 'clock' }
+  const job = fileJob(
+    { 'in/a.jsonl': jsonLines([{ k: 'a' }]) },
+    { steps: [{ ...step, retry: { after: ['1h'] } }], source: { watch: true, settleMs: 0 } },
+  )
+  const run = job.start()
+  await run.logs('is parking records')
+  await run.kill('SIGTERM')
+  job.write({ 'pipeline.yaml': filePipeline({ steps: [step] }) })
+  await expect(job.execute()).rejects.toThrow('has no retry now, but it still has parked records')
 })
 
 test('two directories can be joined, and a null key matches nothing', async () => {

@@ -8,6 +8,7 @@ import { Decimal } from '../../src/api/decimal.js'
 import { ByteWriter } from '../../src/common/byte-writer.js'
 import { BadData } from '../../src/common/errors.js'
 import { JsonSchema } from '../../src/formats/json-schema/schema.js'
+import { timeType } from '../../src/formats/logical.js'
 import { Mismatch } from '../../src/formats/mismatch.js'
 import { readParquet } from '../../src/formats/parquet/read.js'
 import { finishParquet, parquetEncoder } from '../../src/formats/parquet/write.js'
@@ -106,4 +107,8 @@ test('change events: a negative scale leaves room for its zeros, and a broken sc
   expect(() => revive(rowOf({ type: 'int32', name: 'io.debezium.time.Date' }).type, { a: 1.5 })).toThrow(
     expect.any(Mismatch),
   )
+})
+
+test('a time with a fraction needs its seconds', () => {
+  expect(['08:00', '08:00:00.5', '08:00.5'].map(timeType(3).toWire)).toEqual([28_800_000, 28_800_500, undefined])
 })

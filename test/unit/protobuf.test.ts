@@ -191,3 +191,13 @@ test('a derived schema keeps the options of the fields that it keeps', () => {
   const { registration } = schema.edited([{ set: ['c'], json: '1' }], { retypes: true, widens: false })
   expect(registration.schema).toContain('optional string a = 1 [default = "x;]"];\n  optional int32 b = 2;')
 })
+
+test('a nested message keeps its options, and can be edited again', () => {
+  const set = (schema, name) => schema.edited([{ set: ['a', name], json: '1' }], { retypes: true, widens: false })
+  const schema = schemaOf(
+    'syntax = "proto2"; message M { optional A a = 1; } message A { optional int32 n = 1 [default = 5]; }',
+  )
+  const twice = set(set(schema, 'x'), 'y')
+  expect(decode(twice, encode(twice, { a: { x: 1, y: 2 } }))).toEqual({ a: { x: 1, y: 2 } })
+  expect(twice.message.fields.a.resolvedType.fields.n.options).toEqual({ default: 5 })
+})

@@ -1,12 +1,13 @@
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { Decimal } from '../../src/api/decimal.js'
-import { NEVER } from '../../src/common/time.js'
+import { LATEST_TIME, NEVER, sortable } from '../../src/common/time.js'
 import { DEFAULT_TIME } from '../../src/config/schema.js'
 import { EventTime } from '../../src/core/time/event-time.js'
 import { leastOf, seenIdle, wake } from '../../src/core/time/feeders.js'
 import { packValue, unpackValue } from '../../src/formats/json/exact.js'
 import { groupOf } from '../../src/steps/grouping/key.js'
+import { windowSender } from '../../src/steps/window/halves.js'
 import { Spans } from '../../src/steps/window/spans.js'
 import { add, meanOf, sumOfOne, valueOfSum } from '../../src/steps/window/sum.js'
 
@@ -82,6 +83,32 @@ test('equal keys are one group however they are spelt, and others are not', () =
   ]
   expect(new Set(same.map(groupOf)).size).toBe(1)
   expect(new Set([5, '5', [5], Buffer.of(200), Buffer.of(201), 'null', 50].map(groupOf)).size).toBe(7)
+})
+
+test('a key’s zeros count only before its last digit', () => {
+  expect(['100', '1.0100', '10.00', '1e-99000'].map(text => groupOf(new Decimal(text)))).toEqual([
+    '100',
+    '1.01',
+    '10',
+    `0.${'1'.padStart(99_000, '0')}`,
+  ])
+})
+
+test('a time in a key is ten digits of base 36', () => {
+  fc.assert(
+    fc.property(fc.integer({ min: NEVER, max: LATEST_TIME }), time => {
+      expect(sortable(time)).toBe((time - NEVER).toString(36).padStart(10, '0'))
+    }),
+  )
+})
+
+test('the members of a distinct set are sent on in parts that any topic takes', () => {
+  const { combiner } = windowSender('w', undefined, [{ field: 'n', kind: 'distinct' }], 1000, undefined)
+  for (let n = 0; n < 20_000; n++)
+    combiner.add({ stamp: { time: 0 }, shipment: { group: null, part: [[String(n).padEnd(200)]] } })
+  const parts = combiner.drain()
+  expect(parts.flatMap(part => part[3][0])).toHaveLength(20_000)
+  expect(Math.max(...parts.map(part => JSON.stringify(part).length))).toBeLessThan(128 * 1024)
 })
 
 test('days follow a zone whose clocks skip its midnight', () => {

@@ -91,6 +91,8 @@ export interface Plan extends Resources {
 /** How JSON records are read: only the fields in use, or whole. */
 export type JsonPath = { kind: 'fields'; uses: FieldUse[] } | { kind: 'general'; why: string }
 
+export const liveGroupOf = ({ settings }: Pick<Plan, 'settings'>): string => settings.source.group ?? settings.name
+
 export const stepsOf = ({ stages }: Plan): StepPlan[] => allSteps(stages.flatMap(stage => stage.steps))
 
 export const tablesOf = ({ stages }: Plan): TablePlan[] => stages.flatMap(stage => stage.tables)

@@ -3,7 +3,7 @@
 import { crc32 } from '@node-rs/crc32'
 import { tableStep } from '../../common/piece.js'
 import type { TaskTime } from '../../common/time.js'
-import type { Plan } from './plan.js'
+import { type Plan, stepsOf } from './plan.js'
 
 /** A digest for each step that has state, and for each table. */
 export type Shape = Record<string, string>
@@ -33,6 +33,10 @@ export async function findChange(
   const advice = 'Change it back, or clear the state with millrace reset.'
   for (const [name, digest] of Object.entries(stored)) {
     const isGone = !Object.hasOwn(shape, name)
+    const own = stepsOf(plan).find(step => step.name === name)
+    // Such a step has the same shape with `retry` as without, so that it can be added at any time.
+    if (own?.timers && !own.retry && (await probe(name)).times.some(({ parked }) => parked[name] > 0))
+      return `the step "${name}" has no retry now, but it still has parked records. ${advice}`
     if (shape[name] === digest) continue
     if (name.startsWith(tableStep(''))) {
       if (isGone) continue

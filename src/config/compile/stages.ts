@@ -6,7 +6,7 @@ import type { KeyPath, SettingsSource } from '../../common/settings-source.js'
 import { suggest } from '../../common/text/suggest.js'
 import { allSteps, type StepPlan } from '../../steps/kind.js'
 import { DEFAULT_TIME, type Settings, type SourceSettings } from '../schema.js'
-import { type Plan, type Stage, stateTableOf, type TimePlan, type TopicUse, timesTableOf } from './plan.js'
+import { liveGroupOf, type Plan, type Stage, stateTableOf, type TimePlan, type TopicUse, timesTableOf } from './plan.js'
 
 const MAX_TOPIC_LENGTH = 249
 
@@ -156,9 +156,9 @@ export class Staging {
 
   /** Undefined from directories. */
   private internal(name: string, role: 'changelog' | 'repartition', stage: Stage, where: string): string | undefined {
-    const { source, name: pipeline } = this.settings
-    if (!source.topics) return undefined
-    const topic = internalTopicOf(source.group ?? pipeline, name, role)
+    const { settings } = this
+    if (!settings.source.topics) return undefined
+    const topic = internalTopicOf(liveGroupOf({ settings }), name, role)
     const fault =
       topic.length > MAX_TOPIC_LENGTH
         ? 'is longer than Kafka allows. Shorten its name or the group’s.'

@@ -1,5 +1,5 @@
 import type { Plan, SinkPlan, Stage, TopicUse } from './plan.js'
-import { inputTopicsOf, sourceOf, sourceStagesOf } from './plan.js'
+import { inputTopicsOf, liveGroupOf, sourceOf, sourceStagesOf } from './plan.js'
 
 /** Which topics a pipeline's patterns stand for. */
 
@@ -7,7 +7,7 @@ export const wholeName = (pattern: string): RegExp => new RegExp(`^(?:${pattern}
 
 /** A backfill's internal topics too, and those of steps that the pipeline no longer has. */
 const isInternal = ({ settings }: Plan, topic: string): boolean =>
-  topic.startsWith(`${settings.source.group ?? settings.name}.`) && /\.(changelog|repartition)$/.test(topic)
+  topic.startsWith(`${liveGroupOf({ settings })}.`) && /\.(changelog|repartition)$/.test(topic)
 
 /** Whether a sink's `topicFrom` may name a topic. One that has another part in the pipeline is never a result's. */
 export const mayReceive = (plan: Plan, pattern: RegExp, topic: string): boolean =>

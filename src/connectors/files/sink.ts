@@ -12,8 +12,8 @@ import { syncDirectory, withFile, writing } from './disk.js'
 export interface Rolling {
   rollBytes: number
   rollMs: number
-  /** For a format with a footer: makes the real file from the committed rows. */
-  finish?(from: string, to: string): Promise<void>
+  /** For a file whose format has a footer: gives what makes the real file from the committed rows. */
+  finisherOf?(path: string): ((from: string, to: string) => Promise<void>) | undefined
 }
 
 interface OpenFile {
@@ -155,7 +155,7 @@ export class FileSink implements Sink {
 
   /** Whichever step a crash follows, the next run finds either the rows, which it finishes again, or the real file. */
   private publish(path: string): Promise<void> {
-    const finish = this.directories.get(dirname(path))?.finish
+    const finish = this.directories.get(dirname(path))?.finisherOf?.(path)
     const [rows, made] = [hiddenPath(path), hiddenPath(`${path}.made`)]
     return writing(dirname(path), async () => {
       if (finish && !existsSync(path)) {

@@ -1,16 +1,16 @@
 import type { InputPartition } from '../../common/chunk.js'
-import { Fatal, Invalid, Outage } from '../../common/errors.js'
+import { Fatal, Outage } from '../../common/errors.js'
 import type { ChangelogMark, Feed, Position, Reporter, Session, TaskId } from '../../common/ports.js'
 import type { TaskTime } from '../../common/time.js'
-import { sleep, unlessAborted } from '../../common/waiting.js'
+import { sleep } from '../../common/waiting.js'
 import type { Shape } from '../../config/compile/shape.js'
-import { purge } from './admin.js'
 import type { Bounds, Extent } from './bounds.js'
 import type { Changelogs } from './changelogs.js'
 import type { Cluster } from './client/cluster.js'
 import { Fetcher, type TopicInput } from './fetcher.js'
 import type { Generation, Membership } from './membership.js'
 import { type Stored, writeMetadata } from './offsets.js'
+import { Purger } from './purger.js'
 import { type Runs, timeForInput } from './runs.js'
 import { type Involved, tiesOf } from './ties.js'
 import { confirmOutOfRange, offsetsAt } from './topics.js'
@@ -21,7 +21,6 @@ const WATCH_MS = 2500
 const WATCHES_PER_REFRESH = 4
 /** Another producer's transaction that has hidden records for this long is worth a warning. */
 const OPEN_TRANSACTION_MS = 120_000
-const PURGE_MS = 3000
 const DRAIN_MS = 25
 const RESTORING = 'tables'
 
@@ -59,8 +58,6 @@ interface InputState {
   end: number | undefined
   /** Its task has committed the end of the run. */
   hasEnded?: boolean
-  /** An internal topic's records have been deleted up to here. */
-  purged?: number
   stable: number
   partitions: number | undefined
   isStored: boolean
@@ -76,6 +73,8 @@ export class TopicSession implements Session {
   private readonly states = new Map<string, InputState>()
   /** As they were when the session began. Its offsets mean nothing in a topic with another id. */
   private readonly topicIds: Map<string, string | undefined>
+  private readonly repartitions: Set<string>
+  private readonly purger: Purger
   private readonly ties: Map<number, (partition: number) => Stored['ties']>
   private finishing = false
 
@@ -89,6 +88,8 @@ export class TopicSession implements Session {
     const { cluster, changelogs, reporter, stages } = parts
     const topics = [...stages.values()].flatMap(each => [...each.sources, ...each.changelogs])
     this.topicIds = new Map(topics.map(each => [each, cluster.topicIdOf(each)]))
+    this.repartitions = new Set([...stages.values()].flatMap(each => each.repartition ?? []))
+    this.purger = new Purger(cluster, this.repartitions, reporter)
     this.ties = new Map(Array.from(stages, ([stage, involved]) => [stage, tiesOf(cluster, involved)]))
     if (changelogs.topics.length > 0) reporter.preparing(RESTORING, 'being restored')
     signal.addEventListener('abort', () => reporter.preparing(RESTORING, undefined))
@@ -213,23 +214,12 @@ export class TopicSession implements Session {
     this.fetcher.read(state.input, offset, state.end, this.topicIds.get(state.input.topic))
   }
 
-  /** Deletes what has been read from the internal topics. It can always wait for the next time. */
   async purge(): Promise<void> {
-    const read = [...this.states.values()].filter(
-      ({ input, committed, purged = 0 }) => this.isInternal(input) && committed > purged,
-    )
-    const ends = read.map(({ input, committed }) => ({ ...input, offset: committed }))
-    try {
-      if (!this.hasOtherTopics) await unlessAborted(purge(this.parts.cluster, ends), AbortSignal.timeout(PURGE_MS))
-      for (const [index, state] of read.entries()) state.purged = ends[index].offset
-    } catch (error) {
-      if (error instanceof Invalid)
-        this.parts.reporter.warn(`an internal topic cannot be purged, and will grow for ever: ${error.message}`)
-    }
+    if (!this.hasOtherTopics) await this.purger.purge([...this.states.values()])
   }
 
   private isInternal({ topic }: InputPartition): boolean {
-    return !this.parts.extent.topics.includes(topic as string)
+    return this.repartitions.has(topic as string)
   }
 
   private async drain(): Promise<void> {

@@ -12,6 +12,8 @@ import { offsetsAt } from './topics.js'
 export interface Involved {
   groupId: string
   sources: string[]
+  /** Set if its one source is an internal topic. */
+  repartition?: string
   changelogs: string[]
   /** The internal topics of later stages, which hold what these offsets have led to. */
   downstream: string[]
@@ -26,6 +28,7 @@ export function involvedIn(plan: Plan, stage: Stage, groupId: string): Involved 
   return {
     groupId,
     sources: inputTopicsOf(plan, stage),
+    repartition: stage.repartition || undefined,
     changelogs: stage.tables.flatMap(table => table.topic ?? []),
     combines: stage.next && plan.stages[stage.next.stage].steps[0].groups?.combines,
     downstream: later.map(use => use.topic),
@@ -43,7 +46,8 @@ export function tiesOf(
   { sources, changelogs, downstream }: Involved,
 ): (partition: number) => Stored['ties'] {
   if (changelogs.length + downstream.length === 0) return () => undefined
-  const ties = [...changelogs, ...sources, ...downstream].map(topic => ({
+  // Only so many are stored, and a pattern may match any number of sources.
+  const ties = [...changelogs, ...downstream, ...sources].map(topic => ({
     partitions: sources.includes(topic) ? cluster.partitionsOf(topic).length : Number.POSITIVE_INFINITY,
     entry: [digestOf(topic), cluster.topicIdOf(topic) ?? ''],
   }))

@@ -63,12 +63,14 @@ export interface AttemptResult {
   preview: PreviewEvent[] | undefined
 }
 
+const noLateness = (): Pass['lateness'] => ({ late: new Map(), graces: new Map() })
+
 /** One try at one batch, from its original bytes. It writes nothing. */
 export class Attempt implements Pass {
   counts = new Map<string, StepCounts>()
   preview: PreviewEvent[] | undefined
   madeAggregate = false
-  lateness: Pass['lateness'] = { late: new Map(), graces: new Map() }
+  lateness: Pass['lateness'] = noLateness()
   /** Of the latest pass. */
   draft: Draft | undefined
   readonly reader: BatchReader
@@ -140,7 +142,7 @@ export class Attempt implements Pass {
       const failed = new Set(Array.from(this.failures.keys(), index => previewedOffset(this.raws[index])))
       this.preview = this.preview?.filter(event => event.offset !== undefined && failed.has(event.offset))
       this.counts = new Map()
-      this.lateness = { late: new Map(), graces: new Map() }
+      this.lateness = noLateness()
       rows = await this.pass().finally(() => Object.assign(this, { counts, lateness }))
       this.preview?.sort((a, b) => (a.offset ?? Number.MAX_VALUE) - (b.offset ?? Number.MAX_VALUE))
       // The first pass saw every input, so its counts stand, with any new rejections.
@@ -200,7 +202,7 @@ export class Attempt implements Pass {
     this.draft = timekeeper?.draft()
     const { rows, tombstones, skipped, entry, areResults } = this.reader.read(this.draft, this.preview)
     this.skipped = skipped
-    // A tombstone follows its key through each repartition, so that it does not overtake the value that it deletes.
+    // A tombstone is placed by its own key, so it stays behind the value that it deletes if the step groups by that key.
     for (const row of this.dependencies.stage.next ? tombstones : [])
       row.shipment = { group: groupOf(row.record.key), part: undefined, isCombined: false, goesAround: true }
     const [first, last] = [rows[0], rows.at(-1)]

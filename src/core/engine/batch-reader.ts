@@ -3,8 +3,8 @@ import { Outage } from '../../common/errors.js'
 import { type Failure, type PreviewEvent, SOURCE_STEP } from '../../common/piece.js'
 import type { Stamp } from '../../common/time.js'
 import { hasByteKeys } from '../../config/compile/plan.js'
+import { lenientJson } from '../../formats/json/stringify.js'
 import { type InputRecord, type Row, StepFailure } from '../../steps/row.js'
-import { previewText } from '../../steps/run-steps.js'
 import { withBytes } from '../repartition/carried.js'
 import type { Draft } from '../time/timekeeper.js'
 import type { AttemptDependencies } from './attempt.js'
@@ -29,7 +29,7 @@ export const isForwarded = ({ replay, carried }: RawRecord, stages: AttemptDepen
 
 /** Makes the rows of one batch, as often as its attempt needs them. */
 export class BatchReader {
-  /** By index. A record that has failed has still been read, and has moved its partition's watermark. */
+  /** By index. A record that a step has failed has still been read, and has moved its partition's watermark. */
   readonly stamps: (Stamp | undefined)[] = []
 
   constructor(
@@ -70,7 +70,7 @@ export class BatchReader {
         if (row && raw.span) continueTrace(row.record.headers, raw.span)
         const goesAround = isTombstone && policy !== 'transform'
         if (row && preview) {
-          row.previewed = previewText(row.record.value)
+          row.previewed = lenientJson(row.record.value)
           if (!raw.carried && !raw.due) preview.push({ kind: 'input', offset: raw.offset, value: row.previewed })
         }
         if (row && (!draft || this.place(row, input, draft, goesAround, now)))

@@ -4,9 +4,9 @@ import { tableStep, type UserMetric } from '../../common/piece.js'
 import { suggest } from '../../common/text/suggest.js'
 import { sharedAbort } from '../../common/waiting.js'
 import type { Plan, Stage } from '../../config/compile/plan.js'
+import { lenientJson } from '../../formats/json/stringify.js'
 import { languageOfText } from '../../formats/kinds.js'
 import type { StepPlan } from '../../steps/kind.js'
-import { previewText } from '../../steps/run-steps.js'
 import type { StoredDataset } from '../state/datasets.js'
 import type { Expiry } from '../state/expiry.js'
 import type { Tables } from '../state/tables.js'
@@ -127,7 +127,7 @@ export class Contexts {
             level,
             step.name,
             message ?? '',
-            previewText(first instanceof Error ? { error: messageOf(first) } : first),
+            lenientJson(first instanceof Error ? { error: messageOf(first) } : first),
           )
       }
     const context = {

@@ -3,9 +3,9 @@ import { keyOf, payloadOf, type RawRecord } from '../../common/chunk.js'
 import { MAX_RECORD_BYTES } from '../../common/limits.js'
 import { type Destinations, type Failure, SOURCE_STEP } from '../../common/piece.js'
 import type { Plan } from '../../config/compile/plan.js'
+import { lenientJson } from '../../formats/json/stringify.js'
 import { readExactHeaders, writeHeaders, writeSized } from '../../formats/record-batch/headers.js'
 import type { Row } from '../../steps/row.js'
-import { previewText } from '../../steps/run-steps.js'
 import { headersOf, isInputHeader } from '../dead-letters/as-headers.js'
 import { toLine } from '../dead-letters/as-json.js'
 import { DEAD_LETTER_VERSION, type DeadLetter, withoutPayload } from '../dead-letters/dead-letter.js'
@@ -64,8 +64,8 @@ export class DeadLetterWriter {
 
   /** A rejected aggregate has no input of its own, so it names its batch, and cannot be replayed. */
   writeAggregate({ record }: Row, batch: RawRecord[], failure: Failure, defaultPartition: number): void {
-    const key = record.key === null || Buffer.isBuffer(record.key) ? record.key : Buffer.from(previewText(record.key))
-    const own = { key, value: Buffer.from(previewText(record.value)), headers: [], omitted: false }
+    const key = record.key === null || Buffer.isBuffer(record.key) ? record.key : Buffer.from(lenientJson(record.key))
+    const own = { key, value: Buffer.from(lenientJson(record.value)), headers: [], omitted: false }
     this.send(
       { ...this.letterOf(batch[0], failure), ...own, lastPlace: batch[batch.length - 1].place, replayable: false },
       defaultPartition,

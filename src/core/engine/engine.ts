@@ -100,7 +100,7 @@ export class Engine {
     engine.program = await Program.start(plan, {
       contextFor: (step, stage) => engine.contexts.contextFor(step, stage),
       stateOf: engine.stateOf,
-      time: { current: () => engine.running?.timekeeper?.time as TaskTime, now: engine.now },
+      time: () => engine.running?.timekeeper?.time as TaskTime,
       datasets: engine.datasets,
       scratchDirectory: options.scratch,
     })

@@ -190,7 +190,7 @@ export class JobRun {
   private park(attempt: Attempt, raw: RawRecord, step: string, outage: Outage | undefined): boolean {
     const { plan, parking } = this.dependencies
     return this.keep(attempt, () => {
-      if (raw.due?.result) raw.due.take()
+      if (raw.due?.result && !raw.due.take()) return attempt.parked()
       if (
         !parking?.park(withBytes(raw, hasByteKeys(plan)), attempt.reader.stamps[0], attempt.time.passed, step, outage)
       )
@@ -216,12 +216,14 @@ export class JobRun {
   private deadLetter(attempt: Attempt, raw: RawRecord, failure: Failure): void {
     const weight = weightOf(failure, this.dependencies.plan.settings.deadLetter.countDecodeFailures)
     if (weight > 0) this.flush()
+    let isTaken = true
     this.keep(attempt, () => {
-      raw.due?.take()
-      return attempt.fail(failure)
+      // A timer that has lost its turn stays set, and fails when it is listed again.
+      isTaken = (raw.due?.take() ?? true) || !raw.due?.result
+      return isTaken ? attempt.fail(failure) : attempt.parked()
     })
     this.next = raw.offset + 1
-    if (weight > 0) this.flush({ step: failure.step, weight })
+    if (weight > 0 && isTaken) this.flush({ step: failure.step, weight })
   }
 
   private flush(counted?: Piece['counted']): void {

@@ -3,9 +3,7 @@
  * An error that a record can cause by itself does not belong here, since it would hold its partition for ever.
  */
 
-import { Outage } from '../../common/errors.js'
-
-const MAX_CAUSES = 8
+import { causesOf, Outage } from '../../common/errors.js'
 
 type Thrown = Record<string, unknown>
 
@@ -159,15 +157,14 @@ function describe(error: Thrown): string | undefined {
 }
 
 /** The outage that an error or one of its causes reports. The error's own message may quote a record, so it is left out. */
-export function outageIn(error: unknown, depth = 0): Outage | undefined {
-  if (error instanceof Outage) return error
-  if (!isObject(error) || depth > MAX_CAUSES) return undefined
-  const { retryAfterMs, cause, errors } = error
-  const description = describe(error)
-  if (description) return new Outage(description, Number.isFinite(retryAfterMs) ? (retryAfterMs as number) : undefined)
-  for (const inner of [cause, ...(Array.isArray(errors) ? errors : [])]) {
-    const found = outageIn(inner, depth + 1)
-    if (found) return found
+export function outageIn(thrown: unknown): Outage | undefined {
+  for (const error of causesOf(thrown)) {
+    if (error instanceof Outage) return error
+    if (!isObject(error)) continue
+    const description = describe(error)
+    const { retryAfterMs } = error
+    if (description)
+      return new Outage(description, Number.isFinite(retryAfterMs) ? (retryAfterMs as number) : undefined)
   }
   return undefined
 }

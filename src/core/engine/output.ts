@@ -14,10 +14,11 @@ import {
   tableStep,
 } from '../../common/piece.js'
 import { hasByteKeys, type Plan, type Stage } from '../../config/compile/plan.js'
+import { lenientJson } from '../../formats/json/stringify.js'
 import type { Writing } from '../../formats/kinds.js'
 import type { Registry } from '../../formats/registry/client.js'
 import { type Row, StepFailure } from '../../steps/row.js'
-import { previewedOffset, previewText } from '../../steps/run-steps.js'
+import { previewedOffset } from '../../steps/run-steps.js'
 import { withBytes } from '../repartition/carried.js'
 import { RepartitionWriter } from '../repartition/writer.js'
 import type { Standing } from '../time/timekeeper.js'
@@ -36,7 +37,7 @@ import { endSpan } from './spans.js'
 const MAX_WARNINGS = 1000
 
 const textOf = (field: unknown): string | null =>
-  field === null ? null : Buffer.isBuffer(field) || typeof field === 'string' ? field.toString() : previewText(field)
+  field === null ? null : Buffer.isBuffer(field) || typeof field === 'string' ? field.toString() : lenientJson(field)
 
 /** What an attempt has written to one sink: how many results, and the earliest of their timestamps. */
 interface Written {
@@ -274,7 +275,7 @@ export class Output {
       topic,
       key: textOf(record.key),
       headers,
-      value: previewText(record.value),
+      value: lenientJson(record.value),
     }
   }
 

@@ -4,12 +4,12 @@ import type { Destinations } from '../../common/piece.js'
 import { sinkStep } from '../../common/piece.js'
 import type { Plan, SinkPlan } from '../../config/compile/plan.js'
 import { mayReceive, wholeName } from '../../config/compile/topic-patterns.js'
+import { lenientJson } from '../../formats/json/stringify.js'
 import type { Writing } from '../../formats/kinds.js'
 import type { Evaluate } from '../../steps/declared/each-row.js'
 import { evaluator } from '../../steps/declared/each-row.js'
 import type { Expression } from '../../steps/expression.js'
 import { type Row, StepFailure } from '../../steps/row.js'
-import { previewText } from '../../steps/run-steps.js'
 import type { OutputBuffer } from './output-buffer.js'
 import type { ResultWriter, SinkWriter } from './sink-writer.js'
 
@@ -74,7 +74,7 @@ export class RoutedSink implements ResultWriter {
         typeof topic === 'string' && this.pattern.test(topic)
           ? 'is not one that results can go to: it is an invalid or reserved name, or the pipeline uses it for something else'
           : 'is outside topicPattern'
-      throw new BadData(`the topic ${previewText(topic ?? null).slice(0, 300)} ${why}`, `a name from topicFrom ${why}`)
+      throw new BadData(`the topic ${lenientJson(topic ?? null).slice(0, 300)} ${why}`, `a name from topicFrom ${why}`)
     } catch (error) {
       const code = error instanceof Rejection ? 'rejected' : 'encode_failed'
       throw new StepFailure(this.step, code, error, row.input)

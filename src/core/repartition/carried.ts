@@ -4,12 +4,11 @@ import { CARRIED_HEADER, CARRIED_VERSION, type Carried, type Due, type DueResult
 import type { RawRecord, RecordSource } from '../../common/chunk.js'
 import { Fatal } from '../../common/errors.js'
 import { patchesOf, writableAsJson } from '../../formats/json/exact.js'
-import { stringifyJson } from '../../formats/json/stringify.js'
+import { lenientJson, stringifyJson } from '../../formats/json/stringify.js'
 import { readExactHeaders } from '../../formats/record-batch/headers.js'
 import { lostRecord } from '../../formats/record-batch/read.js'
 import { fromListed } from '../../formats/unpack.js'
 import { keyOfGroup } from '../../steps/grouping/key.js'
-import { previewText } from '../../steps/run-steps.js'
 
 /** Undefined unless it is ours. */
 export function parseCarried(text: string | undefined): Carried | undefined {
@@ -63,7 +62,7 @@ function contentsOf(
     const patches = patchesOf(value)
     return { json: stringifyJson(writableAsJson(value, patches)), patches, isIncomplete: isIncomplete || undefined }
   } catch {
-    return { json: previewText(value), isIncomplete: true }
+    return { json: lenientJson(value), isIncomplete: true }
   }
 }
 

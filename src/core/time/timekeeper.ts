@@ -47,6 +47,8 @@ export class Timekeeper {
   private reported: string | undefined
   private quietMs: number | undefined
   private readonly states: [step: string, StepState][]
+  /** In the order in which they take their turns. */
+  private readonly schedules: Schedule[]
   private readonly closes: boolean
   private readonly lagMs: number
 
@@ -56,6 +58,9 @@ export class Timekeeper {
     private readonly parts: TimekeeperParts,
   ) {
     this.states = stage.tables.flatMap(({ step }) => (step ? [[step, parts.tables.stepState(stateTableOf(step))]] : []))
+    this.schedules = [parts.parking, ...parts.steps.map(step => step.schedule), ...parts.expiries].flatMap(
+      each => each ?? [],
+    )
     this.closes = plan.stages[0].time?.atEnd === 'close'
     this.lagMs = stage.steps[0]?.groups?.lagMs ?? 0
   }
@@ -114,17 +119,17 @@ export class Timekeeper {
 
   /** What is due next, all of one step, so that each step has given all before the next one's timers fire. Call it within `peek`. */
   *due({ now, updates = false }: Tick): Iterable<Due> {
-    const { steps, parking, expiries } = this.parts
+    const { steps, parking } = this.parts
     this.followInputs()
     const closing = this.closes ? this.time.ending : undefined
     const hold = parking?.hold()
     const own: Moment = { watermark: this.time.watermark, now, closing, updates }
     const later = { ...own, watermark: this.stageWatermark(hold), closing: hold === undefined ? closing : undefined }
-    for (const schedule of [parking, ...steps.map(step => step.schedule), ...expiries]) {
+    for (const schedule of this.schedules) {
       let hasAny = false
-      for (const due of schedule?.due(
+      for (const due of schedule.due(
         schedule === steps[0]?.schedule && this.stage.steps[0]?.groups?.makesResults ? own : later,
-      ) ?? []) {
+      )) {
         hasAny = true
         yield due
       }
@@ -134,16 +139,15 @@ export class Timekeeper {
 
   /** For the piece that is being finished. It reads the state, and writes nothing. */
   finish(fired: number | undefined): Standing {
-    const { time, parts } = this
-    const { tables, steps, parking, expiries } = parts
+    const { time, parts, schedules } = this
+    const { tables, parking } = parts
     const outlook = tables.peek((): Outlook => {
-      const schedules: (Schedule | undefined)[] = [parking, ...steps.map(step => step.schedule), ...expiries]
       const isDue = firstOf(this.due({ now: NEVER })) !== undefined
       if (!isDue) time.passed = Math.max(time.passed, this.stageWatermark(parking?.hold()))
       time.entries = Object.fromEntries(this.states.map(([step, state]) => [step, entriesIn(state)]))
       time.parked = parking?.counts() ?? {}
-      const wakeAt = Math.min(...schedules.map(schedule => schedule?.wakeAt?.() ?? Number.POSITIVE_INFINITY))
-      const hasUpdates = schedules.some(schedule => schedule?.hasUpdates?.())
+      const wakeAt = Math.min(...schedules.map(schedule => schedule.wakeAt?.() ?? Number.POSITIVE_INFINITY))
+      const hasUpdates = schedules.some(schedule => schedule.hasUpdates?.())
       return {
         isDue,
         wakeAt: Number.isFinite(wakeAt) ? wakeAt : undefined,

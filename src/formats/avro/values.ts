@@ -1,7 +1,7 @@
 /** Converts between wire values and the plain values that transformers see. */
 
 import { type Fields, hasFields } from '../../api/fields.js'
-import { bytesOf, kindOf, Mismatch, realNumber, refuse, within } from '../mismatch.js'
+import { bytesOf, isRecord, kindOf, Mismatch, mapFields, realNumber, refuse, within } from '../mismatch.js'
 import { shortestFloat, wholeNumber } from '../numbers.js'
 import { recordMaker } from '../record-maker.js'
 import { defaultOf } from './defaults.js'
@@ -63,7 +63,7 @@ function record(type: AvroType, converterOf: (type: AvroType) => Converter): Con
       return make(values)
     },
     toWire(plain, depth) {
-      if (!hasFields(plain)) return refuse(`a ${type.name} record`, plain)
+      if (!isRecord(plain)) return refuse(`a ${type.name} record`, plain)
       const values = new Array<unknown>(fields.length)
       let expected = 0
       for (const name in plain) {
@@ -192,8 +192,7 @@ function build(type: AvroType, converterOf: (type: AvroType) => Converter): Conv
         kind: 'object',
         toPlain: (wire, depth) => mapValues(wire, values.toPlain, depth),
         toWire(plain, depth) {
-          if (!hasFields(plain)) return refuse('an object', plain)
-          return mapValues(plain instanceof Map ? Object.fromEntries(plain) : plain, values.toWire, depth)
+          return mapValues(mapFields(plain), values.toWire, depth)
         },
       }
     }

@@ -1,12 +1,13 @@
 import { Decimal } from '../../api/decimal.js'
-import { formatPath, getField, hasFields } from '../../api/fields.js'
+import { formatPath, getField } from '../../api/fields.js'
 import { BadData } from '../../common/errors.js'
 import { type CellType, cellTypesOf, readCell } from '../cast.js'
 import type { Decoder, Encoder, Section } from '../codec.js'
 import { stringifyField } from '../json/stringify.js'
+import { isRecord } from '../mismatch.js'
 import { recordMaker } from '../record-maker.js'
 import type { Schema } from '../schema.js'
-import { readUtf8, skipByteOrderMark } from '../utf8.js'
+import { encodable, readUtf8, skipByteOrderMark } from '../utf8.js'
 import { joinCells, splitCells } from './cells.js'
 import type { CsvReading, CsvWriting } from './settings.js'
 
@@ -78,7 +79,7 @@ export function csvEncoder(format: string, { csv, directory }: CsvWriting): Enco
   }
   return {
     encode(value, schema, out) {
-      if (!hasFields(value)) throw new BadData('a CSV row must be an object')
+      if (!isRecord(value)) throw new BadData('a CSV row must be an object with fields')
       const given = csv.columns ?? schema?.fieldNames
       if (!given && !directory) throw new BadData('CSV on a topic has no header, so it needs csv.columns or a schema')
       const own = Object.keys(value).filter(name => value[name] !== undefined)
@@ -86,7 +87,8 @@ export function csvEncoder(format: string, { csv, directory }: CsvWriting): Enco
         fixed = { columns: given, known: new Set(given), header: Buffer.from(line(given)) }
       const extra = given && own.find(name => !fixed?.known.has(name))
       if (extra !== undefined) throw new BadData(`the field "${extra}" is not one of the CSV columns`)
-      out.text(line((given ?? own).map(name => cellOf(name, getField(value, [name])))))
+      if (!given) for (const name of own) encodable(name)
+      out.text(encodable(line((given ?? own).map(name => cellOf(name, getField(value, [name]))))))
       return given ? fixed : sectionOf(own)
     },
   }

@@ -1,9 +1,11 @@
+import { inspect } from 'node:util'
 import { Decimal } from '../../api/decimal.js'
 import { type Fields, formatPath, hasFields } from '../../api/fields.js'
 import { asBuffer } from '../../common/buffer-pool.js'
 import type { ByteWriter } from '../../common/byte-writer.js'
 import { BadData } from '../../common/errors.js'
 import { MAX_DEPTH } from '../../common/limits.js'
+import { isOpaque } from '../mismatch.js'
 
 /** Deeper values, and so all cycles, are left to `write`, which can name the place. */
 const MAX_PLAIN_DEPTH = 32
@@ -37,7 +39,7 @@ function write(value: unknown, path: (string | number)[], parents: unknown[]): s
   if (typeof value !== 'object' || value === null) return JSON.stringify(value) ?? refuse(`is of type ${typeof value}`)
   if (value instanceof Uint8Array) return `"${asBuffer(value).toString('base64')}"`
   if (value instanceof Date && Number.isNaN(value.getTime())) refuse('is an invalid date')
-  if (value instanceof Map || value instanceof Set || value instanceof Promise) refuse(`is a ${value.constructor.name}`)
+  if (isOpaque(value)) refuse(`is a ${value.constructor.name}`)
   if (parents.includes(value)) refuse('refers to itself')
   if (parents.length >= MAX_DEPTH) throw new BadData(`the value nests deeper than the limit of ${MAX_DEPTH} levels`)
   const below = (key: string | number, item: unknown): string => {
@@ -87,3 +89,12 @@ export const withTextForNaN = (value: unknown): unknown =>
       : hasFields(value) && Object.getPrototypeOf(value) === Object.prototype
         ? Object.fromEntries(Object.entries(value).map(([name, field]) => [name, withTextForNaN(field)]))
         : value
+
+/** It never throws: a value that JSON cannot hold is described in a string. The order of timers' results rests on it. */
+export function lenientJson(value: unknown): string {
+  try {
+    return stringifyJson(value)
+  } catch {
+    return JSON.stringify(inspect(value))
+  }
+}

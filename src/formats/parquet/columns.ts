@@ -1,10 +1,9 @@
 import { Decimal } from '../../api/decimal.js'
-import { hasFields } from '../../api/fields.js'
 import { sqlName } from '../../common/duckdb.js'
 import { stringifyJson, withTextForNaN } from '../json/stringify.js'
 import type { Logical } from '../logical.js'
 import { dateType, decimalType, timestampType, timeType, uuidType } from '../logical.js'
-import { bytesOf, integer, Mismatch, realNumber, refuse, wellFormed, within } from '../mismatch.js'
+import { bytesOf, integer, isRecord, Mismatch, mapFields, realNumber, refuse, wellFormed, within } from '../mismatch.js'
 import { asDecimal } from '../numbers.js'
 import type { RecordType, ValueType } from '../value-type.js'
 import { withoutNull } from '../value-type.js'
@@ -22,7 +21,7 @@ export interface Column {
   spell(value: unknown, depth: number): string
 }
 
-const MAX_PRECISION = 38
+export const MAX_PRECISION = 38
 const MAX_NESTING = 30
 /** DuckDB's time doubles with each list in a list. */
 const MAX_LISTS = 12
@@ -113,7 +112,7 @@ export function recordColumn(
     readAs: struct('readAs'),
     nanos: fields.flatMap(field => field.column.nanos),
     spell(value, depth) {
-      if (!hasFields(value) || value instanceof Map) return refuse('a record', value)
+      if (!isRecord(value)) return refuse('a record', value)
       for (const name in value)
         if (!known.has(name) && value[name] !== undefined) throw new Mismatch('is not in the schema', [name])
       let text = ''
@@ -198,8 +197,7 @@ function columnOf(given: ValueType, above: ValueType[]): Column {
         values,
         inner => `MAP(${keys.sql}, ${inner})`,
         (map, depth) => {
-          if (!hasFields(map)) return refuse('an object', map)
-          const entries = Object.entries(map instanceof Map ? Object.fromEntries(map) : map)
+          const entries = Object.entries(mapFields(map))
           return `{${entries.map(([key, value]) => `${keyOf(key)}:${orNull(values, key, value, depth)}`).join()}}`
         },
       )

@@ -3,10 +3,10 @@ import { hasFields } from '../../api/fields.js'
 import { kindOf } from '../mismatch.js'
 import { narrow, wholeNumber } from '../numbers.js'
 import type { ValueType } from '../value-type.js'
+import { MAX_PRECISION } from './columns.js'
 
 /** Finds the type that holds all of a file's values exactly. */
 
-const MAX_PRECISION = 38
 /** An object with more fields than this is more likely a map. */
 const MAX_NESTED_FIELDS = 500
 

@@ -13,10 +13,10 @@ import type { Found } from '../reading/splitter.js'
 import { Rows, UnreadableFile } from '../reading/splitter.js'
 import type { Leaf } from './as-avro.js'
 import { rowAsAvro } from './as-avro.js'
+import { MAX_PRECISION } from './columns.js'
 import { flagNanoseconds } from './footer.js'
 
 const BLOCK_BYTES = 512 * 1024
-const MAX_PRECISION = 38
 
 async function describe(
   connection: DuckDBConnection,

@@ -7,10 +7,10 @@ import { loadModule, type Module } from '../../common/module.js'
 import type { Encoder } from '../codec.js'
 import { defineFormat } from '../kind.js'
 import { LineSplitter } from '../reading/lines.js'
-import { readUtf8 } from '../utf8.js'
+import { encodable, readUtf8 } from '../utf8.js'
 
 function writeRaw(value: unknown, out: ByteWriter): void {
-  if (typeof value === 'string') out.text(value)
+  if (typeof value === 'string') out.text(encodable(value))
   else if (value instanceof Uint8Array) out.copy(value)
   else
     throw new BadData(

@@ -5,7 +5,7 @@ import protobuf from 'protobufjs'
 import { hasFields } from '../../api/fields.js'
 import type { Edit, Editor } from '../edits.js'
 import { applyEdits } from '../edits.js'
-import type { MessageOutline } from './outline.js'
+import { type MessageOutline, messagesIn, outlineOf } from './outline.js'
 import { plainerOf } from './well-known.js'
 
 interface Draft {
@@ -66,6 +66,13 @@ const editor: Editor<Draft> = {
   masked: draft => (draft.type === 'string' && !draft.repeated && !draft.keyType ? draft : { type: 'string' }),
 }
 
+function fieldsWritten(message: protobuf.Type, texts: string[]): string {
+  for (const text of texts)
+    for (const [{ name, fields }] of messagesIn(outlineOf(text)))
+      if (`.${name}` === message.fullName) return fields.map(([start, end]) => text.slice(start, end)).join('\n')
+  return ''
+}
+
 /** As they were written, since a default says what an unset field means to its readers. */
 function optionsOf(field: protobuf.Field, name: string, written: string): string {
   const pattern = String.raw`\b${field.name}\s*=\s*${field.id}\s*(\[(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[^"';])*\])\s*;`
@@ -75,7 +82,13 @@ function optionsOf(field: protobuf.Field, name: string, written: string): string
 }
 
 /** A new field's number comes from its name, far above the others, so that it stays the same as the input gains fields. */
-function print(drafts: Map<string, Draft>, original: protobuf.Type | undefined, syntax: string, written = ''): string {
+function print(
+  drafts: Map<string, Draft>,
+  original: protobuf.Type | undefined,
+  syntax: string,
+  texts: string[],
+): string {
+  const written = original ? fieldsWritten(original, texts) : ''
   const taken = new Set(original?.fieldsArray.map(field => field.id))
   const unused = new Set(taken)
   const oneofs = new Map<string, string[]>()
@@ -89,8 +102,9 @@ function print(drafts: Map<string, Draft>, original: protobuf.Type | undefined, 
     while (!kept && taken.has(number)) number++
     taken.add(number)
     unused.delete(number)
-    const typeName = typeof type === 'string' ? type : `Edited_${name}`
-    if (typeof type !== 'string') lines.push(`message ${typeName} {\n${print(type, draft.message, syntax)}}`)
+    let typeName = typeof type === 'string' ? type : `Edited_${name}`
+    while (typeof type !== 'string' && (original?.get(typeName) || drafts.has(typeName))) typeName += '_'
+    if (typeof type !== 'string') lines.push(`message ${typeName} {\n${print(type, draft.message, syntax, texts)}}`)
     const oneof = kept?.partOf && !kept.partOf.isProto3Optional ? kept.partOf.name : undefined
     const isOptional = syntax === 'proto2' || (syntax === 'proto3' && (kept ? kept.partOf : typeof type === 'string'))
     const label = repeated
@@ -109,13 +123,15 @@ function print(drafts: Map<string, Draft>, original: protobuf.Type | undefined, 
   return lines.map(line => `  ${line}\n`).join('')
 }
 
+/** The first of the texts is the message's own file, and the rest are what that imports. */
 export function editedText(
-  text: string,
+  texts: string[],
   outline: MessageOutline,
   message: protobuf.Type,
   edits: Edit[],
   retypes: boolean,
 ): string {
+  const [text] = texts
   const drafts = draftsOf(message)
   applyEdits(drafts, edits, editor, retypes)
   const syntax = /^\s*edition\s*=/m.test(text)
@@ -123,8 +139,7 @@ export function editedText(
     : /\bsyntax\s*=\s*["']proto3/.test(text)
       ? 'proto3'
       : 'proto2'
-  const written = outline.fields.map(([start, end]) => text.slice(start, end)).join('\n')
-  const withNew = `${text.slice(0, outline.end)}\n${print(drafts, message, syntax, written)}${text.slice(outline.end)}`
+  const withNew = `${text.slice(0, outline.end)}\n${print(drafts, message, syntax, texts)}${text.slice(outline.end)}`
   return outline.fields.reduceRight(
     (rest, [start, end]) => rest.slice(0, start).trimEnd() + '\n'.concat(rest.slice(end).replace(/^ *\n/, '')),
     withNew,

@@ -2,11 +2,11 @@
 
 import protobuf from 'protobufjs'
 import type { Fields } from '../../api/fields.js'
-import { hasFields, setOwn } from '../../api/fields.js'
+import { setOwn } from '../../api/fields.js'
 import { ByteWriter } from '../../common/byte-writer.js'
 import { BadData } from '../../common/errors.js'
 import { MAX_DEPTH, TOO_DEEP } from '../../common/limits.js'
-import { Mismatch, refuse } from '../mismatch.js'
+import { isRecord, Mismatch, mapFields, refuse } from '../mismatch.js'
 import { narrow } from '../numbers.js'
 import { recordMaker } from '../record-maker.js'
 import type { RecordType } from '../value-type.js'
@@ -198,7 +198,7 @@ export class MessageCodec {
 
   write(value: unknown, out: ByteWriter, depth: number): void {
     if (depth >= MAX_DEPTH) throw new BadData(TOO_DEEP)
-    if (!hasFields(value) || value instanceof Map) refuse(`a ${this.name} message`, value)
+    if (!isRecord(value)) refuse(`a ${this.name} message`, value)
     const { slots } = this
     const values = new Array<unknown>(slots.length)
     let expected = 0
@@ -323,12 +323,8 @@ function writeOne({ number, codec }: Slot, value: unknown, out: ByteWriter, dept
 
 function writeAll(slot: Slot, all: unknown, out: ByteWriter, depth: number): void {
   const isMap = slot.shape === 'map'
-  if (isMap ? !hasFields(all) : !Array.isArray(all)) refuse(isMap ? 'an object' : 'a list', all)
-  const items = isMap
-    ? Object.entries(all instanceof Map ? Object.fromEntries(all) : (all as Fields)).filter(
-        ([, item]) => item !== undefined,
-      )
-    : (all as unknown[])
+  if (!isMap && !Array.isArray(all)) refuse('a list', all)
+  const items = isMap ? Object.entries(mapFields(all)).filter(([, item]) => item !== undefined) : (all as unknown[])
   if (items.length === 0) return
   if (slot.isPacked) writeVarint(slot.number * 8 + WIRE.sized, out)
   const mark = slot.isPacked ? beginSized(out) : 0

@@ -210,7 +210,7 @@ export class ProtobufSchema implements FramedSchema {
 
   edited(edits: Edit[], { retypes }: EditOptions): ProtobufSchema {
     const { files, registration } = this.file
-    const main = editedText(files.main, this.outline, this.message, edits, retypes)
+    const main = editedText([files.main, ...Object.values(files.imported)], this.outline, this.message, edits, retypes)
     return ProtobufSchema.of({ ...files, main }, 'input', this.typeName, { ...registration, schema: main })
   }
 }

@@ -46,6 +46,8 @@ interface Reply extends Partial<Registration> {
   list?: unknown[]
 }
 
+const isAnswer = (reply: Reply): boolean => reply.error_code === SCHEMA_NOT_FOUND || reply.schema !== undefined
+
 /** Whatever is not a clear answer from a registry is an Outage, and so never makes a dead letter. */
 export class Registry {
   private readonly api: Api
@@ -66,8 +68,8 @@ export class Registry {
 
   /** Throws Invalid if the URL or the credentials are wrong. */
   async probe(): Promise<void> {
-    const reply = await this.call(this.api.Schema.find, { id: 2 ** 31 - 1 })
-    if (reply.error_code === SCHEMA_NOT_FOUND || reply.schema !== undefined) return
+    const reply = await this.askForAnyId()
+    if (isAnswer(reply)) return
     // A registry with access rules may not tell whether an id exists.
     if (reply.status === 403 && (await this.call(this.api.Subject.all, {})).status === 200) return
     const outage = this.unexpected(reply)
@@ -85,7 +87,7 @@ export class Registry {
     if (!reply || reply.error_code === SCHEMA_NOT_FOUND)
       return refuse(`the registry has no schema with the ${isGuid ? 'GUID' : 'id'} ${id}`)
     const { schema, references, schemaType = 'AVRO' } = reply
-    if (isGuid && [404, 405].includes(reply.status) && (await this.isAnswering()))
+    if (isGuid && [404, 405].includes(reply.status) && isAnswer(await this.askForAnyId()))
       return refuse(`the registry cannot look up the GUID ${id}. That needs Confluent’s version 8 or later.`)
     if (schema === undefined) throw this.unexpected(reply)
     if (schemaType !== language.registryType) {
@@ -101,7 +103,12 @@ export class Registry {
     return language
       .fromRegistry(registration, referenced)
       .then(found => Object.assign(found, { id: isGuid ? reply.id : id }))
-      .catch(error => refuse(`schema ${id} is not valid ${language.name}: ${messageOf(error)}`))
+      .catch(error => {
+        // The language's library is loaded here, and a system error in that is no fault of the schema's.
+        if (/^E[A-Z]+$|MODULE_NOT_FOUND$/.test(codeOf(error) ?? ''))
+          throw new Outage(`schema ${id} could not be loaded: ${messageOf(error)}`)
+        return refuse(`schema ${id} is not valid ${language.name}: ${messageOf(error)}`)
+      })
   }
 
   /** Undefined if the subject has no such version that can be had. If it `isNeeded`, only a clear answer counts as that. */
@@ -119,9 +126,8 @@ export class Registry {
     return schema instanceof BadData ? undefined : schema
   }
 
-  private async isAnswering(): Promise<boolean> {
-    const reply = await this.call(this.api.Schema.find, { id: 2 ** 31 - 1 })
-    return reply.error_code === SCHEMA_NOT_FOUND || reply.schema !== undefined
+  private askForAnyId(): Promise<Reply> {
+    return this.call(this.api.Schema.find, { id: 2 ** 31 - 1 })
   }
 
   /** The schema's id under a subject. Throws Invalid if the subject will not have it. */

@@ -60,7 +60,7 @@ function addChild(parent: Open, child: Open): void {
   else setOwn(fields, child.name, earlier !== undefined ? [earlier, value] : child.lists?.isList ? [value] : value)
 }
 
-export const namespacesIn = (attributes: Record<string, string>): Record<string, string> =>
+const namespacesIn = (attributes: Record<string, string>): Record<string, string> =>
   Object.fromEntries(Object.entries(attributes).filter(([name]) => /^xmlns(:|$)/.test(name)))
 
 /** The parser expands no entity but XML's own five, and so never reads a file or a URL. */

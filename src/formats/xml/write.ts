@@ -5,7 +5,7 @@ import { hasFields } from '../../api/fields.js'
 import { asBuffer } from '../../common/buffer-pool.js'
 import { BadData } from '../../common/errors.js'
 import type { Encoder } from '../codec.js'
-import { Mismatch, refuse, within } from '../mismatch.js'
+import { isOpaque, Mismatch, refuse, within } from '../mismatch.js'
 import type { Element } from './names.js'
 import { ELEMENT, XML_NAME } from './names.js'
 
@@ -43,7 +43,7 @@ function checkName(name: string, prefixes: string[]): void {
 
 /** A field that is null is left out. */
 function element(name: string, value: unknown, above: string[], depth: number): string {
-  if (value instanceof Map || value instanceof Set || value === null || value === undefined || Array.isArray(value))
+  if (isOpaque(value) || value === null || value === undefined || Array.isArray(value))
     throw new Mismatch(
       `is ${Array.isArray(value) ? 'a list with no name of its own' : value ? `a ${value.constructor.name}` : 'null'}, which XML cannot hold`,
     )

@@ -13,10 +13,10 @@ import { stringifyJson } from '../../formats/json/stringify.js'
 const BYTES = 'x'
 
 /** With no exponent, and no zeros at the end of its fraction. */
-export const plainDigits = (value: Decimal): string =>
-  String(value.round(value.scale))
-    .replace(/(\.\d*?)0+$/, '$1')
-    .replace(/\.$/, '')
+export function plainDigits(value: Decimal): string {
+  const text = String(value.round(value.scale))
+  return text.includes('.') ? text.replace(/(?<!0)0+$/, '').replace(/\.$/, '') : text
+}
 
 function spell(value: unknown, depth: number): string {
   if (depth > MAX_DEPTH) throw new BadData(TOO_DEEP, TOO_DEEP)

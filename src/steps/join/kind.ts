@@ -5,7 +5,7 @@ import type { Stamp } from '../../common/time.js'
 import { compileExpression } from '../expression.js'
 import { Lateness, lateByTime } from '../grouping/lateness.js'
 import { sendingStep } from '../grouping/sender.js'
-import { defineStep } from '../kind.js'
+import { defineStep, type StepHost } from '../kind.js'
 import { JoinRows } from './rows.js'
 
 const SIDES = ['left', 'right'] as const
@@ -24,6 +24,9 @@ const settings = z.strictObject({
     .default('inner')
     .describe('`left` also gives unmatched left rows, and `outer` those of both sides.'),
 })
+
+const latenessOf = (name: string, withinMs: number, host: StepHost, side: number): Lateness =>
+  new Lateness(name, lateByTime(withinMs), host.latePolicy(side))
 
 export const join = defineStep({
   name: 'join',
@@ -52,11 +55,11 @@ export const join = defineStep({
       name,
       by: keys[side],
       nullKeys: keepsUnmatched[side] ? 'send' : 'drop',
-      lateness: new Lateness(name, lateByTime(withinMs), host.latePolicy(side)),
+      lateness: latenessOf(name, withinMs, host, side),
     }),
   async build({ name, withinMs, keepsUnmatched }, host) {
     const stored = new JoinRows(name, host.state(), withinMs, keepsUnmatched)
-    const lateness = [0, 1].map(side => new Lateness(name, lateByTime(withinMs), host.latePolicy(side)))
+    const lateness = [0, 1].map(side => latenessOf(name, withinMs, host, side))
     return {
       name,
       half: 'receiving',

@@ -1,25 +1,21 @@
 import { Rejection } from '../../api/reject.js'
-import { Outage } from '../../common/errors.js'
+import { causesOf, Outage } from '../../common/errors.js'
 import type { Expression } from '../expression.js'
 import type { Step } from '../row.js'
-
-const MAX_CAUSES = 8
 
 /** Gives the outage that an error is, if a step's own expression holds for it or for one of its causes. */
 export function outageTest({ code }: Expression): (error: unknown) => Outage | undefined {
   const test = new Function('error', `'use strict'; return (${code}\n)`)
-  const holds = (error: unknown, depth: number): boolean => {
-    if (error === undefined || error === null || depth > MAX_CAUSES) return false
+  const holds = (error: unknown): boolean => {
     try {
-      if (test(error)) return true
+      return Boolean(test(error))
     } catch {
       // An error of another shape than the expression expects is not the one that it looks for.
+      return false
     }
-    const { cause, errors } = error as AggregateError
-    return [cause, ...(Array.isArray(errors) ? errors : [])].some(inner => holds(inner, depth + 1))
   }
   return error => {
-    if (error instanceof Outage || error instanceof Rejection || !holds(error, 0)) return undefined
+    if (error instanceof Outage || error instanceof Rejection || ![...causesOf(error)].some(holds)) return undefined
     return new Outage('an error that its outageWhen matches', (error as Outage).retryAfterMs)
   }
 }

@@ -6,10 +6,10 @@
 import type { Context, Timer, Timers, Transformer } from '../../api/types.js'
 import type { Due } from '../../common/carried.js'
 import { EARLIEST_TIME, fromSortable, LATEST_TIME, NEVER, sortable } from '../../common/time.js'
+import { lenientJson } from '../../formats/json/stringify.js'
 import type { StepHost } from '../kind.js'
 import { Call, type Rules } from '../outcome.js'
 import type { Row, Step } from '../row.js'
-import { previewText } from '../run-steps.js'
 import {
   chore,
   countEntries,
@@ -40,7 +40,7 @@ export class StoredTimers implements Schedule {
     private readonly step: string,
     private readonly kind: 'event' | 'clock',
     private readonly state: StepState,
-    private readonly time: StepHost['time'],
+    private readonly taskTime: StepHost['time'],
   ) {}
 
   *due({ watermark, now, closing }: Moment): Iterable<Due> {
@@ -52,9 +52,12 @@ export class StoredTimers implements Schedule {
       return
     }
     let first: number | undefined
-    this.earliestSet = Number.POSITIVE_INFINITY
-    this.touched.clear()
-    this.careful--
+    // A listing with no time only asks whether any is due, and may come in the middle of a batch.
+    if (now !== NEVER) {
+      this.earliestSet = Number.POSITIVE_INFINITY
+      this.touched.clear()
+      this.careful--
+    }
     const prefix = `t${closes ? 1 - generation : generation}`
     for (const [place, json] of state.queue(
       prefix,
@@ -63,7 +66,7 @@ export class StoredTimers implements Schedule {
       const at = fromSortable(place, prefix.length)
       first ??= at
       if (at > first && this.careful > 0) return
-      const { passed } = this.time.current()
+      const { passed } = this.taskTime()
       const time = kind === 'event' ? Math.max(at, passed) : passed === NEVER ? now : passed
       const take = (): boolean => {
         const isSet = state.get(place) !== undefined && (at === first || at <= this.earliestSet)
@@ -83,8 +86,10 @@ export class StoredTimers implements Schedule {
   }
 
   wakeAt(): number | undefined {
-    const [place] = (this.kind === 'clock' && firstOf(this.state.queue('t0', 't1'))) || []
-    return place === undefined ? undefined : fromSortable(place, 2)
+    if (this.kind !== 'clock') return undefined
+    const prefix = `t${this.generation()[0]}`
+    const [place] = firstOf(this.state.queue(prefix, `${prefix}~`)) ?? []
+    return place === undefined ? undefined : fromSortable(place, prefix.length)
   }
 
   private generation(): [generation: number, closedRun: number] {
@@ -154,7 +159,7 @@ export function withTimers(
       }
       // Which timers share a call depends on the batch, so their results are ordered by what they hold.
       for (const row of results.flat())
-        if (row.stamp) row.stamp = { ...row.stamp, order: keyPart(previewText([row.record.key, row.record.value])) }
+        if (row.stamp) row.stamp = { ...row.stamp, order: keyPart(lenientJson([row.record.key, row.record.value])) }
       return results.flat()
     },
   }

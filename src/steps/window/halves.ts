@@ -20,9 +20,16 @@ export interface AggregatePlan {
 /** The totals of one group's records between two times. A block is a list of these. */
 type Part = [group: string | null, first: number, last: number, totals: unknown[]]
 
+/** A part cannot be cut, so it takes no more members of `distinct` sets than fit well within a block. */
+const MAX_MEMBERS = 500
+
 /** Merges the records of a pane; or, for sessions, each record with the one before it if they are near enough. */
 function combiner(aggregates: Aggregate[], reach: Spans | number): Combiner {
   const panes = new Map<number, Map<string | null, Part>>()
+  const sets = aggregates.flatMap((aggregate, index) => (aggregate === AGGREGATES.distinct ? [index] : []))
+  const isFull = ([, , , totals]: Part): boolean =>
+    sets.length > 0 &&
+    sets.some(index => ((totals[index] as string[] | null)?.length ?? 0) * sets.length >= MAX_MEMBERS)
   let parts: Part[] = []
   return {
     add(row) {
@@ -32,7 +39,7 @@ function combiner(aggregates: Aggregate[], reach: Spans | number): Combiner {
       let groups = panes.get(pane)
       if (!groups) panes.set(pane, (groups = new Map()))
       let part = groups.get(group)
-      if (!part || (typeof reach === 'number' && (time < part[1] - reach || time > part[2] + reach))) {
+      if (!part || isFull(part) || (typeof reach === 'number' && (time < part[1] - reach || time > part[2] + reach))) {
         parts.push((part = [group, time, time, totals]))
         groups.set(group, part)
         return

@@ -102,7 +102,8 @@ export class FixedWindows extends StoredWindows implements OpenWindows {
   }
 
   hasUpdates(): boolean {
-    return this.emitsUpdates && firstOf(this.state.queue('u', 'v')) !== undefined
+    // Marks may be left from when the step did emit updates.
+    return firstOf(this.state.queue('u', 'v')) !== undefined
   }
 
   *due(moment: Moment): Iterable<Due> {

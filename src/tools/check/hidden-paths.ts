@@ -27,7 +27,7 @@ async function sourceShape({ reading, settings, registry: given }: Plan, offline
       registry?.versionOf(`${topic}-value`, 'latest', languageOf(reading.format)),
     ),
   )
-  if (!registry || schemas.includes(undefined)) return undefined
+  if (!registry || schemas.length === 0 || schemas.includes(undefined)) return undefined
   return {
     name: 'the source’s latest schema',
     mayHave: path => schemas.some(schema => schema && mayHave(schema.valueType, path)),

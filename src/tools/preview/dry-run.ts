@@ -1,8 +1,7 @@
 import { url as debuggerUrl } from 'node:inspector'
 import type { Logger } from 'pino'
 import type { Chunk } from '../../common/chunk.js'
-import { Outage } from '../../common/errors.js'
-import type { Piece, PreviewEvent, TableWrite } from '../../common/piece.js'
+import type { PreviewEvent, TableWrite } from '../../common/piece.js'
 import type { TaskTime } from '../../common/time.js'
 import { unlessAborted } from '../../common/waiting.js'
 import { type JsonPath, type Plan, withoutStopAfter, withoutTimeout } from '../../config/compile/plan.js'
@@ -11,7 +10,7 @@ import type { CannedServices } from '../../core/engine/context.js'
 import { Loop } from '../../core/tasks/loop.js'
 import { inCaller } from '../../core/workers/runner.js'
 import { formatNamed } from '../../formats/kinds.js'
-import { Monitor } from '../../service/observability/monitor.js'
+import { FailFastMonitor } from '../../service/observability/fail-fast-monitor.js'
 import { Runtime } from '../../service/runtime.js'
 import { type MovableClock, type Move, movableClock, Player } from './player.js'
 
@@ -26,21 +25,6 @@ interface DryRunOptions {
   services?: CannedServices
   /** Run the steps in this thread. They always do while a debugger is listening to it. */
   inCaller?: boolean
-}
-
-/** Nobody waits out an outage in a dry run: the first one ends it. */
-export class FailFastMonitor extends Monitor {
-  readonly abandoned = new AbortController()
-  onPiece: (piece: Piece) => void = () => {}
-
-  override trouble(_subject: string, reason: string, cause?: string): void {
-    this.abandoned.abort(new Outage(cause ? `${reason}: ${cause}` : reason))
-  }
-
-  override committed(pieces: Piece[]): void {
-    super.committed(pieces)
-    for (const piece of pieces) this.onPiece(piece)
-  }
 }
 
 /** A pipeline's steps on records in hand, in a real worker and under the real failure policy. Nothing is written anywhere. */

@@ -49,7 +49,7 @@ async function* fromFiles(
   const { directory = '', pattern, reading } = sourceOf(plan, stage)
   const files = inputFile
     ? [{ path: inputFile, name: undefined }]
-    : await listFiles(directory, pattern, [...outputDirectories(plan).keys()])
+    : await listFiles(directory, pattern, outputDirectories(plan))
   if (files.length === 0) reporter.warn(noMatch(pattern))
   for (const { path, name } of files) {
     for await (const rows of readWholeFile(path, reading, name))

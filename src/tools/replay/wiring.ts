@@ -66,7 +66,7 @@ export class ReplayWiring extends Wiring {
     const hasTableLog = !topic && hasState(plan)
     const [path, refusal] = hasTableLog
       ? [checkpointOf(plan), TABLES_IN_USE]
-      : [outputDirectories(plan).size > 0 && replayCheckpointOf(plan), 'Wait for that replay to end.']
+      : [outputDirectories(plan).length > 0 && replayCheckpointOf(plan), 'Wait for that replay to end.']
     const checkpoint = path ? await this.lock(path, refusal) : undefined
     const time = plan.hasTicks ? new Resumption([]).forReplay() : undefined
     if (topic && transactions) {

@@ -43,7 +43,7 @@ export async function resetFiles(
       const entries = entriesIn(draft, { progress: 'files', name })
       const old = new Map(entries)
       if (to !== 'current') entries.clear()
-      for (const file of await listFiles(directory, pattern, [...outputDirectories(plan).keys(), checkpoint.path])) {
+      for (const file of await listFiles(directory, pattern, [...outputDirectories(plan), checkpoint.path])) {
         const isRead = to === 'latest' || (typeof to === 'number' && (await stat(file.path)).mtimeMs < to)
         const end = isRead && (await endOf(file, reading, signal))
         if (end) entries.set(file.name, end)

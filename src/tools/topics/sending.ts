@@ -7,11 +7,10 @@ import { SettingsSource } from '../../common/settings-source.js'
 import { suggest } from '../../common/text/suggest.js'
 import { loadPlan } from '../../config/compile/compile.js'
 import type { Plan } from '../../config/compile/plan.js'
-import { sourceOf, sourceStagesOf, withoutStopAfter } from '../../config/compile/plan.js'
+import { liveGroupOf, sourceOf, sourceStagesOf, withoutStopAfter } from '../../config/compile/plan.js'
 import { wholeName } from '../../config/compile/topic-patterns.js'
 import { formatNamed, openRegistry } from '../../formats/kinds.js'
 import type { SchemaLanguage } from '../../formats/schema.js'
-import { liveGroupOf } from '../../service/names.js'
 
 export interface Sending {
   /** A directory with the data in `in`, for this to use. */

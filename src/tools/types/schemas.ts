@@ -66,9 +66,7 @@ class SchemaFinder {
         reading,
       )
     const last =
-      schemas || givesSchemas
-        ? (await listFiles(directory, pattern, [...outputDirectories(this.plan).keys()])).at(-1)
-        : undefined
+      schemas || givesSchemas ? (await listFiles(directory, pattern, outputDirectories(this.plan))).at(-1) : undefined
     for await (const { framing } of last ? readWholeFile(last.path, reading) : [])
       return this.own(framing.source.schema, `the file ${last?.name}`)
     return undefined

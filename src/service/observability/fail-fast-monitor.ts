@@ -1,0 +1,18 @@
+import { Outage } from '../../common/errors.js'
+import type { Piece } from '../../common/piece.js'
+import { Monitor } from './monitor.js'
+
+/** For dry runs and commands that a person waits for: the first outage ends them. */
+export class FailFastMonitor extends Monitor {
+  readonly abandoned = new AbortController()
+  onPiece: (piece: Piece) => void = () => {}
+
+  override trouble(_subject: string, reason: string, cause?: string): void {
+    this.abandoned.abort(new Outage(cause ? `${reason}: ${cause}` : reason))
+  }
+
+  override committed(pieces: Piece[]): void {
+    super.committed(pieces)
+    for (const piece of pieces) this.onPiece(piece)
+  }
+}
