@@ -52,6 +52,7 @@ function filterOf(plan: Plan, { code, step, since, until }: Flags): DeadLetterFi
 }
 
 async function* lettersOf(plan: Plan, filter: DeadLetterFilter, stopping: AbortSignal): AsyncGenerator<DeadLetter> {
+  stopping.throwIfAborted()
   const monitor = new FailFastMonitor(plan, createLogger(undefined, true))
   const cluster = plan.settings.deadLetter.topic ? clusterOf(plan) : undefined
   stopping.addEventListener('abort', () => monitor.abandoned.abort(stopping.reason))

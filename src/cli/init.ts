@@ -22,6 +22,7 @@ export function init(directory: string): number {
     throw new Invalid(`cannot write to ${directory} (${codeOf(error)})`)
   }
   print(`Made ${file}, with a transformer, its cases and some input. Try:\n`)
-  for (const command of [`test ${directory}`, `preview ${file}`, `run ${file}`]) print(`  millrace ${command}`)
+  const millrace = process.env.npm_command === 'exec' ? 'npx millrace' : 'millrace'
+  for (const command of [`test ${directory}`, `preview ${file}`, `run ${file}`]) print(`  ${millrace} ${command}`)
   return EXIT.ok
 }

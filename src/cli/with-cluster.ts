@@ -1,3 +1,5 @@
+/** For the commands that ask Kafka and end. Nobody waits out an outage there. */
+
 import { Fatal, Invalid, Outage } from '../common/errors.js'
 import { shortPath } from '../common/paths.js'
 import { unlessAborted } from '../common/waiting.js'
@@ -7,8 +9,6 @@ import { matchTopics } from '../connectors/kafka/patterns.js'
 import { FailFastMonitor } from '../service/observability/fail-fast-monitor.js'
 import { createLogger } from '../service/observability/log.js'
 
-/** For the commands that ask Kafka and end. Nobody waits out an outage there. */
-
 export interface Visit {
   cluster: Cluster
   monitor: FailFastMonitor
@@ -17,6 +17,7 @@ export interface Visit {
 }
 
 export async function withCluster<T>(plan: Plan, stopping: AbortSignal, use: (visit: Visit) => Promise<T>): Promise<T> {
+  stopping.throwIfAborted()
   const monitor = new FailFastMonitor(plan, createLogger(undefined, true))
   const cluster = new Cluster(plan.settings.kafka)
   const { abandoned } = monitor

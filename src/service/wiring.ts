@@ -11,7 +11,6 @@ import {
 } from '../config/compile/plan.js'
 import { shapeOf } from '../config/compile/shape.js'
 import { Checkpoint } from '../connectors/files/checkpoint.js'
-import { FileSink } from '../connectors/files/sink.js'
 import { FileSource, type FileSourceParts } from '../connectors/files/source.js'
 import { Spool } from '../connectors/files/spool.js'
 import { LocalStages } from '../connectors/files/stages.js'
@@ -30,10 +29,10 @@ import { involvedIn } from '../connectors/kafka/ties.js'
 import { Transactions } from '../connectors/kafka/transactions.js'
 import type { Delivery } from '../core/tasks/loop.js'
 import type { StatePartitions } from '../core/tasks/state-partitions.js'
+import { fileSinkOf } from './file-sink.js'
 import { clusterOf, inspectCluster, inspectFiles } from './inspect.js'
 import { checkpointOf, groupOf, hasCheckpoint, lastingId, outputDirectories, transactionalIdOf } from './names.js'
 import type { Monitor } from './observability/monitor.js'
-import { rollingOf } from './rolling.js'
 
 /** Connects a plan to its source and sinks. */
 export class Wiring {
@@ -238,7 +237,7 @@ export class Wiring {
     checkpoint: Checkpoint | undefined,
     own: 'topics' | 'files',
   ): Delivery {
-    const files = checkpoint && new FileSink(checkpoint, rollingOf(this.plan))
+    const files = checkpoint && fileSinkOf(this.plan, checkpoint)
     const sinks = (own === 'topics' ? [files, transactions] : [transactions, files]).filter(sink => sink !== undefined)
     const { cluster, plan } = this
     const following =

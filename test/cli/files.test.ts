@@ -359,3 +359,36 @@ test.each([
   await job.run()
   expect([job.files('out'), job.lines('dead')]).toMatchObject([[], [{ reason: expect.stringMatching(reason) }]])
 })
+
+test('a table with a line separator in it is restored, in a limited address space too', async () => {
+  const job = fileJob(
+    { 'in/a.jsonl': '{}\n' },
+    { steps: [each('v.n = context.table("t").increment("a\\u2028b")')], tables: { t: null }, workers: 1 },
+  )
+  await job.execute()
+  job.write({ 'in/b.jsonl': '{}\n' })
+  const limited = [
+    '-c',
+    'ulimit -v 8000000 && exec "$@"',
+    'sh',
+    process.execPath,
+    MAIN,
+    'run',
+    job.path('pipeline.yaml'),
+  ]
+  await new Process('sh', limited).done
+  expect(job.lines()).toEqual([{ n: 1 }, { n: 2 }])
+})
+
+test.each([
+  [{ source: { format: 'csv', csv: { columns: ['a', 'a'] } } }, 'two columns have the same name'],
+  [{ datasets: { d: { file: 'in/a.jsonl', key: '/k' } } }, 'is an object, which cannot be a key'],
+])('a setting that would lose data is refused: %#', async (settings, message) => {
+  await expect(fileJob({ 'in/a.jsonl': '{"k":{"a":1}}\n' }, settings).execute()).rejects.toThrow(message)
+})
+
+test('a file whose name is not UTF-8 is not skipped in silence', async () => {
+  const job = fileJob({ 'in/a.jsonl': '{}\n' })
+  appendFileSync(Buffer.from(job.path('in/caf\xe9.jsonl'), 'latin1'), '{}\n')
+  await expect(job.execute()).rejects.toThrow('is not UTF-8')
+})

@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { existsSync, readFileSync } from 'node:fs'
 import { parquetMetadata, parquetReadObjects } from 'hyparquet'
 import { parquetWriteBuffer } from 'hyparquet-writer'
 import { expect, test } from 'vitest'
@@ -142,21 +142,15 @@ test('kills leave only whole files, and each row once', SLOW, async () => {
   expect((await rowsIn(job)).map(row => Number(row.n))).toEqual(range(200_000))
 })
 
-test('rows that a killed run has left become Parquet, even if the sink’s format has changed', SLOW, async () => {
+test('rows that a killed run has left become Parquet, even if the sink has changed', SLOW, async () => {
   const job = fileJob(
     { 'in/a.jsonl': jsonLines(numbered(3)) },
-    { source: { watch: true, settleMs: 0 }, sink: { format: 'parquet' } },
+    { source: { watch: true, settleMs: 0, checkpoint: 'place' }, sink: { format: 'parquet' } },
   )
   const run = job.start()
-  const checkpoint = () => readdirSync(job.path('out')).find(name => name.endsWith('.checkpoint'))
-  await run.until(
-    () =>
-      existsSync(job.path('out')) &&
-      checkpoint() &&
-      /\.parquet/.test(readFileSync(job.path(`out/${checkpoint()}`), 'utf8')),
-  )
+  await run.until(() => existsSync(job.path('place')) && readFileSync(job.path('place'), 'utf8').includes('.parquet'))
   await run.kill()
-  job.write({ 'pipeline.yaml': filePipeline({}) })
+  job.write({ 'pipeline.yaml': filePipeline({ source: { checkpoint: 'place' }, sink: { directory: 'other' } }) })
   await job.run()
   expect((await rowsIn(job)).map(row => Number(row.n))).toEqual(range(3))
 })

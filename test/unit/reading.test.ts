@@ -6,11 +6,15 @@ import iconv from 'iconv-lite'
 import { describe, expect, test } from 'vitest'
 import { ByteWriter } from '../../src/common/byte-writer.js'
 import { payloadOf } from '../../src/common/chunk.js'
+import { MAX_RECORD_BYTES } from '../../src/common/limits.js'
 import { WriteTap } from '../../src/formats/avro/taps.js'
 import { joinCells } from '../../src/formats/csv/cells.js'
+import { JsonValueSplitter } from '../../src/formats/json/documents.js'
 import { createDecoder } from '../../src/formats/kinds.js'
 import { FileReader, readWholeFile } from '../../src/formats/reading/file-reader.js'
 import { RowStream } from '../../src/formats/reading/row-stream.js'
+import { Rows } from '../../src/formats/reading/splitter.js'
+import { Transcoder } from '../../src/formats/reading/transcoder.js'
 import { eachRecord } from '../../src/formats/unpack.js'
 import { Folder } from '../support/millrace.js'
 
@@ -358,4 +362,28 @@ describe('in an Avro container', () => {
     expect(await reasons([...start, SYNC, block(1, bytesOf(8))])).toEqual([tooLarge, tooLarge, undefined])
     await expect(reasons(start.slice(0, 9))).rejects.toThrow('cut off')
   })
+})
+
+test.each(['utf-16be', 'utf-16le'])(
+  '%s keeps a character that a block ends in, and marks half of one as invalid',
+  name => {
+    const bytes = iconv.encode('\ufeffa😀b\ud800c', name)
+    for (let cut = 4; cut < bytes.length; cut++) {
+      const transcoder = new Transcoder(undefined)
+      const blocks = [transcoder.push(bytes.subarray(0, cut), false), transcoder.push(bytes.subarray(cut), true)]
+      expect(Buffer.concat(blocks)).toEqual(Buffer.concat([Buffer.from('a😀b'), Buffer.of(0xff), Buffer.from('c')]))
+    }
+  },
+)
+
+test('the items after an oversized one are found, though a block ends in its backslash', () => {
+  const [splitter, rows] = [new JsonValueSplitter(true), new Rows()]
+  splitter.split(Buffer.from(`[{"a":"${'x'.repeat(MAX_RECORD_BYTES)}\\`), false, rows)
+  splitter.split(Buffer.from('"y"},{"id":1},{"id":2}]'), true, rows)
+  expect(rows.count).toBe(3)
+})
+
+test('a CSV row of one blank cell can be read back', async () => {
+  const text = ['a', 'x', ' ', '', 'y'].map(cell => joinCells([cell], ',', false)).join('\n')
+  expect(await read(text, 'csv')).toEqual(['x', ' ', '', 'y'].map(a => ({ a })))
 })

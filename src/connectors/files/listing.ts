@@ -29,7 +29,10 @@ export async function listFiles(directory: string, pattern: string, excluded: st
       if (entry.isDirectory())
         await (descends && visit(`${name}/`).catch(error => codeOf(error) === 'ENOENT' || Promise.reject(error)))
       else if (matches(name)) {
-        const found = await stat(path).catch(() => undefined)
+        const found = await stat(path).catch(error => {
+          if (!['ENOENT', 'ELOOP'].includes(codeOf(error) ?? '')) throw new Error(`${name}: ${pathFault(error)}`)
+          if (name.includes('\ufffd')) throw new Error(`the name of ${name} is not UTF-8. Rename it.`)
+        })
         if (found?.isFile())
           files.push({
             name,

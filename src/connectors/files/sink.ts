@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs'
 import { type FileHandle, mkdir, open, readdir, rename, rm, stat } from 'node:fs/promises'
 import { basename, dirname, join, relative, resolve } from 'node:path'
-import { Fatal } from '../../common/errors.js'
+import { codeOf, Fatal } from '../../common/errors.js'
 import { shortPath } from '../../common/paths.js'
 import type { FileBlock, Piece } from '../../common/piece.js'
 import type { Sink } from '../../common/ports.js'
@@ -12,9 +12,10 @@ import { syncDirectory, withFile, writing } from './disk.js'
 export interface Rolling {
   rollBytes: number
   rollMs: number
-  /** For a file whose format has a footer: gives what makes the real file from the committed rows. */
-  finisherOf?(path: string): ((from: string, to: string) => Promise<void>) | undefined
 }
+
+/** For a file whose format has a footer: gives what makes the real file from the committed rows. */
+export type FinisherOf = (path: string) => ((from: string, to: string) => Promise<void>) | undefined
 
 interface OpenFile {
   /** The name it will have. */
@@ -43,6 +44,7 @@ export class FileSink implements Sink {
   constructor(
     private readonly checkpoint: Checkpoint,
     private readonly directories: Map<string, Rolling>,
+    private readonly finisherOf: FinisherOf,
   ) {}
 
   async reset(): Promise<void> {
@@ -141,7 +143,9 @@ export class FileSink implements Sink {
 
   /** If the hidden file is gone, it was renamed before the last run ended. */
   private async finishCommitted(path: string, bytes: number): Promise<void> {
-    const found = await stat(hiddenPath(path)).catch(() => undefined)
+    const found = await writing(dirname(path), () =>
+      stat(hiddenPath(path)).catch(error => (codeOf(error) === 'ENOENT' ? undefined : Promise.reject(error))),
+    )
     if (!found) return
     if (found.size < bytes)
       throw new Fatal(
@@ -155,7 +159,7 @@ export class FileSink implements Sink {
 
   /** Whichever step a crash follows, the next run finds either the rows, which it finishes again, or the real file. */
   private publish(path: string): Promise<void> {
-    const finish = this.directories.get(dirname(path))?.finisherOf?.(path)
+    const finish = this.finisherOf(path)
     const [rows, made] = [hiddenPath(path), hiddenPath(`${path}.made`)]
     return writing(dirname(path), async () => {
       if (finish && !existsSync(path)) {

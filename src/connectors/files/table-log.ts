@@ -1,11 +1,10 @@
-import { createReadStream } from 'node:fs'
 import { rm, stat } from 'node:fs/promises'
-import { createInterface } from 'node:readline'
-import { Invalid } from '../../common/errors.js'
+import { Invalid, messageOf } from '../../common/errors.js'
 import { MIB } from '../../common/limits.js'
 import { shortPath } from '../../common/paths.js'
 import type { TableWrite } from '../../common/piece.js'
 import type { LocalState, TaskId } from '../../common/ports.js'
+import { linesOf } from '../../common/text/whole-lines.js'
 import type { Stage } from '../../config/compile/plan.js'
 import type { Checkpoint } from './checkpoint.js'
 import { withFile, writing } from './disk.js'
@@ -48,8 +47,7 @@ export class TableLog {
     await writing(path, () => withFile(path, 'a', handle => handle.truncate(bytes)))
     for (const other of [generation - 1, generation + 1]) await rm(this.pathOf(other), { force: true })
     for (const task of tasksOf(this.stages)) this.state.drop(task)
-    for await (const line of createInterface({ input: createReadStream(path) }))
-      await loadWrites(this.state, this.stages, JSON.parse(line))
+    for await (const line of linesOf(path)) await loadWrites(this.state, this.stages, JSON.parse(line))
     for (const task of tasksOf(this.stages)) await this.state.adopt(task)
   }
 
@@ -67,7 +65,12 @@ export class TableLog {
     const { generation, bytes, snapshotBytes } = this.checkpoint.draft.tables
     if (bytes < 2 * snapshotBytes + LEAST_BYTES_TO_COMPACT) return
     const path = this.pathOf(generation + 1)
-    await this.state.dump(tasksOf(this.stages), path)
+    await writing(path, () =>
+      this.state.dump(tasksOf(this.stages), path).catch(error => {
+        // Only the error's message has crossed from the store's thread.
+        throw Object.assign(error, { code: /^E[A-Z]+(?=:)/.exec(messageOf(error))?.[0] })
+      }),
+    )
     const { size } = await stat(path)
     this.checkpoint.draft.tables = { generation: generation + 1, bytes: size, snapshotBytes: size }
     await this.checkpoint.save()

@@ -20,7 +20,7 @@ export class Store {
   private readonly database: RootDatabase<string, Buffer>
 
   constructor(directory: string) {
-    this.database = open({
+    const options = {
       path: directory,
       noSubdir: false,
       noSync: true,
@@ -29,8 +29,13 @@ export class Store {
       keyEncoding: 'binary',
       encoding: 'string',
       maxReaders: 1024,
-      mapSize: MAP_BYTES,
-    })
+    } as const
+    try {
+      this.database = open({ ...options, mapSize: MAP_BYTES })
+    } catch {
+      // The address space may be limited, as by `ulimit -v`. Any other fault comes again.
+      this.database = open(options)
+    }
   }
 
   get(space: string, key: string): string | undefined {

@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer'
-import { getField } from '../../api/fields.js'
+import { getField, hasFields } from '../../api/fields.js'
 import { keyOf, layoutOf, payloadOf } from '../../common/chunk.js'
 import { BadData, Invalid, messageOf, Outage } from '../../common/errors.js'
 import { shortPath } from '../../common/paths.js'
@@ -72,6 +72,7 @@ export class DatasetWriter {
           const value = decoder.decode(raw.bytes, raw.valueStart, raw.valueEnd, layoutOf(raw))
           const key = getField(value, dataset.key)
           if (key === undefined || key === null) throw new BadData(`the row has no field ${dataset.key}`)
+          if (hasFields(key)) throw new BadData(`the field ${dataset.key} is an object, which cannot be a key`)
           if (changes.has(String(key)) || stored.get(String(key)) !== undefined) repeated++
           changes.set(String(key), stringifyJson(value))
         } catch (error) {

@@ -50,7 +50,7 @@ export class MemoryWatch {
     this.floor = this.measure()
     if (this.floor > this.limit * (HIGH_WATER - LEAST_GROWTH))
       this.watched.warn(
-        `the process is near its memory limit of ${this.limit / MIB} MB before any record is run. Raise resources.memoryMb or the container’s limit, or lower workers.`,
+        `the process is near its memory limit of ${this.limit / MIB} MB just after starting a worker. Raise resources.memoryMb or the container’s limit, or lower workers.`,
       )
   }
 

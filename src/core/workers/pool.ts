@@ -71,8 +71,8 @@ export class Slot {
     await this.pool.relief
     for (const backoff = new Backoff(200, 10_000); !this.pool.stopping; await sleep(backoff.nextMs())) {
       if (reason) observer.workerRestarted(reason)
-      this.thread = this.pool.spawn()
       try {
+        this.thread = this.pool.spawn()
         await this.thread.ready
         this.pool.memory.calibrate()
         return observer.recovered(subject)

@@ -45,5 +45,7 @@ export function joinCells(cells: string[], delimiter: string, escapeFormulas: bo
     // A spreadsheet in another locale splits on semicolons, which could start a formula in the middle of a cell.
     return /["\r\n;\t,]/.test(safe) || safe.includes(delimiter) ? `"${safe.replaceAll('"', '""')}"` : safe
   })
-  return quoted.join(delimiter) || '""'
+  const row = quoted.join(delimiter)
+  // A blank line is no row to a reader.
+  return cells.length <= 1 && /^ *$/.test(row) ? `"${row}"` : row
 }

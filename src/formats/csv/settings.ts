@@ -8,7 +8,12 @@ export const readingKeys = {
   csv: z
     .strictObject({
       delimiter: delimiter.optional().describe('Default: detected in files, and a comma on topics.'),
-      columns: z.array(z.string()).min(1).optional().describe('Column names, for topics and files with no header.'),
+      columns: z
+        .array(z.string())
+        .min(1)
+        .refine(names => new Set(names).size === names.length, 'two columns have the same name')
+        .optional()
+        .describe('Column names, for topics and files with no header.'),
       headerLine: whole(1).optional().describe('The header’s line. Default: detected. `columns` then renames it.'),
       types: z.record(z.string(), z.enum(FIELD_TYPES)).default({}).describe('Types by column. Other cells stay text.'),
       quote: z.enum(['"', 'none']).optional().describe('`none` makes quotes plain text, as in much TSV. Default: `"`.'),

@@ -72,7 +72,9 @@ export class JsonValueSplitter implements Splitter {
       if (!scan.discarding && !mayBeCut)
         rows.add(tooLarge ? -1 : start, tooLarge ? -1 : end, this.line, tooLarge ? RECORD_TOO_LARGE : undefined)
       this.line += countLines(bytes, start, end)
-      this.scan = found === undefined && !final ? { ...scan, length: 0, discarding: true } : undefined
+      // The scan has gone one byte past the end if that ends in a backslash.
+      this.scan =
+        found === undefined && !final ? { ...scan, length: scan.length - (end - start), discarding: true } : undefined
       start = end
     }
     if (final && this.inArray && bytes.length === 0)

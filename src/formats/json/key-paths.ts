@@ -32,7 +32,7 @@ export const SLOT = 3
 export class Site {
   /** Stands before an object's first key. */
   readonly start: Key = new Key(undefined, '', Buffer.alloc(0), this)
-  /** How long the last parts here were. */
+  /** The length of the longest parts here so far. */
   size = HEAD
   private readonly members = new Map<string, Site>()
   private own: Site | undefined

@@ -4,7 +4,7 @@
  * Whatever could fail is found when a row is encoded, so that it is a dead letter, and no file is left that cannot be made.
  */
 
-import { createReadStream, createWriteStream } from 'node:fs'
+import { createWriteStream } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { resolve } from 'node:path'
 import { pipeline } from 'node:stream/promises'
@@ -14,6 +14,7 @@ import { BadData, Fatal, messageOf } from '../../common/errors.js'
 import { MAX_RECORD_BYTES, MIB, RECORD_TOO_LARGE } from '../../common/limits.js'
 import { shortPath } from '../../common/paths.js'
 import type { Compression } from '../../common/piece.js'
+import { linesOf } from '../../common/text/whole-lines.js'
 import type { Encoder, Section } from '../codec.js'
 import { packValue, patchesOf, unpackValue } from '../json/exact.js'
 import { asBrokenResult, kindOf } from '../mismatch.js'
@@ -99,21 +100,6 @@ export function parquetEncoder(): Encoder {
       if (out.at - start > MAX_RECORD_BYTES) throw new BadData(RECORD_TOO_LARGE, RECORD_TOO_LARGE)
       return layout?.section
     },
-  }
-}
-
-async function* linesOf(path: string): AsyncGenerator<string> {
-  const input = createReadStream(path)
-  try {
-    let rest = ''
-    for await (const block of input.setEncoding('utf8')) {
-      const lines = (block as string).split('\n')
-      lines[0] = rest + lines[0]
-      rest = lines.pop() as string
-      yield* lines
-    }
-  } finally {
-    input.destroy()
   }
 }
 

@@ -8,6 +8,10 @@ const INVALID = Buffer.of(0xff)
 const MAX_VOTES = 256
 const MAX_HELD_BYTES = 64 * 1024
 
+/** UTF-8 for some pieces of text, between which stood what could not be decoded. */
+export const withInvalidBytes = (parts: string[]): Buffer =>
+  Buffer.concat(parts.flatMap((part, index) => (index > 0 ? [INVALID, Buffer.from(part)] : [Buffer.from(part)])))
+
 /**
  * Reads a file that may be in a legacy code page, or in UTF-8 after all. The different runs of bytes beyond ASCII vote,
  * so that neither a stray byte nor one common word that happens to be valid UTF-8 garbles a whole file.
@@ -31,10 +35,7 @@ export class CodePage {
     if (utf8.size > 0 && legacy.size > 0 && 10 * utf8.size >= legacy.size)
       this.remark = `some of its lines are valid UTF-8 and some are not; it is read as ${isUnicode ? 'UTF-8' : this.encoding}`
     if (isUnicode) return bytes
-    const parts = (this.decoder.write(bytes) + ((final && this.decoder.end()) || '')).split('\ufffd')
-    return Buffer.concat(
-      parts.flatMap((part, index) => (index > 0 ? [INVALID, Buffer.from(part)] : [Buffer.from(part)])),
-    )
+    return withInvalidBytes((this.decoder.write(bytes) + ((final && this.decoder.end()) || '')).split('\ufffd'))
   }
 
   private wholeLines(bytes: Buffer, final: boolean): Buffer {

@@ -25,7 +25,7 @@ export class Stretch {
   readonly end: ResumePoint
   private readonly table: number[]
 
-  /** `before` is how far the rows before these dependencies. */
+  /** `before` is where the rows before these ended. */
   constructor(
     found: Found,
     private readonly before: ResumePoint,

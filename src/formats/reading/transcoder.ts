@@ -1,6 +1,6 @@
 import iconv from 'iconv-lite'
 import { detectEncoding } from '../../common/text/encoding.js'
-import { CodePage } from './code-page.js'
+import { CodePage, withInvalidBytes } from './code-page.js'
 import { UnreadableFile } from './splitter.js'
 
 const NOT_TEXT: [start: string, what: string][] = [
@@ -18,6 +18,8 @@ const NOT_TEXT: [start: string, what: string][] = [
 export class Transcoder {
   private begun = false
   private decoder: ReturnType<typeof iconv.getDecoder> | undefined
+  /** The first half of a surrogate pair, if the last block ended in one. */
+  private half = ''
   private codePage: CodePage | undefined
 
   constructor(
@@ -33,8 +35,11 @@ export class Transcoder {
   push(bytes: Buffer, final: boolean): Buffer {
     const block = this.begun ? bytes : this.begin(bytes)
     this.begun = true
-    if (this.decoder) return Buffer.from(this.decoder.write(block))
-    return this.codePage?.push(block, final) ?? block
+    if (!this.decoder) return this.codePage?.push(block, final) ?? block
+    const text = this.half + this.decoder.write(block) + ((final && this.decoder.end()) || '')
+    this.half = !final && /[\ud800-\udbff]/.test(text.slice(-1)) ? text.slice(-1) : ''
+    const whole = this.half ? text.slice(0, -1) : text
+    return whole.isWellFormed() ? Buffer.from(whole) : withInvalidBytes(whole.split(/\p{Cs}/u))
   }
 
   private begin(block: Buffer): Buffer {
