@@ -145,3 +145,14 @@ export const layoutOf = (raw: RawRecord): FileLayout | undefined => ('file' in r
 
 export const placeOf = ({ source, place }: Pick<RawRecord, 'source' | 'place'>): string =>
   'file' in source ? `${source.file}:${place}` : `${source.topic}-${source.partition}@${place}`
+
+type Contents = Pick<ListedRecord, 'key' | 'value' | 'headers'>
+
+const ownBytes = (bytes: Uint8Array | null): Uint8Array | null => bytes && new Uint8Array(bytes)
+
+/** A copy that no longer needs its chunk. All of the memory behind a view would be sent to a worker with it. */
+export const detached = ({ key, value, headers }: Contents): Contents => ({
+  key: ownBytes(key),
+  value: ownBytes(value),
+  headers: headers.map(header => ({ key: new Uint8Array(header.key as Uint8Array), value: ownBytes(header.value) })),
+})

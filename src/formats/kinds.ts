@@ -48,6 +48,14 @@ export const loadSchema = async (text: string | undefined, origin?: Schema['orig
 export const usesRegistry = (settings: Pick<CommonReading, 'format' | 'framing'>): boolean =>
   formatNamed(settings.format).usesRegistry?.(settings) ?? false
 
+/** A source's settings as they apply to its keys. */
+export const keyReadingOf = (reading: Reading, format: string): Reading => ({
+  ...reading,
+  format,
+  schema: reading.keySchema,
+  module: undefined,
+})
+
 /** A sink's settings as they apply to its keys. */
 export const keyWritingOf = (sink: Writing): Writing => ({
   ...sink,

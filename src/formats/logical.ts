@@ -116,6 +116,9 @@ export function decimalType(precision: number, scale: number, size?: number): Lo
   }
 }
 
+export const uuidText = (bytes: Buffer): string =>
+  bytes.toString('hex').replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-')
+
 export function uuidType(fixed: boolean): Logical {
   const wire = (text: string): unknown => (fixed ? Buffer.from(text.replaceAll('-', ''), 'hex') : text)
   return {
@@ -123,8 +126,7 @@ export function uuidType(fixed: boolean): Logical {
     type: { kind: 'uuid' },
     unit: 'uuid',
     expected: 'a UUID',
-    toPlain: value =>
-      fixed ? (value as Buffer).toString('hex').replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-') : value,
+    toPlain: value => (fixed ? uuidText(value as Buffer) : value),
     toWire: plain =>
       typeof plain === 'string' && /^[\da-f]{8}(-?[\da-f]{4}){3}-?[\da-f]{12}$/i.test(plain) ? wire(plain) : undefined,
   }

@@ -6,8 +6,8 @@ import { inputTopicsOf, liveGroupOf, sourceOf, sourceStagesOf } from './plan.js'
 export const wholeName = (pattern: string): RegExp => new RegExp(`^(?:${pattern})$`)
 
 /** A backfill's internal topics too, and those of steps that the pipeline no longer has. */
-const isInternal = ({ settings }: Plan, topic: string): boolean =>
-  topic.startsWith(`${liveGroupOf({ settings })}.`) && /\.(changelog|repartition)$/.test(topic)
+const isInternal = (plan: Plan, topic: string): boolean =>
+  topic.startsWith(`${liveGroupOf(plan)}.`) && /\.(changelog|repartition)$/.test(topic)
 
 /** Whether a sink's `topicFrom` may name a topic. One that has another part in the pipeline is never a result's. */
 export const mayReceive = (plan: Plan, pattern: RegExp, topic: string): boolean =>

@@ -28,7 +28,7 @@ export function involvedIn(plan: Plan, stage: Stage, groupId: string): Involved 
   return {
     groupId,
     sources: inputTopicsOf(plan, stage),
-    repartition: stage.repartition || undefined,
+    repartition: stage.repartition,
     changelogs: stage.tables.flatMap(table => table.topic ?? []),
     combines: stage.next && plan.stages[stage.next.stage].steps[0].groups?.combines,
     downstream: later.map(use => use.topic),

@@ -10,7 +10,7 @@ import { Projection } from '../../formats/json/projection.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
 import { WholeRecords } from '../../formats/json/whole-records.js'
 import type { Reading } from '../../formats/kinds.js'
-import { createDecoder } from '../../formats/kinds.js'
+import { createDecoder, keyReadingOf } from '../../formats/kinds.js'
 import { adviceFor } from '../../formats/lookalike.js'
 import { copyOf, readHeaders } from '../../formats/record-batch/headers.js'
 import type { Registry } from '../../formats/registry/client.js'
@@ -53,10 +53,7 @@ export class RecordDecoder {
     if (stage.repartition)
       return new RecordDecoder({ decode: decodeJson }, undefined, { value: 'json', key: 'bytes' }, schemas, plan, path)
     const { reading, keyFormat: format } = sourceOf(plan, stage)
-    const keys =
-      format === 'bytes'
-        ? undefined
-        : await createDecoder({ ...reading, format, schema: reading.keySchema, module: undefined }, registry)
+    const keys = format === 'bytes' ? undefined : await createDecoder(keyReadingOf(reading, format), registry)
     return new RecordDecoder(
       await createDecoder(reading, registry),
       keys,

@@ -2,7 +2,7 @@ import type { ByteWriter } from '../../common/byte-writer.js'
 import { BadData } from '../../common/errors.js'
 import { MAX_CONTAINERS, MAX_DEPTH, TOO_DEEP, TOO_MANY_CONTAINERS } from '../../common/limits.js'
 import { narrow } from '../numbers.js'
-import { readUtf8 } from '../utf8.js'
+import { encodable, readUtf8 } from '../utf8.js'
 
 /** avsc reads and writes through a "tap". These stand in for its own, which trusts lengths: five bad bytes can exhaust the heap. */
 
@@ -10,7 +10,6 @@ import { readUtf8 } from '../utf8.js'
 const MAX_EMPTY_ITEMS = 100_000
 
 const SHARED_TEXT_BYTES = 8192
-const LONE_SURROGATE = /\p{Surrogate}/u
 
 export class CutOff extends BadData {
   constructor() {
@@ -192,7 +191,7 @@ export class WriteTap {
     const textStart = out.at
     out.text(value)
     if (out.at - textStart === value.length) return
-    if (LONE_SURROGATE.test(value)) throw new BadData('a string has half of a surrogate pair, which UTF-8 cannot hold')
+    encodable(value)
     // It was not ASCII, so its length in bytes is another.
     const length = out.at - textStart
     out.at = start

@@ -5,7 +5,7 @@ import protobuf from 'protobufjs'
 import { hasFields } from '../../api/fields.js'
 import type { Edit, Editor } from '../edits.js'
 import { applyEdits } from '../edits.js'
-import { type MessageOutline, messagesIn, outlineOf } from './outline.js'
+import { findMessage, type MessageOutline } from './outline.js'
 import { plainerOf } from './well-known.js'
 
 interface Draft {
@@ -67,10 +67,8 @@ const editor: Editor<Draft> = {
 }
 
 function fieldsWritten(message: protobuf.Type, texts: string[]): string {
-  for (const text of texts)
-    for (const [{ name, fields }] of messagesIn(outlineOf(text)))
-      if (`.${name}` === message.fullName) return fields.map(([start, end]) => text.slice(start, end)).join('\n')
-  return ''
+  const found = findMessage(texts, message.fullName)
+  return found?.outline.fields.map(([start, end]) => found.text.slice(start, end)).join('\n') ?? ''
 }
 
 /** As they were written, since a default says what an unset field means to its readers. */

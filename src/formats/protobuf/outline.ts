@@ -55,3 +55,10 @@ export const messagesIn = (outline: MessageOutline, above: number[] = []): [Mess
   outline.nested.flatMap((each, index): [MessageOutline, number[]][] =>
     each ? [[each, [...above, index]], ...messagesIn(each, [...above, index])] : [],
   )
+
+/** The first of some files that declares a message, and where the message stands in it. */
+export function findMessage(texts: string[], fullName: string): { text: string; outline: MessageOutline } | undefined {
+  for (const text of texts)
+    for (const [outline] of messagesIn(outlineOf(text))) if (`.${outline.name}` === fullName) return { text, outline }
+  return undefined
+}

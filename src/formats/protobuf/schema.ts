@@ -16,7 +16,7 @@ import type { ProtoFiles } from './files.js'
 import { parseFiles, registrationOf } from './files.js'
 import { MessageCodec } from './messages.js'
 import type { MessageOutline } from './outline.js'
-import { messagesIn, outlineOf } from './outline.js'
+import { findMessage, messagesIn, outlineOf } from './outline.js'
 import { StrictReader } from './wire.js'
 
 /** What all the messages of one file share. */
@@ -201,9 +201,7 @@ export class ProtobufSchema implements FramedSchema {
     if (!(type instanceof protobuf.Type) || repeated || map) return undefined
     const typeName = type.fullName.slice(1)
     const { main, imported } = this.file.files
-    const home = [main, ...Object.values(imported)].find(text =>
-      messagesIn(outlineOf(text)).some(([each]) => each.name === typeName),
-    )
+    const home = findMessage([main, ...Object.values(imported)], type.fullName)?.text
     if (home === undefined) return undefined
     return home === main ? this.sibling(typeName) : ProtobufSchema.of({ main: home, imported }, 'input', typeName)
   }

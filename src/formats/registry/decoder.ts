@@ -1,6 +1,7 @@
 import { BadData } from '../../common/errors.js'
 import type { Decoder } from '../codec.js'
 import type { CommonReading } from '../kind.js'
+import { uuidText } from '../logical.js'
 import type { Schema, SchemaLanguage } from '../schema.js'
 import type { Registry } from './client.js'
 import type { FramedSchema } from './framing.js'
@@ -12,7 +13,7 @@ const MAX_CACHED_IDS = 10_000
 
 const guidIn = (header: Buffer | undefined): string | undefined =>
   header && header.length >= GUID_HEADER_BYTES && header[0] === 1
-    ? header.toString('hex', 1, GUID_HEADER_BYTES).replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-')
+    ? uuidText(header.subarray(1, GUID_HEADER_BYTES))
     : undefined
 
 /** A header is believed before an id. But programs copy headers along, so one that does not suit its value gives way. */

@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer'
 import { join } from 'node:path'
 import iconv from 'iconv-lite'
 import type { Carried } from '../../common/carried.js'
-import { type Chunk, keyOf, type ListedRecord, payloadOf, type RawRecord } from '../../common/chunk.js'
+import { type Chunk, detached, keyOf, type ListedRecord, payloadOf, type RawRecord } from '../../common/chunk.js'
 import { Fatal, Invalid } from '../../common/errors.js'
 import { SOURCE_STEP } from '../../common/piece.js'
 import type { Reporter, TaskId } from '../../common/ports.js'
@@ -22,15 +22,7 @@ import { type DeadLetterFilter, matches, ownDeadLetter } from './dead-letters.js
 
 type Payload = Pick<ListedRecord, 'key' | 'value' | 'headers' | 'source'>
 
-/** A record is copied out of its chunk, since all of the memory behind a view would be sent to the worker with it. */
-const own = (bytes: Uint8Array | null): Uint8Array | null => bytes && new Uint8Array(bytes)
-
-const listed = ({ key, value, headers, source }: Payload): Payload => ({
-  source,
-  key: own(key),
-  value: own(value),
-  headers: headers.map(header => ({ key: own(header.key as Uint8Array) as Uint8Array, value: own(header.value) })),
-})
+const listed = (payload: Payload): Payload => ({ source: payload.source, ...detached(payload) })
 
 const payloadIn = (raw: RawRecord): Payload => ({
   source: raw.source,

@@ -1,5 +1,5 @@
 import type { ListedRecord, RawRecord } from '../../common/chunk.js'
-import { keyOf, payloadOf } from '../../common/chunk.js'
+import { detached, keyOf, payloadOf } from '../../common/chunk.js'
 import type { Reporter } from '../../common/ports.js'
 import type { Cluster } from '../../connectors/kafka/client/cluster.js'
 import { idOf } from '../../connectors/kafka/partitions.js'
@@ -10,10 +10,9 @@ import { eachRecord } from '../../formats/unpack.js'
 
 /** A record that no longer needs the buffer that it came in. */
 export function listedOf(raw: RawRecord): ListedRecord {
-  const own = (bytes: Buffer | null): Uint8Array | null => bytes && new Uint8Array(bytes)
   const { offset, source, place, timestamp, broken } = raw
-  const headers = readExactHeaders(raw).map(({ key, value }) => ({ key: new Uint8Array(key), value: own(value) }))
-  return { offset, source, place, timestamp, broken, headers, key: own(keyOf(raw)), value: own(payloadOf(raw)) }
+  const contents = detached({ key: keyOf(raw), value: payloadOf(raw), headers: readExactHeaders(raw) })
+  return { offset, source, place, timestamp, broken, ...contents }
 }
 
 /**

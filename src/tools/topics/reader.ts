@@ -11,7 +11,7 @@ import type { TopicPartition } from '../../connectors/kafka/partitions.js'
 import { schemaHeaderOf } from '../../core/engine/schema-headers.js'
 import { withTextForNaN } from '../../formats/json/stringify.js'
 import type { Reading, Writing } from '../../formats/kinds.js'
-import { createDecoder, loadSchema } from '../../formats/kinds.js'
+import { createDecoder, keyReadingOf, loadSchema } from '../../formats/kinds.js'
 import { readHeaders } from '../../formats/record-batch/headers.js'
 import type { Registry } from '../../formats/registry/client.js'
 
@@ -53,7 +53,7 @@ export async function readerFor(
   keyFormat: string,
   registry: Registry | undefined,
 ): Promise<(raw: RawRecord) => Promise<Shown>> {
-  const keyReading = { ...reading, format: keyFormat, schema: reading.keySchema, module: undefined }
+  const keyReading = keyReadingOf(reading, keyFormat)
   const decoders = { key: await createDecoder(keyReading, registry), value: await createDecoder(reading, registry) }
   return async raw => {
     const { topic, partition } = raw.source as TopicPartition
