@@ -64,8 +64,8 @@ public class Client {
       case "inSync": return inSync(number);
       case "ends": return ends(topic).values().stream().mapToLong(end -> end).sum();
       case "committed": return admin().listConsumerGroupOffsets(call.get("group").asText(), new ListConsumerGroupOffsetsOptions().timeoutMs(LOOKUP_MS)).partitionsToOffsetAndMetadata().get().entrySet().stream().filter(each -> each.getValue() != null && (!call.has("topic") || each.getKey().topic().equals(topic))).mapToLong(each -> each.getValue().offset()).sum();
-      case "move": return admin().alterConsumerGroupOffsets(call.get("group").asText(), Map.of(new TopicPartition(topic, 0), new OffsetAndMetadata(number, call.path("metadata").asText("")))).all().get();
-      case "metadata": return admin().listConsumerGroupOffsets(call.get("group").asText()).partitionsToOffsetAndMetadata().get().get(new TopicPartition(topic, 0)).metadata();
+      case "move": return admin().alterConsumerGroupOffsets(call.get("group").asText(), Map.of(new TopicPartition(topic, call.path("partition").asInt()), new OffsetAndMetadata(number, call.path("metadata").asText("")))).all().get();
+      case "metadata": return admin().listConsumerGroupOffsets(call.get("group").asText()).partitionsToOffsetAndMetadata().get().get(new TopicPartition(topic, call.path("partition").asInt())).metadata();
       case "join": return join(call.get("group").asText(), topic);
       case "leave": member.close(); return null;
       case "groups": return admin().listConsumerGroups().all().get().stream().map(group -> group.groupId()).toList();
