@@ -27,6 +27,6 @@ export type {
   Transformer,
 } from './api/types.js'
 export { show } from './common/text/values.js'
-export { castTo, FIELD_TYPES, type FieldType } from './formats/cast.js'
 export { parseJson } from './formats/json/parse.js'
 export { stringifyJson } from './formats/json/stringify.js'
+export { castTo, FIELD_TYPES, type FieldType } from './formats/types/cast.js'

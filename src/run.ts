@@ -5,13 +5,13 @@ import type { Logger } from 'pino'
 import type { Registry } from 'prom-client'
 import type { Summary } from './api/types.js'
 import { Fatal, Invalid, messageOf, Outage, type Problem } from './common/errors.js'
-import { SettingsSource } from './common/settings-source.js'
+import { SettingsSource } from './common/settings/source.js'
 import { loadPlan } from './config/compile/compile.js'
+import { withRange } from './config/plan/backfill.js'
 import type { PipelineSettings } from './config/schema.js'
 import { YamlFile } from './config/yaml-file.js'
 import { createLogger } from './service/observability/log.js'
-import { withRange } from './service/range.js'
-import { startPlan } from './service/start.js'
+import { startPlan } from './service/run/start.js'
 
 export type { PipelineSettings, Problem, Summary }
 

@@ -1,22 +1,22 @@
 import { formatPath } from '../api/fields.js'
 import { checkAll, Invalid, Outage } from '../common/errors.js'
-import { shortPath } from '../common/paths.js'
-import { unlessAborted } from '../common/waiting.js'
+import { shortPath } from '../common/host/paths.js'
+import { configuredHeaders } from '../common/network/http-service.js'
+import { unlessAborted } from '../common/time/waiting.js'
 import { compile } from '../config/compile/compile.js'
-import { tombstoneRefusal, warningsOf } from '../config/compile/consequences.js'
-import type { JsonPath, Plan } from '../config/compile/plan.js'
 import { checkTypes } from '../config/compile/type-check.js'
+import { tombstoneRefusal, warningsOf } from '../config/plan/analysis.js'
+import { withRange } from '../config/plan/backfill.js'
+import type { JsonPath, Plan } from '../config/plan/plan.js'
+import { consumerGroupOf } from '../config/plan/plan.js'
 import { isWorkflow } from '../config/workflow.js'
 import { YamlFile } from '../config/yaml-file.js'
-import { acceptsTimeouts } from '../connectors/kafka/probes.js'
-import { configuredHeaders } from '../core/engine/services.js'
-import { clusterOf, inspectCluster, inspectFiles } from '../service/inspect.js'
-import { groupOf } from '../service/names.js'
+import { acceptsTimeouts } from '../connectors/kafka/admin/probes.js'
 import { createLogger } from '../service/observability/log.js'
 import { Monitor } from '../service/observability/monitor.js'
-import { withRange } from '../service/range.js'
-import { checkRegistry } from '../service/registry-check.js'
-import { planWorkflow } from '../service/workflow.js'
+import { clusterOf, inspectCluster, inspectFiles } from '../service/preflight/inspect.js'
+import { checkRegistry } from '../service/preflight/registry-check.js'
+import { planWorkflow } from '../service/run/workflow.js'
 import { findUnknownPaths } from '../tools/check/hidden-paths.js'
 import { DryRun } from '../tools/preview/dry-run.js'
 import { EXIT, print } from './exit.js'
@@ -51,7 +51,7 @@ async function checkLive(plan: Plan, monitor: Monitor, signal: AbortSignal): Pro
     checkRegistry(plan, 'check'),
     ...Object.entries(plan.settings.services).map(async ([name, service]) => configuredHeaders(name, service)),
     ...(cluster
-      ? [inspectCluster(cluster, plan, monitor, signal, 'occasional'), acceptsTimeouts(cluster, groupOf(plan))]
+      ? [inspectCluster(cluster, plan, monitor, signal, 'occasional'), acceptsTimeouts(cluster, consumerGroupOf(plan))]
       : []),
   ]
   const notice = setTimeout(() => monitor.warn('still waiting for Kafka or the registry to answer'), NOTICE_MS)

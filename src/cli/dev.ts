@@ -1,6 +1,6 @@
 import { once } from 'node:events'
 import { Fatal } from '../common/errors.js'
-import { readText, shortPath } from '../common/paths.js'
+import { readText, shortPath } from '../common/host/paths.js'
 import { printable } from '../common/text/printable.js'
 import { Rounds } from '../tools/dev/round.js'
 import { Watcher } from '../tools/dev/watcher.js'

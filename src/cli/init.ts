@@ -1,7 +1,7 @@
 import { cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { basename, join, relative, resolve } from 'node:path'
 import { codeOf, Invalid } from '../common/errors.js'
-import { packagePath } from '../common/package-root.js'
+import { packagePath } from '../common/host/package-root.js'
 import { EXIT, print } from './exit.js'
 
 export function init(directory: string): number {

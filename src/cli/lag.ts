@@ -2,9 +2,9 @@ import { grouped } from '../common/text/numbers.js'
 import { printable } from '../common/text/printable.js'
 import { renderTable } from '../common/text/table.js'
 import { loadPlan } from '../config/compile/compile.js'
+import { withRange } from '../config/plan/backfill.js'
+import { consumerGroupOf } from '../config/plan/plan.js'
 import { YamlFile } from '../config/yaml-file.js'
-import { groupOf } from '../service/names.js'
-import { withRange } from '../service/range.js'
 import { lagsOf } from '../tools/topics/lag.js'
 import { EXIT, print } from './exit.js'
 import { refuseDirectory, withCluster } from './with-cluster.js'
@@ -23,7 +23,9 @@ export async function lag(path: string, { json }: { json?: boolean }, stopping: 
       owner ? `${owner.replace(/(-[\da-f]{8})[\da-f-]{28}$/, '$1')} at ${host}` : '-',
     ])
     print(renderTable(['topic', 'partition', 'offset', 'end', 'lag', 'owner'], rows))
-    print(`\nThe group "${groupOf(plan)}" is ${grouped(lags.reduce((sum, each) => sum + each.lag, 0))} behind in all.`)
+    print(
+      `\nThe group "${consumerGroupOf(plan)}" is ${grouped(lags.reduce((sum, each) => sum + each.lag, 0))} behind in all.`,
+    )
   }
   return EXIT.ok
 }

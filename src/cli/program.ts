@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { Command, InvalidArgumentError, Option } from 'commander'
-import { packagePath } from '../common/package-root.js'
-import { FAILURE_CODES } from '../common/piece.js'
+import { packagePath } from '../common/host/package-root.js'
+import { FAILURE_CODES } from '../model/piece.js'
 import { withDebugger, withEnvFile } from './shared-flags.js'
 
 function positive(text: string): number {

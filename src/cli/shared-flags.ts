@@ -2,9 +2,9 @@
 
 import { parseEnv } from 'node:util'
 import type { Command } from 'commander'
-import type { DebuggerAddress } from '../common/debugger.js'
 import { Invalid } from '../common/errors.js'
-import { readText } from '../common/paths.js'
+import type { DebuggerAddress } from '../common/host/debugger.js'
+import { readText } from '../common/host/paths.js'
 
 const DEFAULT_PORT = 9229
 
@@ -53,5 +53,5 @@ export function debuggerIn(
 
 export async function awaitDebugger(flags: DebugFlags): Promise<void> {
   const address = debuggerIn(flags, true)
-  if (address) (await import('../common/debugger.js')).listenForDebugger(address)
+  if (address) (await import('../common/host/debugger.js')).listenForDebugger(address)
 }

@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs'
 import { Invalid, pathFault } from '../common/errors.js'
-import { unlessAborted } from '../common/waiting.js'
+import { unlessAborted } from '../common/time/waiting.js'
 import { loadPlan } from '../config/compile/compile.js'
 import { YamlFile } from '../config/yaml-file.js'
 import { typesOf } from '../tools/types/schemas.js'

@@ -1,11 +1,11 @@
 /** For the commands that ask Kafka and end. Nobody waits out an outage there. */
 
 import { Fatal, Invalid, Outage } from '../common/errors.js'
-import { shortPath } from '../common/paths.js'
-import { unlessAborted } from '../common/waiting.js'
-import type { Plan } from '../config/compile/plan.js'
+import { shortPath } from '../common/host/paths.js'
+import { unlessAborted } from '../common/time/waiting.js'
+import type { Plan } from '../config/plan/plan.js'
 import { Cluster } from '../connectors/kafka/client/cluster.js'
-import { matchTopics } from '../connectors/kafka/patterns.js'
+import { matchTopics } from '../connectors/kafka/source/patterns.js'
 import { FailFastMonitor } from '../service/observability/fail-fast-monitor.js'
 import { createLogger } from '../service/observability/log.js'
 

@@ -1,4 +1,4 @@
-import { type KeyPath, mapText, type SettingsSource } from '../common/settings-source.js'
+import { type KeyPath, mapText, type SettingsSource } from '../common/settings/source.js'
 import { isProgramText } from '../steps/kinds.js'
 
 const REFERENCE = /\$(\$?)\{([A-Za-z_]\w*)(?::-([^}]*))?\}/g

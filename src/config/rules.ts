@@ -3,10 +3,10 @@
 import { resolve } from 'node:path'
 import iconv from 'iconv-lite'
 import { getField, parsePath } from '../api/fields.js'
-import type { KafkaSettings, RegistrySettings } from '../common/connections.js'
-import { DEFAULT_SINK, SOURCE_STEP } from '../common/piece.js'
-import type { KeyPath, SettingsSource } from '../common/settings-source.js'
+import type { KafkaSettings, RegistrySettings } from '../common/settings/connections.js'
+import type { KeyPath, SettingsSource } from '../common/settings/source.js'
 import { FORMATS, formatNamed } from '../formats/kinds.js'
+import { DEFAULT_SINK, SOURCE_STEP } from '../model/piece.js'
 import { DEFAULT_TIME, type Settings, type SourceSettings } from './schema.js'
 
 function onlyFor(file: SettingsSource, path: KeyPath, keys: string[], kind: string): void {

@@ -1,6 +1,6 @@
 import { z } from 'zod'
 import { type Fields, getField, hasFields, removeField, setField } from '../api/fields.js'
-import type { KeyPath, SettingsSource } from '../common/settings-source.js'
+import type { KeyPath, SettingsSource } from '../common/settings/source.js'
 import { suggest } from '../common/text/suggest.js'
 
 type Issue = z.core.$ZodIssue

@@ -1,5 +1,5 @@
 import { hasFields } from '../api/fields.js'
-import type { SettingsSource } from '../common/settings-source.js'
+import type { SettingsSource } from '../common/settings/source.js'
 import { suggest } from '../common/text/suggest.js'
 import { workflowSchema } from './schema.js'
 import { validate } from './validate.js'

@@ -11,8 +11,8 @@ import {
   visit,
 } from 'yaml'
 import { Invalid, messageOf } from '../common/errors.js'
-import { readText, shortPath } from '../common/paths.js'
-import { formatKeyPath, type KeyPath, SettingsSource } from '../common/settings-source.js'
+import { readText, shortPath } from '../common/host/paths.js'
+import { formatKeyPath, type KeyPath, SettingsSource } from '../common/settings/source.js'
 import { exactNumber } from '../formats/json/parse.js'
 import { substitute } from './environment.js'
 

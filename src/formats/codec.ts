@@ -1,6 +1,6 @@
-import type { ByteWriter } from '../common/byte-writer.js'
-import type { FileLayout } from '../common/chunk.js'
-import type { RowShape } from '../common/piece.js'
+import type { ByteWriter } from '../common/bytes/byte-writer.js'
+import type { FileLayout } from '../model/chunk.js'
+import type { RowShape } from '../model/piece.js'
 import type { Schema } from './schema.js'
 import type { Element } from './xml/names.js'
 

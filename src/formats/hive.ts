@@ -4,7 +4,7 @@ import { isUtf8 } from 'node:buffer'
 import { unescape as decodeLeniently } from 'node:querystring'
 import { Decimal } from '../api/decimal.js'
 import { BadData } from '../common/errors.js'
-import { kindOf } from './mismatch.js'
+import { kindOf } from './types/mismatch.js'
 
 /** Stands for null, and for empty text. */
 const NO_VALUE = '__HIVE_DEFAULT_PARTITION__'

@@ -1,8 +1,8 @@
 /** What a format must say of itself. To add one, give it a folder, and a line in `kinds.ts`. */
 
 import type { z } from 'zod'
-import type { Module } from '../common/module.js'
-import type { Compression } from '../common/piece.js'
+import type { Module } from '../common/host/module.js'
+import type { Compression } from '../model/piece.js'
 import type { Decoder, Encoder } from './codec.js'
 import type { Found, Splitter } from './reading/splitter.js'
 import type { Registry } from './registry/client.js'

@@ -1,8 +1,8 @@
 /** The list of formats, and what follows from it. A format's libraries are loaded only if it is used. */
 
 import type { z } from 'zod'
-import type { RegistrySettings } from '../common/connections.js'
-import { type Merged, mergeKeys } from '../common/settings-keys.js'
+import type { RegistrySettings } from '../common/settings/connections.js'
+import { type Merged, mergeKeys } from '../common/settings/keys.js'
 import { avro, avroSchemas } from './avro/format.js'
 import type { Decoder, Encoder } from './codec.js'
 import { csv, tsv } from './csv/format.js'

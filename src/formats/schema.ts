@@ -1,6 +1,6 @@
 import { BadData, Invalid } from '../common/errors.js'
-import type { Edit, EditOptions } from './edits.js'
-import type { ValueType } from './value-type.js'
+import type { Edit, EditOptions } from './types/edits.js'
+import type { ValueType } from './types/value-type.js'
 
 /** A schema as a registry holds it. */
 export interface Registration {

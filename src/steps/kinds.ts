@@ -1,12 +1,12 @@
 /** The list of the kinds of step, and what follows from it. */
 
 import { z } from 'zod'
-import { type Merged, mergeKeys, schemaOrPath } from '../common/settings-keys.js'
-import type { KeyPath } from '../common/settings-source.js'
+import { type Merged, mergeKeys, schemaOrPath } from '../common/settings/keys.js'
+import type { KeyPath } from '../common/settings/source.js'
+import type { StepKind } from './contract/kind.js'
 import { compute, filter, remove, set, to } from './declared/kinds.js'
 import { dedupe } from './dedupe/kind.js'
 import { join } from './join/kind.js'
-import type { StepKind } from './kind.js'
 import { code, transformer } from './module/kinds.js'
 import { repartition } from './repartition/kind.js'
 import { route } from './route/kind.js'

@@ -5,7 +5,7 @@ import { parquetMetadata, parquetReadObjects } from 'hyparquet'
 import { ByteWriter, parquetWriteBuffer } from 'hyparquet-writer'
 import { writeMetadata } from 'hyparquet-writer/src/metadata.js'
 import { describe, expect, test } from 'vitest'
-import { openDuck, sqlText } from '../../src/common/duckdb.js'
+import { openDuck, sqlText } from '../../src/common/host/duckdb.js'
 import { fileJob, filePipeline, jsonLines, MAIN, numbered, Process, range, SLOW } from '../support/millrace.js'
 import { avroRecord } from '../support/registry.js'
 

@@ -4,7 +4,7 @@ import { deflateRawSync } from 'node:zlib'
 import avsc from 'avsc'
 import fc from 'fast-check'
 import { BLOCK_CODECS } from '../../src/formats/avro/container.js'
-import { compress } from '../../src/formats/compression.js'
+import { compress } from '../../src/formats/compression/codecs.js'
 import { AT, CODECS, CONTROL, HEADER_BYTES, TRANSACTIONAL } from '../../src/formats/record-batch/layout.js'
 import { damaged, extreme, hex, joined, repeated, unsigned, zigzag } from './damage.js'
 

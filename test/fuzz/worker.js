@@ -2,7 +2,7 @@
 
 import { parentPort } from 'node:worker_threads'
 import { crc32c } from '@node-rs/crc32'
-import { ByteWriter } from '../../dist/common/byte-writer.js'
+import { ByteWriter } from '../../dist/common/bytes/byte-writer.js'
 import { BadData } from '../../dist/common/errors.js'
 import { Projection } from '../../dist/formats/json/projection.js'
 import { WholeRecords } from '../../dist/formats/json/whole-records.js'
@@ -10,10 +10,10 @@ import { createDecoder, createEncoder } from '../../dist/formats/kinds.js'
 import { ProtobufSchema } from '../../dist/formats/protobuf/schema.js'
 import { RowStream } from '../../dist/formats/reading/row-stream.js'
 import { UnreadableFile } from '../../dist/formats/reading/splitter.js'
+import { eachRecord } from '../../dist/formats/reading/unpack.js'
 import { selectCommitted } from '../../dist/formats/record-batch/committed.js'
 import { readHeaders } from '../../dist/formats/record-batch/headers.js'
 import { AT, batchEnd, HEADER_BYTES } from '../../dist/formats/record-batch/layout.js'
-import { eachRecord } from '../../dist/formats/unpack.js'
 
 const BLOCK_BYTES = 512 * 1024
 const MAX_REASONS = 100

@@ -1,13 +1,13 @@
 /** The simulation is only as good as its broker. Each story here is told to that broker and to real Kafka, and their answers must agree. */
 
 import { describe, expect, test } from 'vitest'
-import { sleep } from '../../dist/common/waiting.js'
-import { create, grow, purge } from '../../dist/connectors/kafka/admin.js'
+import { sleep } from '../../dist/common/time/waiting.js'
+import { create, grow, purge } from '../../dist/connectors/kafka/admin/requests.js'
+import { offsetsAt, settingsOf } from '../../dist/connectors/kafka/admin/topics.js'
 import { Cluster } from '../../dist/connectors/kafka/client/cluster.js'
 import { check } from '../../dist/connectors/kafka/client/errors.js'
 import * as api from '../../dist/connectors/kafka/client/kafkajs.js'
 import * as own from '../../dist/connectors/kafka/client/requests.js'
-import { offsetsAt, settingsOf } from '../../dist/connectors/kafka/topics.js'
 import { batchOf, headerOf, recordsOf } from '../simulation/broker/batches.js'
 import { Broker } from '../simulation/broker/broker.js'
 import { Network } from '../simulation/network.js'

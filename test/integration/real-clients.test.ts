@@ -11,7 +11,7 @@ import mysql from 'mysql2/promise'
 import { createClient } from 'redis'
 import { Sequelize } from 'sequelize'
 import { expect, onTestFinished, test } from 'vitest'
-import { outageIn } from '../../src/core/engine/outages.js'
+import { outageIn } from '../../src/common/network/outages.js'
 import { freePort } from '../support/wait.js'
 
 const host = '127.0.0.1'

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { createRequire } from 'node:module'
 import { describe, expect, test } from 'vitest'
-import { systemClock } from '../../src/common/clock.js'
+import { systemClock } from '../../src/common/time/clock.js'
 import { fastClock } from '../support/clock.js'
 import { each, fileJob, jsonLines, numbered, range } from '../support/millrace.js'
 import { asRecords, noBroker, SERVICE, sharedBroker, TopicJob } from '../support/topic-job.js'

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs'
 import { crc32 } from '@node-rs/crc32'
 import { parquetReadObjects } from 'hyparquet'
 import { describe, expect, test } from 'vitest'
-import { systemClock } from '../../src/common/clock.js'
+import { systemClock } from '../../src/common/time/clock.js'
 import { Folder, range, uniqueName } from '../support/millrace.js'
 import { noBroker, sharedBroker } from '../support/topic-job.js'
 import {

@@ -1,5 +1,5 @@
-import { lend } from '../../dist/common/module.js'
-import { SettingsSource } from '../../dist/common/settings-source.js'
+import { lend } from '../../dist/common/host/module.js'
+import { SettingsSource } from '../../dist/common/settings/source.js'
 import { compile } from '../../dist/config/compile/compile.js'
 import { Modules } from '../../dist/config/compile/modules.js'
 import { batchOf } from './broker/batches.js'

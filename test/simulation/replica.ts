@@ -1,7 +1,7 @@
 import { Progress } from '../../dist/core/engine/job.js'
+import { writersOf } from '../../dist/core/state/writers/writers.js'
 import { serve } from '../../dist/core/workers/serve.js'
-import { writersOf } from '../../dist/core/workers/writers.js'
-import { Run } from '../../dist/service/run.js'
+import { Run } from '../../dist/service/run/run.js'
 import { MemoryStore } from './memory-store.js'
 import { Actor } from './world.js'
 

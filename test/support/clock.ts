@@ -1,4 +1,4 @@
-import { systemClock } from '../../src/common/clock.js'
+import { systemClock } from '../../src/common/time/clock.js'
 
 /** A clock that moves only when a test moves it. */
 export class ManualClock {

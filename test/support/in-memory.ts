@@ -2,7 +2,7 @@ import { pino } from 'pino'
 import { Loop } from '../../dist/core/tasks/loop.js'
 import { inCaller } from '../../dist/core/workers/runner.js'
 import { Monitor } from '../../dist/service/observability/monitor.js'
-import { Runtime } from '../../dist/service/runtime.js'
+import { Runtime } from '../../dist/service/run/runtime.js'
 import { planAt } from './in-process.js'
 import { fileJob } from './millrace.js'
 

@@ -5,7 +5,7 @@ import { onTestFinished } from 'vitest'
 import { loadPlan } from '../../dist/config/compile/compile.js'
 import { YamlFile } from '../../dist/config/yaml-file.js'
 import { inCaller } from '../../dist/core/workers/runner.js'
-import { Run } from '../../dist/service/run.js'
+import { Run } from '../../dist/service/run/run.js'
 import { until } from './wait.js'
 
 export const planAt = path => loadPlan(new YamlFile(path))

@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
-import { assign } from '../../src/connectors/kafka/assignor.js'
+import { assign } from '../../src/connectors/kafka/group/assignor.js'
 import { range } from '../support/millrace.js'
 
 const partitionsOf = (topics, count) => topics.flatMap(topic => range(count).map(partition => ({ topic, partition })))

@@ -1,7 +1,7 @@
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { Decimal } from '../../src/api/decimal.js'
-import { ByteWriter } from '../../src/common/byte-writer.js'
+import { ByteWriter } from '../../src/common/bytes/byte-writer.js'
 import { inlineReferences } from '../../src/formats/avro/references.js'
 import { AvroSchema } from '../../src/formats/avro/schema.js'
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { Bounds } from '../../src/connectors/kafka/bounds.js'
+import { Bounds } from '../../src/connectors/kafka/source/bounds.js'
 
 /** Two brokers that each lead one partition, and gain a record for every answer. No real ones keep to an order so exactly. */
 function clusterFor(order, ends, committed) {

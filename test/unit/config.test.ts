@@ -7,7 +7,7 @@ import { jsonSchema } from '../../src/config/json-schema.js'
 import { loadSettings } from '../../src/config/load.js'
 import { sizeResources } from '../../src/config/machine.js'
 import { YamlFile } from '../../src/config/yaml-file.js'
-import { compileExpression } from '../../src/steps/expression.js'
+import { compileExpression } from '../../src/steps/runtime/expression.js'
 import { Folder, filePipeline } from '../support/millrace.js'
 
 const BASE = 'name: p\nsource: { topics: [in] }\nsink: { topic: out }\ndeadLetter: { topic: dead }\n'

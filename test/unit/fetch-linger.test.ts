@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, expect, test, vi } from 'vitest'
-import { FetchLinger } from '../../src/connectors/kafka/fetch-linger.js'
+import { FetchLinger } from '../../src/connectors/kafka/fetching/linger.js'
 
 beforeEach(() => vi.useFakeTimers())
 afterEach(() => vi.useRealTimers())

@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from 'vitest'
-import { Fetcher, inputOf } from '../../src/connectors/kafka/fetcher.js'
+import { Fetcher, inputOf } from '../../src/connectors/kafka/fetching/fetcher.js'
 import { AT, HEADER_BYTES, MAGIC, writeInt64 } from '../../src/formats/record-batch/layout.js'
 import { stamp } from '../../src/formats/record-batch/write.js'
 import { range } from '../support/millrace.js'

@@ -1,7 +1,7 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { Decimal } from '../../src/api/decimal.js'
-import { ByteWriter } from '../../src/common/byte-writer.js'
+import { ByteWriter } from '../../src/common/bytes/byte-writer.js'
 import { AvroSchema } from '../../src/formats/avro/schema.js'
 import { parseJson } from '../../src/formats/json/parse.js'
 import { JsonSchema } from '../../src/formats/json-schema/schema.js'

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { outageIn } from '../../src/core/engine/outages.js'
+import { outageIn } from '../../src/common/network/outages.js'
 
 const CONTENTS = 'card 4111'
 const error = (fields, message = CONTENTS) => Object.assign(new Error(message), fields)

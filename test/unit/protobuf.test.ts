@@ -1,7 +1,7 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { Decimal } from '../../src/api/decimal.js'
-import { ByteWriter } from '../../src/common/byte-writer.js'
+import { ByteWriter } from '../../src/common/bytes/byte-writer.js'
 import { BadData } from '../../src/common/errors.js'
 import { ProtobufSchema } from '../../src/formats/protobuf/schema.js'
 import { decodeShop, encodeShop, SHOP, SHOP_DESCRIPTOR } from '../support/shop-proto.js'

@@ -1,15 +1,15 @@
 import { gzipSync } from 'node:zlib'
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
-import { ByteWriter } from '../../src/common/byte-writer.js'
-import { keyOf, payloadOf } from '../../src/common/chunk.js'
+import { ByteWriter } from '../../src/common/bytes/byte-writer.js'
 import { Frames } from '../../src/connectors/kafka/client/frames.js'
-import { compress, decompress } from '../../src/formats/compression.js'
+import { compress, decompress } from '../../src/formats/compression/codecs.js'
+import { eachRecord } from '../../src/formats/reading/unpack.js'
 import { selectCommitted } from '../../src/formats/record-batch/committed.js'
 import { readHeaders, writeHeaders, writeSized } from '../../src/formats/record-batch/headers.js'
 import { AT, CODECS, CONTROL, HEADER_BYTES, writeInt64 } from '../../src/formats/record-batch/layout.js'
 import { BatchWriter, loneBatchBytes, stamp, takeBatch } from '../../src/formats/record-batch/write.js'
-import { eachRecord } from '../../src/formats/unpack.js'
+import { keyOf, payloadOf } from '../../src/model/chunk.js'
 
 const bytes = fc.uint8Array({ maxLength: 300, size: 'max' }).map(each => Buffer.from(each))
 const records = fc.array(

@@ -3,7 +3,7 @@ import dns from 'node:dns'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { expect, onTestFinished, test } from 'vitest'
-import { HttpService } from '../../src/core/engine/services.js'
+import { HttpService } from '../../src/common/network/http-service.js'
 import { freePort } from '../support/wait.js'
 
 async function serve(handle) {

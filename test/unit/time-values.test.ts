@@ -1,14 +1,14 @@
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { Decimal } from '../../src/api/decimal.js'
-import { LATEST_TIME, NEVER, sortable } from '../../src/common/time.js'
-import { compilePattern } from '../../src/common/written-time/pattern.js'
+import { compilePattern } from '../../src/common/time/written/pattern.js'
 import { DEFAULT_TIME } from '../../src/config/schema.js'
 import { EventTime } from '../../src/core/time/event-time.js'
 import { packValue, unpackValue } from '../../src/formats/json/exact.js'
+import { LATEST_TIME, NEVER, sortable } from '../../src/model/time.js'
 import { groupOf } from '../../src/steps/grouping/key.js'
-import { windowSender } from '../../src/steps/window/halves.js'
-import { Spans } from '../../src/steps/window/spans.js'
+import { windowSender } from '../../src/steps/window/aggregation.js'
+import { Spans } from '../../src/steps/window/grid.js'
 import { add, meanOf, sumOfOne, valueOfSum } from '../../src/steps/window/sum.js'
 
 describe('event time', () => {

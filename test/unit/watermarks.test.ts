@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest'
-import { isClosing, NEVER, startOfTime } from '../../src/common/time.js'
-import { SourceLookout, UpstreamLookout } from '../../src/core/tasks/lookouts.js'
+import { SourceLookout, UpstreamLookout } from '../../src/core/tasks/idleness.js'
 import { Reports } from '../../src/core/time/reports.js'
 import { afterReset, Resumption } from '../../src/core/time/resume.js'
 import { Timekeeper } from '../../src/core/time/timekeeper.js'
 import { newFeeder, Watermarks } from '../../src/core/time/watermarks.js'
+import { isClosing, NEVER, startOfTime } from '../../src/model/time.js'
 
 const NOW = 1000
 const FIRST_RUN = { run: 1 }

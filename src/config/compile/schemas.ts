@@ -1,6 +1,6 @@
 import { BadData, Invalid, messageOf } from '../../common/errors.js'
-import { readText } from '../../common/paths.js'
-import type { KeyPath, SettingsSource } from '../../common/settings-source.js'
+import { readText } from '../../common/host/paths.js'
+import type { KeyPath, SettingsSource } from '../../common/settings/source.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
 import { formatNamed, languageOf } from '../../formats/kinds.js'
 import type { SchemaLanguage } from '../../formats/schema.js'

@@ -1,13 +1,21 @@
 /** Cuts the steps into stages, and gives each table and each step's state its place. */
 
-import { millisecondsOf } from '../../common/duration.js'
 import { MAX_TOPIC_LENGTH } from '../../common/limits.js'
-import { SOURCE_STEP } from '../../common/piece.js'
-import type { KeyPath, SettingsSource } from '../../common/settings-source.js'
+import type { KeyPath, SettingsSource } from '../../common/settings/source.js'
 import { suggest } from '../../common/text/suggest.js'
-import { allSteps, type StepPlan } from '../../steps/kind.js'
+import { millisecondsOf } from '../../common/time/duration.js'
+import { SOURCE_STEP } from '../../model/piece.js'
+import { allSteps, type StepPlan } from '../../steps/contract/kind.js'
+import {
+  liveGroupOf,
+  type Plan,
+  type Stage,
+  stateTableOf,
+  type TimePlan,
+  type TopicUse,
+  timesTableOf,
+} from '../plan/plan.js'
 import { DEFAULT_TIME, type Settings, type SourceSettings } from '../schema.js'
-import { liveGroupOf, type Plan, type Stage, stateTableOf, type TimePlan, type TopicUse, timesTableOf } from './plan.js'
 
 export const internalTopicOf = (group: string, name: string, role: 'changelog' | 'repartition'): string =>
   `${group}.${name}.${role}`

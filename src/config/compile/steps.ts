@@ -1,8 +1,8 @@
 import { messageOf } from '../../common/errors.js'
-import { SOURCE_STEP, sinkStep } from '../../common/piece.js'
-import type { KeyPath, SettingsSource } from '../../common/settings-source.js'
+import type { KeyPath, SettingsSource } from '../../common/settings/source.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
-import { allSteps, type Compiler, type StepPlan } from '../../steps/kind.js'
+import { SOURCE_STEP, sinkStep } from '../../model/piece.js'
+import { allSteps, type Compiler, type StepPlan } from '../../steps/contract/kind.js'
 import { keysOf, STEP_KINDS, type StepSettings } from '../../steps/kinds.js'
 import { compileSchema } from './schemas.js'
 

@@ -4,7 +4,7 @@ import { dirname, resolve } from 'node:path'
 import { getTsconfig } from 'get-tsconfig'
 import type { Fields } from '../../api/fields.js'
 import { Invalid, messageOf } from '../../common/errors.js'
-import { shortPath } from '../../common/paths.js'
+import { shortPath } from '../../common/host/paths.js'
 
 /** The options that say how code is checked. The rest are about building, and may be ones that our compiler has dropped. */
 const CHECKING =

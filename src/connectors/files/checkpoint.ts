@@ -4,7 +4,7 @@ import { readdir, readFile, rename } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { z } from 'zod'
 import { codeOf, Invalid, pathFault } from '../../common/errors.js'
-import { shortPath } from '../../common/paths.js'
+import { shortPath } from '../../common/host/paths.js'
 import { hiddenPath, syncDirectory, tryLock, withFile, writing } from './disk.js'
 import type { StoredStages } from './stages.js'
 

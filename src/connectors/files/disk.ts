@@ -3,7 +3,7 @@ import { type FileHandle, mkdir, open } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import { basename, dirname, join } from 'node:path'
 import { codeOf, DiskFull, Fatal, Invalid, pathFault } from '../../common/errors.js'
-import { shortPath } from '../../common/paths.js'
+import { shortPath } from '../../common/host/paths.js'
 
 /** Where an output file is until all of it has committed. */
 export const hiddenPath = (path: string): string => join(dirname(path), `.${basename(path)}.part`)

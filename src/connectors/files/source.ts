@@ -1,9 +1,6 @@
 import { type FileHandle, open } from 'node:fs/promises'
-import type { Chunk, InputPartition } from '../../common/chunk.js'
 import { codeOf, Invalid, Outage } from '../../common/errors.js'
-import type { TableWrite } from '../../common/piece.js'
-import type { Feed, Position, Reporter, Session, Source } from '../../common/ports.js'
-import { sleep } from '../../common/waiting.js'
+import { sleep } from '../../common/time/waiting.js'
 import type { Reading } from '../../formats/kinds.js'
 import {
   describeFault,
@@ -14,6 +11,9 @@ import {
 } from '../../formats/reading/file-reader.js'
 import type { Stretch } from '../../formats/reading/resume.js'
 import { UnreadableFile } from '../../formats/reading/splitter.js'
+import type { Chunk, InputPartition } from '../../model/chunk.js'
+import type { TableWrite } from '../../model/piece.js'
+import type { Feed, Position, Reporter, Session, Source } from '../../model/ports.js'
 import type { Checkpoint, CheckpointContents, FileEntry } from './checkpoint.js'
 import { type ListedFile, listFiles, noMatch } from './listing.js'
 import type { TableLog } from './table-log.js'

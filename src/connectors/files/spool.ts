@@ -1,7 +1,7 @@
 import { readdir, readFile, rm } from 'node:fs/promises'
 import { basename, dirname, join } from 'node:path'
 import { Invalid, pathFault } from '../../common/errors.js'
-import { shortPath } from '../../common/paths.js'
+import { shortPath } from '../../common/host/paths.js'
 import type { Checkpoint } from './checkpoint.js'
 import { withFile, writing } from './disk.js'
 import { noStages, type StageStorage, type StoredStages } from './stages.js'

@@ -1,7 +1,7 @@
 /** A dead letter on a topic: the input's own key, value and headers, and the rest in more headers. */
 
-import { keyOf, payloadOf, type RawRecord } from '../../common/chunk.js'
 import { readExactHeaders, type WritableHeader } from '../../formats/record-batch/headers.js'
+import { keyOf, payloadOf, type RawRecord } from '../../model/chunk.js'
 import type { DeadLetter } from './dead-letter.js'
 
 const PREFIX = 'millrace.'

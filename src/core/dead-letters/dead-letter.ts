@@ -1,5 +1,5 @@
 import { crc32 } from '@node-rs/crc32'
-import { payloadOf, type RawRecord, type RecordSource } from '../../common/chunk.js'
+import { payloadOf, type RawRecord, type RecordSource } from '../../model/chunk.js'
 
 /** The latest, of both stored forms. Only a dead letter that has `carried` or `sourceName` needs it, and all others are of version 1. */
 export const DEAD_LETTER_VERSION = 2

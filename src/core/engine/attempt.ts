@@ -1,4 +1,6 @@
-import type { RawRecord } from '../../common/chunk.js'
+import { rekeyWarning } from '../../config/plan/analysis.js'
+import { type Plan, type Stage, stepsOf } from '../../config/plan/plan.js'
+import type { RawRecord } from '../../model/chunk.js'
 import {
   countsOf,
   type Failure,
@@ -6,22 +8,20 @@ import {
   pathId,
   type StepCounts,
   type UserMetric,
-} from '../../common/piece.js'
-import type { TaskTime } from '../../common/time.js'
-import { rekeyWarning } from '../../config/compile/consequences.js'
-import { type Plan, type Stage, stepsOf } from '../../config/compile/plan.js'
+} from '../../model/piece.js'
+import type { TaskTime } from '../../model/time.js'
+import type { Pass, Row, Step } from '../../steps/contract/row.js'
 import { goingAround } from '../../steps/grouping/sender.js'
-import type { Pass, Row, Step } from '../../steps/row.js'
-import { previewedOffset, runSteps } from '../../steps/run-steps.js'
+import type { Parking } from '../../steps/module/retry-queues.js'
+import { previewedOffset, runSteps } from '../../steps/runtime/run-steps.js'
+import type { RecordDecoder } from '../decoding/record-decoder.js'
 import type { Tables } from '../state/tables.js'
 import type { EventTime } from '../time/event-time.js'
-import type { Parking } from '../time/parking.js'
 import type { Draft, Timekeeper } from '../time/timekeeper.js'
 import { BatchReader } from './batch-reader.js'
 import { Cuts } from './bisect.js'
 import type { Contexts } from './context.js'
 import type { Progress } from './job.js'
-import type { RecordDecoder } from './record-decoder.js'
 import { withTombstones } from './tombstones.js'
 
 export interface AttemptDependencies {

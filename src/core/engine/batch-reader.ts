@@ -1,16 +1,16 @@
-import type { RawRecord } from '../../common/chunk.js'
 import { Outage } from '../../common/errors.js'
-import { type Failure, type PreviewEvent, SOURCE_STEP } from '../../common/piece.js'
-import type { Stamp } from '../../common/time.js'
-import { hasByteKeys } from '../../config/compile/plan.js'
+import { hasByteKeys } from '../../config/plan/plan.js'
 import { lenientJson } from '../../formats/json/stringify.js'
-import { type InputRecord, type Row, StepFailure } from '../../steps/row.js'
+import type { RawRecord } from '../../model/chunk.js'
+import { type Failure, type PreviewEvent, SOURCE_STEP } from '../../model/piece.js'
+import type { Stamp } from '../../model/time.js'
+import { type InputRecord, type Row, StepFailure } from '../../steps/contract/row.js'
 import { withBytes } from '../repartition/carried.js'
 import type { Draft } from '../time/timekeeper.js'
 import type { AttemptDependencies } from './attempt.js'
 import { Cuts } from './bisect.js'
 import { reactTo, weightOf } from './failures.js'
-import { continueTrace } from './spans.js'
+import { continueTrace } from './record-spans.js'
 
 /** What one reading of a batch gives. */
 export interface Batch {

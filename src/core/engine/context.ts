@@ -1,18 +1,18 @@
 import type { Context, Logger, Metrics, Service, Table } from '../../api/types.js'
 import { messageOf } from '../../common/errors.js'
-import { tableStep, type UserMetric } from '../../common/piece.js'
+import { type CannedReply, cannedService, HttpService } from '../../common/network/http-service.js'
 import { suggest } from '../../common/text/suggest.js'
-import { sharedAbort } from '../../common/waiting.js'
-import type { Plan, Stage } from '../../config/compile/plan.js'
+import { sharedAbort } from '../../common/time/waiting.js'
+import type { Plan, Stage } from '../../config/plan/plan.js'
 import { lenientJson } from '../../formats/json/stringify.js'
 import { languageOfText } from '../../formats/kinds.js'
-import type { StepPlan } from '../../steps/kind.js'
+import { tableStep, type UserMetric } from '../../model/piece.js'
+import type { StepPlan } from '../../steps/contract/kind.js'
 import type { StoredDataset } from '../state/datasets.js'
 import type { Expiry } from '../state/expiry.js'
 import type { Tables } from '../state/tables.js'
 import { userTable } from '../state/user-table.js'
 import type { Progress } from './job.js'
-import { type CannedReply, cannedService, HttpService } from './services.js'
 
 /** `fields` is JSON. */
 export type Log = (level: keyof Logger, step: string, message: string, fields?: string) => void

@@ -1,8 +1,6 @@
 import type { Summary } from '../../api/types.js'
 import { Outage } from '../../common/errors.js'
-import type { Piece } from '../../common/piece.js'
-import type { TaskTime } from '../../common/time.js'
-import { chooseJsonPath, tombstoneRefusal } from '../../config/compile/consequences.js'
+import { chooseJsonPath, tombstoneRefusal } from '../../config/plan/analysis.js'
 import {
   firstStageOf,
   type JsonPath,
@@ -13,11 +11,16 @@ import {
   stateTableOf,
   tablesOf,
   timesTableOf,
-} from '../../config/compile/plan.js'
+} from '../../config/plan/plan.js'
 import { openRegistry } from '../../formats/kinds.js'
 import type { Registry } from '../../formats/registry/client.js'
+import type { Piece } from '../../model/piece.js'
+import type { TaskTime } from '../../model/time.js'
+import type { StepState } from '../../steps/contract/state.js'
+import { Parking } from '../../steps/module/retry-queues.js'
 import { combinedUses } from '../../steps/route/route.js'
-import type { StepState } from '../../steps/state.js'
+import { RecordDecoder } from '../decoding/record-decoder.js'
+import { Output } from '../output/output.js'
 import { SchemaNames } from '../repartition/schema-names.js'
 import { StoredDataset } from '../state/datasets.js'
 import { Expiry } from '../state/expiry.js'
@@ -25,15 +28,12 @@ import type { Store } from '../state/store.js'
 import type { StorePlace } from '../state/store-files.js'
 import { Tables } from '../state/tables.js'
 import { EventTime } from '../time/event-time.js'
-import { Parking } from '../time/parking.js'
 import { Timekeeper } from '../time/timekeeper.js'
 import type { AttemptDependencies } from './attempt.js'
 import { type CannedServices, Contexts, type Log } from './context.js'
 import { type Job, type Progress, stepNamesOf } from './job.js'
 import { JobRun } from './job-run.js'
-import { Output } from './output.js'
 import { Program } from './program.js'
-import { RecordDecoder } from './record-decoder.js'
 
 export interface EngineOptions {
   /** A directory of this run's own, which holds the store if there is one. */

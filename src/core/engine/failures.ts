@@ -2,10 +2,10 @@
 
 import { Rejection } from '../../api/reject.js'
 import { BadData, messageOf, type Outage, TooLarge } from '../../common/errors.js'
-import { userStack } from '../../common/module.js'
-import type { Failure } from '../../common/piece.js'
-import type { StepFailure } from '../../steps/row.js'
-import { outageIn } from './outages.js'
+import { userStack } from '../../common/host/module.js'
+import { outageIn } from '../../common/network/outages.js'
+import type { Failure } from '../../model/piece.js'
+import type { StepFailure } from '../../steps/contract/row.js'
 
 function stackOf(error: unknown): string | undefined {
   const stack = error instanceof Error && !(error instanceof BadData) ? error.stack : undefined

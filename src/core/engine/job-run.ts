@@ -1,11 +1,12 @@
-import type { RawRecord } from '../../common/chunk.js'
 import { Outage } from '../../common/errors.js'
 import { MIB } from '../../common/limits.js'
-import type { Failure, Piece } from '../../common/piece.js'
-import type { Tick } from '../../common/time.js'
-import { hasByteKeys, inputTopicsOf } from '../../config/compile/plan.js'
-import { type Records, unpack } from '../../formats/unpack.js'
-import { StepFailure } from '../../steps/row.js'
+import { hasByteKeys, inputTopicsOf } from '../../config/plan/plan.js'
+import { type Records, unpack } from '../../formats/reading/unpack.js'
+import type { RawRecord } from '../../model/chunk.js'
+import type { Failure, Piece } from '../../model/piece.js'
+import type { Tick } from '../../model/time.js'
+import { StepFailure } from '../../steps/contract/row.js'
+import type { Output } from '../output/output.js'
 import { openCarried, recordOfDue, withBytes } from '../repartition/carried.js'
 import type { Broadcast } from '../time/reports.js'
 import type { Timekeeper } from '../time/timekeeper.js'
@@ -13,8 +14,7 @@ import { Attempt, type AttemptDependencies, type AttemptResult } from './attempt
 import { bisect, Cuts, type Verdict } from './bisect.js'
 import { reactTo, weightOf } from './failures.js'
 import type { Job } from './job.js'
-import type { Output } from './output.js'
-import { beginSpan } from './spans.js'
+import { beginSpan } from './record-spans.js'
 
 /** A job hands its input back past these, so that memory stays bounded and a slow task lets others have a turn. */
 const MAX_OUTPUT_BYTES = 6 * MIB

@@ -1,8 +1,8 @@
-import type { Chunk } from '../../common/chunk.js'
-import { type Destinations, type Failure, SOURCE_STEP, sinkStep } from '../../common/piece.js'
-import type { TaskId } from '../../common/ports.js'
-import type { TaskTime, Tick } from '../../common/time.js'
-import { type Plan, stepsOf } from '../../config/compile/plan.js'
+import { type Plan, stepsOf } from '../../config/plan/plan.js'
+import type { Chunk } from '../../model/chunk.js'
+import { type Destinations, type Failure, SOURCE_STEP, sinkStep } from '../../model/piece.js'
+import type { TaskId } from '../../model/ports.js'
+import type { TaskTime, Tick } from '../../model/time.js'
 import type { StateView } from '../state/tables.js'
 
 /** Some input for a worker, with all that it needs to turn it into pieces. */

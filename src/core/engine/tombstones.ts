@@ -1,6 +1,6 @@
 /** Puts the tombstones that went around the steps back among the results. */
 
-import type { Row } from '../../steps/row.js'
+import type { Row } from '../../steps/contract/row.js'
 import { Cuts } from './bisect.js'
 
 const indexOf = (row: Row | undefined): number => row?.input?.index ?? Number.POSITIVE_INFINITY

@@ -1,13 +1,13 @@
 /** Gives raw records what Millrace keeps beside them: from an internal topic's header, or from the state that they came due in. */
 
-import { CARRIED_HEADER, CARRIED_VERSION, type Carried, type Due, type DueResult } from '../../common/carried.js'
-import type { RawRecord, RecordSource } from '../../common/chunk.js'
 import { Fatal } from '../../common/errors.js'
 import { patchesOf, writableAsJson } from '../../formats/json/exact.js'
 import { lenientJson, stringifyJson } from '../../formats/json/stringify.js'
+import { fromListed } from '../../formats/reading/unpack.js'
 import { readExactHeaders } from '../../formats/record-batch/headers.js'
 import { lostRecord } from '../../formats/record-batch/read.js'
-import { fromListed } from '../../formats/unpack.js'
+import type { RawRecord, RecordSource } from '../../model/chunk.js'
+import { CARRIED_HEADER, CARRIED_VERSION, type Carried, type Due, type DueResult } from '../../model/content.js'
 import { keyOfGroup } from '../../steps/grouping/key.js'
 
 /** Undefined unless it is ours. */

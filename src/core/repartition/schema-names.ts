@@ -1,11 +1,11 @@
 import { BadData, messageOf, Outage } from '../../common/errors.js'
-import { type Plan, sourceOf, sourceStagesOf, stepsOf } from '../../config/compile/plan.js'
+import { type Plan, sourceOf, sourceStagesOf, stepsOf } from '../../config/plan/plan.js'
 import { FORMATS, languageOf, languageOfText, loadSchema } from '../../formats/kinds.js'
 import type { Registry } from '../../formats/registry/client.js'
 import type { Schema } from '../../formats/schema.js'
 import { isIn, UnknownSchema } from '../../formats/schema.js'
-import { Edits } from '../../steps/editing.js'
-import type { StepPlan } from '../../steps/kind.js'
+import type { StepPlan } from '../../steps/contract/kind.js'
+import { Edits } from '../../steps/runtime/editing.js'
 
 /**
  * Gives schemas short names, by which they cross a repartition: `step NAME`, `source NAME` and `key NAME` for those that the pipeline

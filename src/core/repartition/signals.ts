@@ -1,9 +1,9 @@
 /** The records of an internal topic that are Millrace's own, and carry no one record of the user's. */
 
-import { CARRIED_HEADER, CARRIED_VERSION, type Carried } from '../../common/carried.js'
 import { type WritableHeader, writeHeaders, writeSized } from '../../formats/record-batch/headers.js'
-import type { OutputBuffer, TopicTarget } from '../engine/output-buffer.js'
-import type { TopicWriter } from '../engine/topic-writer.js'
+import { CARRIED_HEADER, CARRIED_VERSION, type Carried } from '../../model/content.js'
+import type { OutputBuffer, TopicTarget } from '../output/output-buffer.js'
+import type { TopicWriter } from '../output/topic-writer.js'
 import type { Broadcast } from '../time/reports.js'
 
 type Contents = Omit<Carried, 'version'>

@@ -1,9 +1,9 @@
 import type { Dataset } from '../../api/types.js'
-import type { DatasetPlan } from '../../config/compile/plan.js'
+import type { DatasetPlan } from '../../config/plan/plan.js'
 import { parseJson } from '../../formats/json/parse.js'
-import { isRecord } from '../../formats/mismatch.js'
+import { isRecord } from '../../formats/types/mismatch.js'
 import { groupOf, isBinary } from '../../steps/grouping/key.js'
-import { binarySpace, datasetSpace, JOURNAL_LENGTH, journalSpace } from './spaces.js'
+import { binarySpace, datasetSpace, JOURNAL_LENGTH, journalSpace } from './key-prefixes.js'
 import type { Store } from './store.js'
 
 /** The text under which a key is stored. An object's is its JSON, with its fields in order. */

@@ -3,9 +3,10 @@
  * the timestamps of the table's own changelog give it again. `k` and a key gives its time; `t`, a time and a key gives the key.
  */
 
-import type { Due } from '../../common/carried.js'
-import { fromSortable, sortable } from '../../common/time.js'
-import { chore, firstOf, keyPart, type Moment, type Schedule, type StepState } from '../../steps/state.js'
+import { firstOf } from '../../common/collections.js'
+import type { Due } from '../../model/content.js'
+import { fromSortable, sortable } from '../../model/time.js'
+import { chore, keyPart, type Moment, type Schedule, type StepState } from '../../steps/contract/state.js'
 
 /** Expired entries are hidden at once, and deleted together about this often. */
 const SWEEP_MS = 500

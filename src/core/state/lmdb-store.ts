@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import { open, type RootDatabase } from 'lmdb'
 import { MAX_TABLE_KEY_BYTES, MIB } from '../../common/limits.js'
-import type { Seal } from './seal.js'
+import type { Seal } from './manifest.js'
 import type { Store } from './store.js'
 import { checkStore, explainWrite, type StorePlace } from './store-files.js'
 

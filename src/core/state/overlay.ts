@@ -1,5 +1,5 @@
 import sorted from 'sorted-btree'
-import type { TableWrite } from '../../common/piece.js'
+import type { TableWrite } from '../../model/piece.js'
 
 export type SortedKeys = sorted.default<string, undefined>
 

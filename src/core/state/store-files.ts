@@ -3,7 +3,7 @@
 import { closeSync, openSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { codeOf, DiskFull, messageOf, StoreLost } from '../../common/errors.js'
-import { shortPath } from '../../common/paths.js'
+import { shortPath } from '../../common/host/paths.js'
 
 export const [DATA, LOCKS] = ['data.mdb', 'lock.mdb']
 

@@ -1,8 +1,8 @@
-import type { TableWrite } from '../../common/piece.js'
-import type { StepState } from '../../steps/state.js'
+import type { TableWrite } from '../../model/piece.js'
+import type { StepState } from '../../steps/contract/state.js'
 import { Conflicts } from './conflicts.js'
+import { tableSpace } from './key-prefixes.js'
 import { compareKeys, noKeys, Overlay } from './overlay.js'
-import { tableSpace } from './spaces.js'
 import type { Store } from './store.js'
 
 /** What a worker must know of a task's state to run a job on it. Pieces that write are numbered from 1. */

@@ -1,5 +1,5 @@
-import type { Chunk } from '../../common/chunk.js'
-import { NEVER } from '../../common/time.js'
+import type { Chunk } from '../../model/chunk.js'
+import { NEVER } from '../../model/time.js'
 import type { Task } from './task.js'
 
 /** A partition that has given nothing for this long is not waited for, whatever keeps it. */

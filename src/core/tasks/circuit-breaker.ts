@@ -1,5 +1,5 @@
-import type { Piece } from '../../common/piece.js'
-import type { ConsecutiveFailures } from '../../common/ports.js'
+import type { Piece } from '../../model/piece.js'
+import type { ConsecutiveFailures } from '../../model/ports.js'
 
 /** Counts one partition's failures in a row, for `deadLetter.stopAfter`. */
 export class CircuitBreaker {

@@ -1,7 +1,7 @@
-import { returnBuffer } from '../../common/buffer-pool.js'
-import type { Chunk } from '../../common/chunk.js'
-import type { Piece } from '../../common/piece.js'
-import type { Position, TaskId } from '../../common/ports.js'
+import { returnBuffer } from '../../common/bytes/buffer-pool.js'
+import type { Chunk } from '../../model/chunk.js'
+import type { Piece } from '../../model/piece.js'
+import type { Position, TaskId } from '../../model/ports.js'
 import type { Budget } from './budget.js'
 
 /** A piece whose turn to be written has come. */

@@ -1,6 +1,6 @@
-import type { Clock } from '../../common/clock.js'
-import type { Session, Sink } from '../../common/ports.js'
-import { allSettled } from '../../common/waiting.js'
+import type { Clock } from '../../common/time/clock.js'
+import { allSettled } from '../../common/time/waiting.js'
+import type { Session, Sink } from '../../model/ports.js'
 import type { Finished } from './commit-queue.js'
 import type { Dispatcher } from './dispatcher.js'
 

@@ -1,5 +1,5 @@
-import type { Piece } from '../../common/piece.js'
-import type { Session } from '../../common/ports.js'
+import type { Piece } from '../../model/piece.js'
+import type { Session } from '../../model/ports.js'
 import type { LoopDependencies } from './dependencies.js'
 import type { Task } from './task.js'
 import type { Work } from './work.js'

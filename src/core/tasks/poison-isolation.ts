@@ -1,4 +1,4 @@
-import type { Failure, Piece } from '../../common/piece.js'
+import type { Failure, Piece } from '../../model/piece.js'
 import type { Job } from '../engine/job.js'
 import type { Loss } from '../workers/thread.js'
 import type { BatchSize } from './batch-size.js'

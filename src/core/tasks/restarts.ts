@@ -1,5 +1,5 @@
-import type { Clock } from '../../common/clock.js'
-import type { Position, Reporter } from '../../common/ports.js'
+import type { Clock } from '../../common/time/clock.js'
+import type { Position, Reporter } from '../../model/ports.js'
 import type { Pool } from '../workers/pool.js'
 
 /** One start that came to nothing may be a deploy or a rebalance. */

@@ -1,8 +1,8 @@
-import type { Chunk } from '../../common/chunk.js'
-import type { TableWrite } from '../../common/piece.js'
-import type { ChangelogMark, LocalState, TaskId } from '../../common/ports.js'
+import type { Chunk } from '../../model/chunk.js'
+import type { TableWrite } from '../../model/piece.js'
+import type { ChangelogMark, LocalState, TaskId } from '../../model/ports.js'
 import type { StateView } from '../state/tables.js'
-import type { StoreWriter } from '../workers/store-writer.js'
+import type { StoreWriter } from '../state/writers/store-writer.js'
 
 interface StatePartition {
   copy: number

@@ -1,8 +1,8 @@
-import type { Clock } from '../../common/clock.js'
-import type { Position } from '../../common/ports.js'
-import { isDueAt, sumOf, type TaskTime, type Tick } from '../../common/time.js'
-import { leadsToJoin, type Plan } from '../../config/compile/plan.js'
-import { type Instant, instantOf, type Lookout, SourceLookout, UpstreamLookout } from './lookouts.js'
+import type { Clock } from '../../common/time/clock.js'
+import { leadsToJoin, type Plan } from '../../config/plan/plan.js'
+import type { Position } from '../../model/ports.js'
+import { isDueAt, sumOf, type TaskTime, type Tick } from '../../model/time.js'
+import { type Instant, instantOf, type Lookout, SourceLookout, UpstreamLookout } from './idleness.js'
 import type { Task } from './task.js'
 
 /** Decides when one task needs a tick, and what that must tell it. */

@@ -1,6 +1,6 @@
-import type { Chunk } from '../../common/chunk.js'
-import type { Piece } from '../../common/piece.js'
-import type { Tick } from '../../common/time.js'
+import type { Chunk } from '../../model/chunk.js'
+import type { Piece } from '../../model/piece.js'
+import type { Tick } from '../../model/time.js'
 import { PoisonIsolation } from './poison-isolation.js'
 import type { Task } from './task.js'
 

@@ -1,14 +1,14 @@
 import { Decimal } from '../../api/decimal.js'
 import { getField, parsePath } from '../../api/fields.js'
-import { DAY_MS, formatDuration } from '../../common/duration.js'
 import { BadData } from '../../common/errors.js'
-import { EARLIEST_TIME, isoOf, LATEST_TIME } from '../../common/time.js'
-import { type LocalTime, timeOf } from '../../common/written-time/fields.js'
-import { compilePattern } from '../../common/written-time/pattern.js'
-import { fieldsIn } from '../../common/written-time/spellings.js'
-import { Zone } from '../../common/zone.js'
-import type { TimePlan } from '../../config/compile/plan.js'
-import type { AnyRecord } from '../../steps/row.js'
+import { DAY_MS, formatDuration } from '../../common/time/duration.js'
+import { type LocalTime, timeOf } from '../../common/time/written/fields.js'
+import { compilePattern } from '../../common/time/written/pattern.js'
+import { fieldsIn } from '../../common/time/written/spellings.js'
+import { Zone } from '../../common/time/zone.js'
+import type { TimePlan } from '../../config/plan/plan.js'
+import { EARLIEST_TIME, isoOf, LATEST_TIME } from '../../model/time.js'
+import type { AnyRecord } from '../../steps/contract/row.js'
 
 const NUMBER = /^-?\d{1,30}(\.\d{1,30})?$/
 const ANY_NUMBER = /^\s*[+-]?\d{1,30}(\.\d{1,30})?(e[+-]?\d\d?)?\s*$/i

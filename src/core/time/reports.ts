@@ -4,8 +4,8 @@
  * A broadcast is written only after its reports have committed, and so lands behind all the records that came before them.
  */
 
-import { type Feeders, NEVER, type TaskTime, type Upstream } from '../../common/time.js'
-import { leadsToJoin, type Plan, type Stage } from '../../config/compile/plan.js'
+import { leadsToJoin, type Plan, type Stage } from '../../config/plan/plan.js'
+import { type Feeders, NEVER, type TaskTime, type Upstream } from '../../model/time.js'
 import { newFeeder, Watermarks } from './watermarks.js'
 
 export interface Broadcast extends Upstream {

@@ -1,7 +1,7 @@
 /** Where a task's time goes on from, given what all the pipeline's tasks have stored. */
 
-import { type InputTime, isClosing, LATEST_TIME, NEVER, startOfTime, type TaskTime } from '../../common/time.js'
-import type { Stage, TimePlan } from '../../config/compile/plan.js'
+import type { Stage, TimePlan } from '../../config/plan/plan.js'
+import { type InputTime, isClosing, LATEST_TIME, NEVER, startOfTime, type TaskTime } from '../../model/time.js'
 import { newFeeder } from './watermarks.js'
 
 export interface StoredTime {

@@ -1,5 +1,7 @@
-import type { Due } from '../../common/carried.js'
-import type { RawRecord } from '../../common/chunk.js'
+import { firstOf } from '../../common/collections.js'
+import { type Plan, type Stage, stateTableOf, stepsOf } from '../../config/plan/plan.js'
+import type { RawRecord } from '../../model/chunk.js'
+import type { Due } from '../../model/content.js'
 import {
   type Idleness,
   isClosing,
@@ -12,13 +14,12 @@ import {
   type TaskTime,
   type Tick,
   type Upstream,
-} from '../../common/time.js'
-import { type Plan, type Stage, stateTableOf, stepsOf } from '../../config/compile/plan.js'
-import type { Step } from '../../steps/row.js'
-import { type Closing, entriesIn, firstOf, type Moment, type Schedule, type StepState } from '../../steps/state.js'
+} from '../../model/time.js'
+import type { Step } from '../../steps/contract/row.js'
+import { type Closing, entriesIn, type Moment, type Schedule, type StepState } from '../../steps/contract/state.js'
+import type { Parking } from '../../steps/module/retry-queues.js'
 import type { Job } from '../engine/job.js'
 import type { Tables } from '../state/tables.js'
-import type { Parking } from './parking.js'
 import { advanceUpTo, type Broadcast, REPORTS_KEY, type Report, Reports } from './reports.js'
 import { gaveInRun, Watermarks } from './watermarks.js'
 

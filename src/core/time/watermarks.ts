@@ -24,7 +24,7 @@
  * At the end of a bounded run an input may be excused, which needs no look, since it will give nothing more in that run.
  */
 
-import { type Feeder, type Feeders, NEVER } from '../../common/time.js'
+import { type Feeder, type Feeders, NEVER } from '../../model/time.js'
 
 export const newFeeder = (): Feeder => ({ watermark: NEVER, latest: NEVER })
 

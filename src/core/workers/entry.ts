@@ -3,10 +3,10 @@
 import { writeFileSync } from 'node:fs'
 import { serialize } from 'node:v8'
 import { parentPort, workerData } from 'node:worker_threads'
-import { stepsOf } from '../../config/compile/plan.js'
+import { outageIn } from '../../common/network/outages.js'
+import { stepsOf } from '../../config/plan/plan.js'
 import { outageTest } from '../../steps/module/outage-when.js'
 import { Progress } from '../engine/job.js'
-import { outageIn } from '../engine/outages.js'
 import type { FromWorker, WorkerSetup } from './messages.js'
 import { serve } from './serve.js'
 

@@ -1,6 +1,6 @@
 /** A child process that holds one worker thread. Its main thread stays free, so that it ends when its parent does. */
 
-import { die, serveParent } from '../../common/processes.js'
+import { die, serveParent } from '../../common/host/processes.js'
 import { Progress } from '../engine/job.js'
 import { tuneHeaps } from './heap.js'
 import type { ToWorker, WorkerSetup } from './messages.js'

@@ -1,5 +1,5 @@
+import { MEMORY_TICK_MS, residentBytes } from '../../common/host/processes.js'
 import { MIB } from '../../common/limits.js'
-import { MEMORY_TICK_MS, residentBytes } from '../../common/processes.js'
 
 const HIGH_WATER = 0.85
 /** A record that is about to be blamed gets nearly all the room that there is. */

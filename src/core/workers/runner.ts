@@ -5,7 +5,7 @@ import type { Readable } from 'node:stream'
 import { deserialize } from 'node:v8'
 import { Worker } from 'node:worker_threads'
 import { codeOf, messageOf } from '../../common/errors.js'
-import { packagePath } from '../../common/package-root.js'
+import { packagePath } from '../../common/host/package-root.js'
 import { Progress } from '../engine/job.js'
 import type { FromWorker, ToWorker, WorkerSetup } from './messages.js'
 

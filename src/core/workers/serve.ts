@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises'
 import { toErrorData } from '../../common/errors.js'
 import { MIB } from '../../common/limits.js'
-import { needsStore } from '../../config/compile/plan.js'
+import { needsStore } from '../../config/plan/plan.js'
 import { Engine, type EngineOptions } from '../engine/engine.js'
 import type { Job, Progress } from '../engine/job.js'
 import type { Store } from '../state/store.js'
@@ -38,7 +38,7 @@ export function serve(
 ): (message: ToWorker) => void {
   const fail = (error: unknown): void => post({ kind: 'failed', error: toErrorData(error) })
   const start = async (): Promise<Engine> => {
-    if (plan.inspect) (await import('../../common/debugger.js')).listenForDebugger(plan.inspect)
+    if (plan.inspect) (await import('../../common/host/debugger.js')).listenForDebugger(plan.inspect)
     const store = needsStore(plan) ? await openStore(options) : undefined
     return Engine.start(plan, options, store, progress, (...entry) => post({ kind: 'log', entry }))
   }

@@ -1,7 +1,7 @@
 /** Field defaults, read as Java reads them. One that does not fit leaves its schema usable, since registries hold such. */
 
 import { getField, hasFields } from '../../api/fields.js'
-import { floating, wholeNumber } from '../numbers.js'
+import { floating, wholeNumber } from '../types/numbers.js'
 import type { AvroField, AvroType } from './types.js'
 import { wireRecord, wireTag } from './wire.js'
 

@@ -2,8 +2,8 @@
 
 import { Decimal } from '../../api/decimal.js'
 import { type Fields, hasFields } from '../../api/fields.js'
-import type { Edit, EditOptions, Editor } from '../edits.js'
-import { applyEdits, typicalItem } from '../edits.js'
+import type { Edit, EditOptions, Editor } from '../types/edits.js'
+import { applyEdits, typicalItem } from '../types/edits.js'
 import { logicalOf } from './logical.js'
 import { type AvroField, type AvroType, namespaceOf, parseType, shortName } from './types.js'
 

@@ -1,7 +1,7 @@
 import type { Fields } from '../../api/fields.js'
-import type { Logical } from '../logical.js'
-import { dateType, decimalType, timestampType, timeType, uuidType } from '../logical.js'
-import { asDecimal, narrow, scaled, signedBytes, signedOf, wholeNumber } from '../numbers.js'
+import type { Logical } from '../types/logical.js'
+import { dateType, decimalType, timestampType, timeType, uuidType } from '../types/logical.js'
+import { asDecimal, narrow, scaled, signedBytes, signedOf, wholeNumber } from '../types/numbers.js'
 import type { AvroType } from './types.js'
 import { ORIGINAL_TYPE } from './types.js'
 

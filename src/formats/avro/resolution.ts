@@ -4,8 +4,8 @@
  */
 
 import { type Fields, setOwn } from '../../api/fields.js'
-import { Mismatch, within } from '../mismatch.js'
-import { readUtf8 } from '../utf8.js'
+import { readUtf8 } from '../reading/utf8.js'
+import { Mismatch, within } from '../types/mismatch.js'
 import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
 import { skipValue } from './skip.js'

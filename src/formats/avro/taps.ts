@@ -1,8 +1,8 @@
-import type { ByteWriter } from '../../common/byte-writer.js'
+import type { ByteWriter } from '../../common/bytes/byte-writer.js'
 import { BadData } from '../../common/errors.js'
 import { MAX_CONTAINERS, MAX_DEPTH, TOO_DEEP, TOO_MANY_CONTAINERS } from '../../common/limits.js'
-import { narrow } from '../numbers.js'
-import { encodable, readUtf8 } from '../utf8.js'
+import { encodable, readUtf8 } from '../reading/utf8.js'
+import { narrow } from '../types/numbers.js'
 
 /** avsc reads and writes through a "tap". These stand in for its own, which trusts lengths: five bad bytes can exhaust the heap. */
 

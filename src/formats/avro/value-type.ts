@@ -1,4 +1,4 @@
-import type { RecordType, ValueType } from '../value-type.js'
+import type { RecordType, ValueType } from '../types/value-type.js'
 import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
 import type { AvroField } from './types.js'

@@ -1,10 +1,10 @@
 /** Converts between wire values and the plain values that transformers see. */
 
 import { type Fields, hasFields } from '../../api/fields.js'
-import { isWithinDay } from '../logical.js'
-import { bytesOf, isRecord, kindOf, Mismatch, mapFields, realNumber, refuse, within } from '../mismatch.js'
-import { shortestFloat, wholeNumber } from '../numbers.js'
 import { recordMaker } from '../record-maker.js'
+import { isWithinDay } from '../types/logical.js'
+import { bytesOf, isRecord, kindOf, Mismatch, mapFields, realNumber, refuse, within } from '../types/mismatch.js'
+import { shortestFloat, wholeNumber } from '../types/numbers.js'
 import { defaultOf } from './defaults.js'
 import { logicalOf } from './logical.js'
 import type { AvroType } from './types.js'

@@ -1,4 +1,4 @@
-import type { FileBlock, RowShape } from '../../common/piece.js'
+import type { FileBlock, RowShape } from '../../model/piece.js'
 import { joinCells } from './cells.js'
 
 /** `joinCells` writes this for a row that would otherwise be a blank line. */

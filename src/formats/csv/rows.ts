@@ -1,5 +1,5 @@
-import type { FileLayout } from '../../common/chunk.js'
 import { MAX_RECORD_BYTES } from '../../common/limits.js'
+import type { FileLayout } from '../../model/chunk.js'
 import { CR, Finder, isBlank, LF, LineSplitter, NEED_MORE } from '../reading/lines.js'
 import type { Rows } from '../reading/splitter.js'
 

@@ -1,6 +1,6 @@
 import { z } from 'zod'
-import { whole } from '../../common/settings-keys.js'
-import { FIELD_TYPES } from '../cast.js'
+import { whole } from '../../common/settings/keys.js'
+import { FIELD_TYPES } from '../types/cast.js'
 
 const delimiter = z.string().regex(/^[\t -!#-~]$/, 'expected one ASCII character, such as ";" or "\\t"')
 

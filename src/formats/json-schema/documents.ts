@@ -4,9 +4,9 @@ import { existsSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import type { Fields } from '../../api/fields.js'
 import { getField, hasFields } from '../../api/fields.js'
-import { readText } from '../../common/paths.js'
+import { readText } from '../../common/host/paths.js'
 import type { Registration } from '../schema.js'
-import type { RecordType, ValueType } from '../value-type.js'
+import type { RecordType, ValueType } from '../types/value-type.js'
 
 export interface Documents {
   main: string

@@ -5,8 +5,8 @@
 
 import { _, type Ajv, type KeywordCxt, type ValidateFunction } from 'ajv'
 import { type Fields, hasFields } from '../../api/fields.js'
-import { canonical, compareNumbers, isLong, isMultiple, isWhole, type Numeric } from '../digits.js'
 import { needsExactParse, parseJson } from '../json/parse.js'
+import { canonical, compareNumbers, isLong, isMultiple, isWhole, type Numeric } from '../types/digits.js'
 
 /** For each object or list that Ajv is shown in place of another, that other. */
 const originals = new WeakMap<object, Fields>()

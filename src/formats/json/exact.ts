@@ -2,9 +2,9 @@
 
 import { Decimal } from '../../api/decimal.js'
 import { copyAlong, type Fields, getField, setField } from '../../api/fields.js'
-import type { Patch } from '../../common/carried.js'
 import { BadData } from '../../common/errors.js'
 import { MAX_DEPTH, TOO_DEEP } from '../../common/limits.js'
+import type { Patch } from '../../model/content.js'
 import { parseJson } from './parse.js'
 import { stringifyJson } from './stringify.js'
 

@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer'
-import { viewOf } from '../../common/byte-writer.js'
-import { skipByteOrderMark } from '../utf8.js'
+import { viewOf } from '../../common/bytes/byte-writer.js'
+import { skipByteOrderMark } from '../reading/utf8.js'
 import {
   COMMA,
   findFault,

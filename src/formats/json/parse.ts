@@ -2,8 +2,8 @@ import { Decimal } from '../../api/decimal.js'
 import { type Fields, setOwn } from '../../api/fields.js'
 import { BadData } from '../../common/errors.js'
 import { MAX_DEPTH, TOO_MANY_CONTAINERS } from '../../common/limits.js'
-import { canonical } from '../digits.js'
-import { readUtf8, skipByteOrderMark } from '../utf8.js'
+import { readUtf8, skipByteOrderMark } from '../reading/utf8.js'
+import { canonical } from '../types/digits.js'
 import { findFault } from './scanner.js'
 
 /** Finds every number that a double might not hold: one with 16 digits, or a 3-digit exponent. It may find others. */

@@ -1,8 +1,8 @@
 import { isUtf8 } from 'node:buffer'
 import { type Fields, setOwn } from '../../api/fields.js'
-import type { ByteWriter } from '../../common/byte-writer.js'
+import type { ByteWriter } from '../../common/bytes/byte-writer.js'
 import { MAX_CONTAINERS } from '../../common/limits.js'
-import { readAscii, skipByteOrderMark } from '../utf8.js'
+import { readAscii, skipByteOrderMark } from '../reading/utf8.js'
 import { ends, type Outline, Outlines, plain, starts } from './outline.js'
 import { parseJson } from './parse.js'
 import {

@@ -2,7 +2,7 @@
 
 import { Decimal } from '../../api/decimal.js'
 import type { Fields } from '../../api/fields.js'
-import type { ByteWriter } from '../../common/byte-writer.js'
+import type { ByteWriter } from '../../common/bytes/byte-writer.js'
 import { HEAD, type Layout, type Parts, SLOT } from './key-paths.js'
 import { CLOSE_LIST, CLOSE_OBJECT, COMMA, OPEN_LIST, OPEN_OBJECT } from './scanner.js'
 import { respell } from './spelling.js'

@@ -1,7 +1,7 @@
 /** JavaScript has one number for 3 and 3.0, where many readers have two. This gives a result its input's spellings back. */
 
 import type { Fields } from '../../api/fields.js'
-import type { ByteWriter } from '../../common/byte-writer.js'
+import type { ByteWriter } from '../../common/bytes/byte-writer.js'
 import { MIB } from '../../common/limits.js'
 import { exactNumber } from './parse.js'
 import { stringifyJson } from './stringify.js'

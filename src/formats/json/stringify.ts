@@ -1,11 +1,11 @@
 import { inspect } from 'node:util'
 import { Decimal } from '../../api/decimal.js'
 import { type Fields, formatPath, hasFields } from '../../api/fields.js'
-import { asBuffer } from '../../common/buffer-pool.js'
-import type { ByteWriter } from '../../common/byte-writer.js'
+import { asBuffer } from '../../common/bytes/buffer-pool.js'
+import type { ByteWriter } from '../../common/bytes/byte-writer.js'
 import { BadData } from '../../common/errors.js'
 import { MAX_DEPTH } from '../../common/limits.js'
-import { isOpaque } from '../mismatch.js'
+import { isOpaque } from '../types/mismatch.js'
 
 /** Deeper values, and so all cycles, are left to `write`, which can name the place. */
 const MAX_PLAIN_DEPTH = 32

@@ -5,7 +5,7 @@
 
 import { isUtf8 } from 'node:buffer'
 import type { Fields } from '../../api/fields.js'
-import { viewOf } from '../../common/byte-writer.js'
+import { viewOf } from '../../common/bytes/byte-writer.js'
 import { HEAD, type Key, type Parts, Site, SLOT } from './key-paths.js'
 import { skipPlainString } from './outline.js'
 import { exactNumber, parseJson } from './parse.js'

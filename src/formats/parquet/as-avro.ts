@@ -3,8 +3,8 @@
 import { type DuckDBType, DuckDBTypeId as Id } from '@duckdb/node-api'
 import type { WriteTap } from '../avro/taps.js'
 import { ORIGINAL_TYPE } from '../avro/types.js'
-import { narrow, signedBytes } from '../numbers.js'
 import { UnreadableFile } from '../reading/splitter.js'
+import { narrow, signedBytes } from '../types/numbers.js'
 
 /** A column that holds values, and not other columns, as the file describes it. DuckDB's own type tells less. */
 export interface Leaf {

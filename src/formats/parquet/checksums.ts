@@ -4,7 +4,7 @@ import { type FileHandle, open } from 'node:fs/promises'
 import type { DuckDBConnection } from '@duckdb/node-api'
 import { crc32 } from '@node-rs/crc32'
 import { deserializeTCompactProtocol } from 'hyparquet/src/thrift.js'
-import { sqlPath } from '../../common/duckdb.js'
+import { sqlPath } from '../../common/host/duckdb.js'
 import { MIB } from '../../common/limits.js'
 import { UnreadableFile } from '../reading/splitter.js'
 

@@ -1,13 +1,23 @@
 import { Decimal } from '../../api/decimal.js'
-import { sqlName } from '../../common/duckdb.js'
-import { isRoundedByDouble } from '../digits.js'
+import { sqlName } from '../../common/host/duckdb.js'
 import { stringifyJson, withTextForNaN } from '../json/stringify.js'
-import type { Logical } from '../logical.js'
-import { dateType, decimalType, timestampType, timeType, uuidType } from '../logical.js'
-import { bytesOf, integer, isRecord, Mismatch, mapFields, realNumber, refuse, wellFormed, within } from '../mismatch.js'
-import { asDecimal } from '../numbers.js'
-import type { RecordType, ValueType } from '../value-type.js'
-import { withoutNull } from '../value-type.js'
+import { isRoundedByDouble } from '../types/digits.js'
+import type { Logical } from '../types/logical.js'
+import { dateType, decimalType, timestampType, timeType, uuidType } from '../types/logical.js'
+import {
+  bytesOf,
+  integer,
+  isRecord,
+  Mismatch,
+  mapFields,
+  realNumber,
+  refuse,
+  wellFormed,
+  within,
+} from '../types/mismatch.js'
+import { asDecimal } from '../types/numbers.js'
+import type { RecordType, ValueType } from '../types/value-type.js'
+import { withoutNull } from '../types/value-type.js'
 import { type NanosColumn, UNCHOSEN } from './instants.js'
 
 /** For each type of value, a Parquet column, and the spelling of values as JSON that DuckDB reads into it exactly. */

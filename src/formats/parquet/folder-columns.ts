@@ -5,7 +5,7 @@ import { dirname } from 'node:path'
 import { partitionIn } from '../hive.js'
 import { UnreadableFile } from '../reading/splitter.js'
 import type { Schema } from '../schema.js'
-import { type ValueType, withoutNull } from '../value-type.js'
+import { type ValueType, withoutNull } from '../types/value-type.js'
 import type { Leaf } from './as-avro.js'
 
 export interface FolderColumn {

@@ -1,8 +1,8 @@
 import { Decimal } from '../../api/decimal.js'
 import { hasFields } from '../../api/fields.js'
-import { kindOf } from '../mismatch.js'
-import { narrow, wholeNumber } from '../numbers.js'
-import type { ValueType } from '../value-type.js'
+import { kindOf } from '../types/mismatch.js'
+import { narrow, wholeNumber } from '../types/numbers.js'
+import type { ValueType } from '../types/value-type.js'
 import { MAX_PRECISION } from './columns.js'
 
 /** Finds the type that holds all of a file's values exactly. */

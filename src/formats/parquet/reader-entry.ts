@@ -1,8 +1,8 @@
 /** The child process that reads Parquet files, one at a time. It sends a block of rows each time that it is asked. */
 
-import { returnBuffer } from '../../common/buffer-pool.js'
+import { returnBuffer } from '../../common/bytes/buffer-pool.js'
 import { messageOf } from '../../common/errors.js'
-import { serveParent } from '../../common/processes.js'
+import { serveParent } from '../../common/host/processes.js'
 import type { Found } from '../reading/splitter.js'
 import { readParquet } from './read.js'
 import type { Answer, Request } from './reader-process.js'

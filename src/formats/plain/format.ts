@@ -1,13 +1,13 @@
 /** The formats whose value is all of a record's bytes, or one line of a file. */
 
 import type { Format } from '../../api/types.js'
-import type { ByteWriter } from '../../common/byte-writer.js'
+import type { ByteWriter } from '../../common/bytes/byte-writer.js'
 import { BadData, Invalid } from '../../common/errors.js'
-import { loadModule, type Module } from '../../common/module.js'
+import { loadModule, type Module } from '../../common/host/module.js'
 import type { Encoder } from '../codec.js'
 import { defineFormat } from '../kind.js'
 import { LineSplitter } from '../reading/lines.js'
-import { encodable, readUtf8 } from '../utf8.js'
+import { encodable, readUtf8 } from '../reading/utf8.js'
 
 function writeRaw(value: unknown, out: ByteWriter): void {
   if (typeof value === 'string') out.text(encodable(value))

@@ -3,7 +3,7 @@
 import { existsSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import protobuf from 'protobufjs'
-import { readText } from '../../common/paths.js'
+import { readText } from '../../common/host/paths.js'
 import type { Registration } from '../schema.js'
 import { bundled } from './bundled.js'
 

@@ -1,8 +1,8 @@
 import type protobuf from 'protobufjs'
-import type { ByteWriter } from '../../common/byte-writer.js'
-import { bytesOf, integer, Mismatch, realNumber, refuse, wellFormed } from '../mismatch.js'
-import { narrow, shortestFloat, wholeNumber } from '../numbers.js'
-import type { ValueType } from '../value-type.js'
+import type { ByteWriter } from '../../common/bytes/byte-writer.js'
+import { bytesOf, integer, Mismatch, realNumber, refuse, wellFormed } from '../types/mismatch.js'
+import { narrow, shortestFloat, wholeNumber } from '../types/numbers.js'
+import type { ValueType } from '../types/value-type.js'
 import { beginSized, endSized, type StrictReader, WIRE, writeVarint } from './wire.js'
 
 /** Reads and writes one value of a field. Both throw a Mismatch. */

@@ -3,11 +3,11 @@
 import type protobuf from 'protobufjs'
 import type { Fields } from '../../api/fields.js'
 import { hasFields } from '../../api/fields.js'
-import { isRoundedByDouble } from '../digits.js'
-import { dateType, timestampType, timeType } from '../logical.js'
-import { kindOf, Mismatch, refuse } from '../mismatch.js'
-import { asDecimal, narrow, scaled, signedBytes, signedOf } from '../numbers.js'
-import type { ValueType } from '../value-type.js'
+import { isRoundedByDouble } from '../types/digits.js'
+import { dateType, timestampType, timeType } from '../types/logical.js'
+import { kindOf, Mismatch, refuse } from '../types/mismatch.js'
+import { asDecimal, narrow, scaled, signedBytes, signedOf } from '../types/numbers.js'
+import type { ValueType } from '../types/value-type.js'
 import { SCALARS } from './scalars.js'
 
 export interface Plainer {

@@ -2,11 +2,11 @@
 
 import { isUtf8 } from 'node:buffer'
 import protobuf from 'protobufjs'
-import type { ByteWriter } from '../../common/byte-writer.js'
+import type { ByteWriter } from '../../common/bytes/byte-writer.js'
 import { BadData } from '../../common/errors.js'
 import { MAX_CONTAINERS, TOO_MANY_CONTAINERS } from '../../common/limits.js'
-import { Mismatch } from '../mismatch.js'
-import { narrow } from '../numbers.js'
+import { Mismatch } from '../types/mismatch.js'
+import { narrow } from '../types/numbers.js'
 
 const SHARED_TEXT_BYTES = 8192
 

@@ -1,5 +1,5 @@
-import type { FileLayout } from '../../common/chunk.js'
 import { MAX_RECORD_BYTES, RECORD_TOO_LARGE } from '../../common/limits.js'
+import type { FileLayout } from '../../model/chunk.js'
 import type { Rows, Splitter } from './splitter.js'
 
 export const LF = 0x0a

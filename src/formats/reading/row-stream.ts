@@ -1,4 +1,4 @@
-import { takeBuffer } from '../../common/buffer-pool.js'
+import { takeBuffer } from '../../common/bytes/buffer-pool.js'
 import type { FormatKind } from '../kind.js'
 import { formatNamed, type Reading } from '../kinds.js'
 import { LineSplitter } from './lines.js'

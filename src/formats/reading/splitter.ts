@@ -1,4 +1,4 @@
-import type { FileLayout } from '../../common/chunk.js'
+import type { FileLayout } from '../../model/chunk.js'
 
 /** A file that cannot be read without guessing. The message names the cause, and the setting that settles it. */
 export class UnreadableFile extends Error {}

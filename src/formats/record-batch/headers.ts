@@ -1,6 +1,6 @@
 import type { Header } from '../../api/types.js'
-import { type ByteWriter, viewOf } from '../../common/byte-writer.js'
-import type { RawHeader, RawRecord } from '../../common/chunk.js'
+import { type ByteWriter, viewOf } from '../../common/bytes/byte-writer.js'
+import type { RawHeader, RawRecord } from '../../model/chunk.js'
 import { Cursor } from './layout.js'
 
 /** Copies of a record's headers, with each key as `keyOf` makes it. */

@@ -7,7 +7,7 @@
  * header count, and each header's key and value. Each key and value is a length (-1 for null) and bytes.
  */
 
-import type { Compression } from '../../common/piece.js'
+import type { Compression } from '../../model/piece.js'
 
 export const AT = {
   baseOffset: 0,

@@ -1,6 +1,6 @@
-import type { RawRecord, RecordSource } from '../../common/chunk.js'
 import { messageOf } from '../../common/errors.js'
-import { decompress, isOurFault } from '../compression.js'
+import type { RawRecord, RecordSource } from '../../model/chunk.js'
+import { decompress, isOurFault } from '../compression/codecs.js'
 import { AT, batchEnd, CODECS, Cursor, HEADER_BYTES, LOG_APPEND_TIME, nextOffset, readInt64 } from './layout.js'
 
 /** Each record has an offset of its own, so no codec packs more than this many into a byte. */

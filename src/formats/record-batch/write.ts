@@ -1,8 +1,8 @@
 import { crc32c } from '@node-rs/crc32'
-import { asBuffer } from '../../common/buffer-pool.js'
-import { ByteWriter, varintBytes } from '../../common/byte-writer.js'
-import type { Compression, TopicBatch } from '../../common/piece.js'
-import { compress } from '../compression.js'
+import { asBuffer } from '../../common/bytes/buffer-pool.js'
+import { ByteWriter, varintBytes } from '../../common/bytes/byte-writer.js'
+import type { Compression, TopicBatch } from '../../model/piece.js'
+import { compress } from '../compression/codecs.js'
 import { AT, CODECS, Cursor, HEADER_BYTES, MAGIC, readInt64, TRANSACTIONAL, writeInt64 } from './layout.js'
 
 /** The most that a record's length, attributes and deltas add to its body. */

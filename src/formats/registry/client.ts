@@ -1,6 +1,6 @@
-import type { RegistrySettings } from '../../common/connections.js'
 import { BadData, codeOf, Invalid, messageOf, Outage } from '../../common/errors.js'
-import { Backoff, sleep } from '../../common/waiting.js'
+import type { RegistrySettings } from '../../common/settings/connections.js'
+import { Backoff, sleep } from '../../common/time/waiting.js'
 import { type Registration, type Schema, type SchemaLanguage, SchemaRefused, UnknownSchema } from '../schema.js'
 import { relativeTo, resolveIn } from './contexts.js'
 import { Nodes, type Reply } from './nodes.js'

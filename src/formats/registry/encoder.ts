@@ -1,4 +1,4 @@
-import type { ByteWriter } from '../../common/byte-writer.js'
+import type { ByteWriter } from '../../common/bytes/byte-writer.js'
 import { BadData, Invalid, messageOf } from '../../common/errors.js'
 import type { Encoder } from '../codec.js'
 import type { CommonWriting } from '../kind.js'

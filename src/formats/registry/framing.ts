@@ -1,4 +1,4 @@
-import type { ByteWriter } from '../../common/byte-writer.js'
+import type { ByteWriter } from '../../common/bytes/byte-writer.js'
 import type { FormatKind } from '../kind.js'
 import type { Schema, SchemaLanguage } from '../schema.js'
 

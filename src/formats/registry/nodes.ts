@@ -3,11 +3,11 @@
 import { Agent } from 'node:https'
 import { unescape as decodeLeniently } from 'node:querystring'
 import { SchemaRegistry } from '@kafkajs/confluent-schema-registry'
-import { type RegistrySettings, urlsIn } from '../../common/connections.js'
 import { codeOf, Invalid, Outage, retryAfterMs } from '../../common/errors.js'
-import { reveal } from '../../common/secrets.js'
-import { expireToken, tokenFor } from '../../common/tokens.js'
-import { unlessAborted } from '../../common/waiting.js'
+import { type RegistrySettings, urlsIn } from '../../common/settings/connections.js'
+import { reveal } from '../../common/settings/secrets.js'
+import { expireToken, tokenFor } from '../../common/settings/tokens.js'
+import { unlessAborted } from '../../common/time/waiting.js'
 import type { Registration } from '../schema.js'
 
 interface HttpReply {

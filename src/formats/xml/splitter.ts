@@ -1,5 +1,5 @@
-import type { FileLayout } from '../../common/chunk.js'
 import { MAX_DEPTH, MAX_RECORD_BYTES, MIB, RECORD_TOO_LARGE, TOO_DEEP } from '../../common/limits.js'
+import type { FileLayout } from '../../model/chunk.js'
 import { countLines } from '../reading/lines.js'
 import type { Splitter } from '../reading/splitter.js'
 import { type Rows, UnreadableFile } from '../reading/splitter.js'

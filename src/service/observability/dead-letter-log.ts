@@ -1,6 +1,6 @@
 import type { Logger } from 'pino'
-import type { Tally } from '../../common/piece.js'
 import { plural } from '../../common/text/numbers.js'
+import type { Tally } from '../../model/piece.js'
 
 const REPEAT_MS = 60_000
 

@@ -1,5 +1,5 @@
 import { Outage } from '../../common/errors.js'
-import type { Piece } from '../../common/piece.js'
+import type { Piece } from '../../model/piece.js'
 import { Monitor } from './monitor.js'
 
 /** For dry runs and commands that a person waits for: the first outage ends them. */

@@ -3,7 +3,7 @@ import { readFile } from 'node:fs/promises'
 import { createServer, type Server } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { codeOf, Invalid } from '../../common/errors.js'
-import { packagePath } from '../../common/package-root.js'
+import { packagePath } from '../../common/host/package-root.js'
 import type { Monitor } from './monitor.js'
 import { Status } from './status.js'
 

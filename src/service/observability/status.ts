@@ -1,6 +1,6 @@
-import { sourceOf, sourceStagesOf } from '../../config/compile/plan.js'
+import { sourceOf, sourceStagesOf } from '../../config/plan/plan.js'
 import type { SourceSettings } from '../../config/schema.js'
-import type { StepPlan } from '../../steps/kind.js'
+import type { StepPlan } from '../../steps/contract/kind.js'
 import type { Monitor } from './monitor.js'
 
 const HISTORY_SECONDS = 300

@@ -1,7 +1,7 @@
-import type { TaskId } from '../../common/ports.js'
-import { NEVER, type TaskTime } from '../../common/time.js'
-import type { Plan, Stage } from '../../config/compile/plan.js'
-import type { StepPlan } from '../../steps/kind.js'
+import type { Plan, Stage } from '../../config/plan/plan.js'
+import type { TaskId } from '../../model/ports.js'
+import { NEVER, type TaskTime } from '../../model/time.js'
+import type { StepPlan } from '../../steps/contract/kind.js'
 
 /** A watermark that has not moved for this long, while something waits for it, is worth a word. */
 const LONG_WAIT_MS = 60_000

@@ -1,9 +1,9 @@
 import type { Totals } from '../../api/types.js'
-import { formatDuration, roundedUp } from '../../common/duration.js'
-import { addCounts, addLateness, countsOf, type StepCounts, type Tally } from '../../common/piece.js'
 import { grouped, plural } from '../../common/text/numbers.js'
 import { renderTable } from '../../common/text/table.js'
-import { type Plan, stepsOf } from '../../config/compile/plan.js'
+import { formatDuration, roundedUp } from '../../common/time/duration.js'
+import { type Plan, stepsOf } from '../../config/plan/plan.js'
+import { addCounts, addLateness, countsOf, type StepCounts, type Tally } from '../../model/piece.js'
 
 /**
  * What became of a step's input, for people. Each input has one fate, and what has none of these has given results. A window or a

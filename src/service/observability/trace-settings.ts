@@ -1,6 +1,6 @@
 /** What OpenTelemetry's environment variables ask for. As its specification says, a wrong value gets a warning and the default. */
 
-import type { Sampling } from '../../common/trace-context.js'
+import type { Sampling } from '../../common/network/trace-context.js'
 
 const PROTOCOLS = ['http/json', 'http/protobuf', 'grpc'] as const
 const SAMPLERS = ['always_on', 'always_off', 'traceidratio'].flatMap(name => [`parentbased_${name}`, name])

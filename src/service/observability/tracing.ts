@@ -16,9 +16,9 @@ import {
   BatchSpanProcessor,
   type SpanExporter,
 } from '@opentelemetry/sdk-trace-base'
-import { SOURCE_STEP } from '../../common/piece.js'
-import type { RecordSpan } from '../../common/trace-context.js'
-import { unlessAborted } from '../../common/waiting.js'
+import type { RecordSpan } from '../../common/network/trace-context.js'
+import { unlessAborted } from '../../common/time/waiting.js'
+import { SOURCE_STEP } from '../../model/piece.js'
 import type { TraceSettings } from './trace-settings.js'
 
 const EXPORTERS = {

@@ -1,7 +1,7 @@
 import { formatPath } from '../../api/fields.js'
-import { pathId, type StepCounts } from '../../common/piece.js'
 import { plural } from '../../common/text/numbers.js'
-import { type Plan, stepsOf } from '../../config/compile/plan.js'
+import { type Plan, stepsOf } from '../../config/plan/plan.js'
+import { pathId, type StepCounts } from '../../model/piece.js'
 
 /** A path is taken for a mistake after this many records, or this long after the first. */
 const ENOUGH = { records: 1000, ms: 10_000 }

@@ -9,8 +9,8 @@ import type { AvroType } from '../../formats/avro/types.js'
 import { parseType } from '../../formats/avro/types.js'
 import { parseJson } from '../../formats/json/parse.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
-import { bytesOf, integer, isNonFiniteText, kindOf, refuse, within } from '../../formats/mismatch.js'
-import { scaled, signedOf } from '../../formats/numbers.js'
+import { bytesOf, integer, isNonFiniteText, kindOf, refuse, within } from '../../formats/types/mismatch.js'
+import { scaled, signedOf } from '../../formats/types/numbers.js'
 import { isInfiniteTime } from './stand-ins.js'
 
 /** Kafka Connect's types, which Debezium's converters describe in Avro's properties or beside the JSON. */

@@ -3,8 +3,8 @@
 import { createHash } from 'node:crypto'
 import { Decimal } from '../../api/decimal.js'
 import { type Fields, hasFields } from '../../api/fields.js'
-import { uuidText } from '../../formats/logical.js'
-import { signedOf } from '../../formats/numbers.js'
+import { uuidText } from '../../formats/types/logical.js'
+import { signedOf } from '../../formats/types/numbers.js'
 
 const TEXT = '__debezium_unavailable_value'
 const BYTES = Buffer.from(TEXT)

@@ -3,12 +3,12 @@
 import { z } from 'zod'
 import { fieldPath } from '../../api/define.js'
 import { parsePath } from '../../api/fields.js'
-import { expression } from '../../common/settings-keys.js'
+import { expression } from '../../common/settings/keys.js'
 import { suggest } from '../../common/text/suggest.js'
 import { parseJson } from '../../formats/json/parse.js'
-import { compileExpression } from '../expression.js'
-import { defineStep } from '../kind.js'
-import { assigning, type Evaluate, eachRow, evaluator, usesOf } from './each-row.js'
+import { defineStep } from '../contract/kind.js'
+import { assigning, type Evaluate, eachRow, evaluator, usesOf } from '../runtime/each-row.js'
+import { compileExpression } from '../runtime/expression.js'
 
 export const filter = defineStep({
   name: 'filter',

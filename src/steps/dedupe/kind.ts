@@ -1,14 +1,14 @@
 import { z } from 'zod'
-import type { Due } from '../../common/carried.js'
-import { duration, millisecondsOf } from '../../common/duration.js'
-import { expression } from '../../common/settings-keys.js'
-import { type Stamp, sortable } from '../../common/time.js'
-import { eachRow } from '../declared/each-row.js'
-import { compileExpression } from '../expression.js'
+import { expression } from '../../common/settings/keys.js'
+import { duration, millisecondsOf } from '../../common/time/duration.js'
+import type { Due } from '../../model/content.js'
+import { type Stamp, sortable } from '../../model/time.js'
+import { defineStep } from '../contract/kind.js'
+import type { Row } from '../contract/row.js'
+import { chore, countEntries, keyPart, type Moment, type Schedule, type StepState } from '../contract/state.js'
 import { sendingStep } from '../grouping/sender.js'
-import { defineStep } from '../kind.js'
-import type { Row } from '../row.js'
-import { chore, countEntries, keyPart, type Moment, type Schedule, type StepState } from '../state.js'
+import { eachRow } from '../runtime/each-row.js'
+import { compileExpression } from '../runtime/expression.js'
 
 /**
  * The times at which each key was kept, in buckets of time that are `within` long. A repeat can then only be of something

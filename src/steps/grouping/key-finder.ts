@@ -2,11 +2,11 @@
 
 import { isUtf8 } from 'node:buffer'
 import { formatPath, getField, hasFields } from '../../api/fields.js'
-import { asBuffer } from '../../common/buffer-pool.js'
-import { looksFramed } from '../../formats/lookalike.js'
-import { type Evaluate, evaluator } from '../declared/each-row.js'
-import type { Expression } from '../expression.js'
-import type { AnyRecord, Pass } from '../row.js'
+import { asBuffer } from '../../common/bytes/buffer-pool.js'
+import { looksFramed } from '../../formats/hints.js'
+import type { AnyRecord, Pass } from '../contract/row.js'
+import { type Evaluate, evaluator } from '../runtime/each-row.js'
+import type { Expression } from '../runtime/expression.js'
 import { groupOf } from './key.js'
 
 const NUMBER = /^-?\d+$/

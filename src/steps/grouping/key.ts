@@ -3,7 +3,7 @@
 import { isUtf8 } from 'node:buffer'
 import { Decimal } from '../../api/decimal.js'
 import { hasFields } from '../../api/fields.js'
-import { asBuffer } from '../../common/buffer-pool.js'
+import { asBuffer } from '../../common/bytes/buffer-pool.js'
 import { BadData } from '../../common/errors.js'
 import { MAX_DEPTH, TOO_DEEP } from '../../common/limits.js'
 import { parseJson } from '../../formats/json/parse.js'

@@ -1,7 +1,7 @@
-import { formatDuration, roundedUp } from '../../common/duration.js'
-import type { StepCounts } from '../../common/piece.js'
-import { isoOf, type Stamp, type TaskTime } from '../../common/time.js'
-import type { Pass, Row } from '../row.js'
+import { formatDuration, roundedUp } from '../../common/time/duration.js'
+import type { StepCounts } from '../../model/piece.js'
+import { isoOf, type Stamp, type TaskTime } from '../../model/time.js'
+import type { Pass, Row } from '../contract/row.js'
 
 /** One step's rule. */
 export interface LateRule {

@@ -1,4 +1,4 @@
-import type { Pass } from '../row.js'
+import type { Pass } from '../contract/row.js'
 
 const MAX_TYPES = 20
 

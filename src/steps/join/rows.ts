@@ -4,21 +4,21 @@
  * `p` the number of one whose pairs with earlier rows have yet to be given, with how far they have been.
  */
 
-import type { Carried, Due, DueResult } from '../../common/carried.js'
-import { fromSortable, NEVER, SORTABLE_LENGTH, type Stamp, sortable } from '../../common/time.js'
+import { firstOf } from '../../common/collections.js'
 import { packValue, unpackValue } from '../../formats/json/exact.js'
-import { orderOf, type Row } from '../row.js'
+import type { Carried, Due, DueResult } from '../../model/content.js'
+import { fromSortable, NEVER, SORTABLE_LENGTH, type Stamp, sortable } from '../../model/time.js'
+import { orderOf, type Row } from '../contract/row.js'
 import {
   beyond,
   chore,
   countEntries,
   entriesIn,
-  firstOf,
   keyPart,
   type Moment,
   type Schedule,
   type StepState,
-} from '../state.js'
+} from '../contract/state.js'
 
 interface Stored extends Pick<Carried, 'origin' | 'sink'> {
   value: string

@@ -1,7 +1,7 @@
 import { Rejection } from '../../api/reject.js'
 import { causesOf, Outage } from '../../common/errors.js'
-import type { Expression } from '../expression.js'
-import type { Step } from '../row.js'
+import type { Step } from '../contract/row.js'
+import type { Expression } from '../runtime/expression.js'
 
 /** Gives the outage that an error is, if a step's own expression holds for it or for one of its causes. */
 export function outageTest({ code }: Expression): (error: unknown) => Outage | undefined {

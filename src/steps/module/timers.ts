@@ -4,23 +4,23 @@
  */
 
 import type { Context, Timer, Timers, Transformer } from '../../api/types.js'
-import type { Due } from '../../common/carried.js'
-import { EARLIEST_TIME, fromSortable, LATEST_TIME, NEVER, sortable } from '../../common/time.js'
+import { firstOf } from '../../common/collections.js'
 import { lenientJson } from '../../formats/json/stringify.js'
-import { isBinary } from '../grouping/key.js'
-import type { StepHost } from '../kind.js'
-import { Call, type Rules } from '../outcome.js'
-import type { Row, Step } from '../row.js'
+import type { Due } from '../../model/content.js'
+import { EARLIEST_TIME, fromSortable, LATEST_TIME, NEVER, sortable } from '../../model/time.js'
+import type { StepHost } from '../contract/kind.js'
+import type { Row, Step } from '../contract/row.js'
 import {
   chore,
   countEntries,
   entriesIn,
-  firstOf,
   keyPart,
   type Moment,
   type Schedule,
   type StepState,
-} from '../state.js'
+} from '../contract/state.js'
+import { isBinary } from '../grouping/key.js'
+import { Call, type Rules } from '../runtime/outcome.js'
 
 const CAREFUL_LISTINGS = 1000
 /** Starts a key of bytes. It is half of a surrogate pair, with which no real text starts, and any release takes it as a string. */

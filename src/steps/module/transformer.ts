@@ -3,12 +3,12 @@ import { ACT_FOR, type ActFor, Chain, PER_RECORD, WITHIN } from '../../api/chain
 import { parsePath } from '../../api/fields.js'
 import type { Context, StreamRecord, Transformer } from '../../api/types.js'
 import { BadData, Invalid } from '../../common/errors.js'
-import { describeThrown, loadModule, type Module } from '../../common/module.js'
-import { currentSpan } from '../../common/trace-context.js'
+import { describeThrown, loadModule, type Module } from '../../common/host/module.js'
+import { currentSpan } from '../../common/network/trace-context.js'
 import { parseJson } from '../../formats/json/parse.js'
-import type { StepPlan } from '../kind.js'
-import { Call, type Rules } from '../outcome.js'
-import { rowOf, type Step } from '../row.js'
+import type { StepPlan } from '../contract/kind.js'
+import { rowOf, type Step } from '../contract/row.js'
+import { Call, type Rules } from '../runtime/outcome.js'
 import { Guard } from './guard.js'
 
 export interface ModulePlan {

@@ -1,8 +1,8 @@
-import { expression } from '../../common/settings-keys.js'
-import { compileExpression } from '../expression.js'
+import { expression } from '../../common/settings/keys.js'
+import { defineStep } from '../contract/kind.js'
 import { keyOfGroup } from '../grouping/key.js'
 import { sendingStep } from '../grouping/sender.js'
-import { defineStep } from '../kind.js'
+import { compileExpression } from '../runtime/expression.js'
 
 export const repartition = defineStep({
   name: 'repartition',

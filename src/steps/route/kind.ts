@@ -1,8 +1,8 @@
 import { z } from 'zod'
 import { checkInTurn } from '../../common/errors.js'
-import { expression } from '../../common/settings-keys.js'
-import { compileExpression } from '../expression.js'
-import { defineStep } from '../kind.js'
+import { expression } from '../../common/settings/keys.js'
+import { defineStep } from '../contract/kind.js'
+import { compileExpression } from '../runtime/expression.js'
 import { routeStep } from './route.js'
 
 export const route = defineStep({

@@ -1,7 +1,7 @@
-import { blame, evaluator, usesOf } from '../declared/each-row.js'
-import type { Expression } from '../expression.js'
-import type { Row, Step } from '../row.js'
-import { runSteps } from '../run-steps.js'
+import type { Row, Step } from '../contract/row.js'
+import { blame, evaluator, usesOf } from '../runtime/each-row.js'
+import type { Expression } from '../runtime/expression.js'
+import { runSteps } from '../runtime/run-steps.js'
 
 interface Branch {
   when?: Expression

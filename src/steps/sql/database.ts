@@ -1,6 +1,6 @@
 import { type DuckDBConnection, LIST, listValue, VARCHAR } from '@duckdb/node-api'
 import { type Fields, hasFields } from '../../api/fields.js'
-import { openDuck } from '../../common/duckdb.js'
+import { openDuck } from '../../common/host/duckdb.js'
 import { parseJson } from '../../formats/json/parse.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
 import { NOTHING, type Shape, shapeOf, structureOf, toJson } from './shape.js'

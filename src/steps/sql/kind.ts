@@ -1,5 +1,5 @@
 import { z } from 'zod'
-import { defineStep, type StepHost } from '../kind.js'
+import { defineStep, type StepHost } from '../contract/kind.js'
 import type { Database } from './database.js'
 
 const openDatabase = async ({ memoryMb, scratchDirectory }: StepHost): Promise<Database> =>

@@ -2,11 +2,11 @@
 
 import { Decimal } from '../../api/decimal.js'
 import { reject } from '../../api/reject.js'
-import type { Stamp } from '../../common/time.js'
 import { packValue, unpackValue } from '../../formats/json/exact.js'
+import type { Stamp } from '../../model/time.js'
+import { orderOf, type Row } from '../contract/row.js'
+import { keyPart } from '../contract/state.js'
 import { groupOf } from '../grouping/key.js'
-import { orderOf, type Row } from '../row.js'
-import { keyPart } from '../state.js'
 import { add, compare, meanOf, type Sum, sumOfOne, valueOfSum } from './sum.js'
 
 /** A longer number would make every later addition slow. */

@@ -3,21 +3,21 @@
  * `w` the time at which a window closes, and its group; `u` the same, for one that has changed; `s` a session's group and end.
  */
 
-import type { Due, DueResult } from '../../common/carried.js'
-import { fromSortable, isoOf, NEVER, SORTABLE_LENGTH, sortable } from '../../common/time.js'
-import { valueOfGroup } from '../grouping/key.js'
+import { firstOf } from '../../common/collections.js'
+import type { Due, DueResult } from '../../model/content.js'
+import { fromSortable, isoOf, NEVER, SORTABLE_LENGTH, sortable } from '../../model/time.js'
 import {
   beyond,
   chore,
   countEntries,
   END,
-  firstOf,
   keyPart,
   type Moment,
   type Schedule,
   type StepState,
-} from '../state.js'
-import type { Spans } from './spans.js'
+} from '../contract/state.js'
+import { valueOfGroup } from '../grouping/key.js'
+import type { Spans } from './grid.js'
 import type { Open, Totals } from './totals.js'
 
 /** The group is stored only if the key has a digest of it, and the id only if it is a session's. */

@@ -2,12 +2,12 @@
 
 import { type Fields, setOwn } from '../../api/fields.js'
 import type { Reducer } from '../../api/types.js'
-import type { Due } from '../../common/carried.js'
 import { BadData, Invalid } from '../../common/errors.js'
-import { loadModule, type Module } from '../../common/module.js'
+import { loadModule, type Module } from '../../common/host/module.js'
 import { packValue, unpackValue } from '../../formats/json/exact.js'
 import { lostByPacking } from '../../formats/json/round-trip.js'
-import { chore, END, type StepState } from '../state.js'
+import type { Due } from '../../model/content.js'
+import { chore, END, type StepState } from '../contract/state.js'
 import { AGGREGATES, type AggregateName, mergeTotal } from './aggregates.js'
 
 /** How many members of a closed window's sets are deleted as one item. */

@@ -1,5 +1,5 @@
 import { z } from 'zod'
-import { duration } from '../../common/duration.js'
+import { duration } from '../../common/time/duration.js'
 import { isTime, TIME_EXAMPLE } from '../../config/schema.js'
 
 const values = z.array(z.unknown())

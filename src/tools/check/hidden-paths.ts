@@ -1,10 +1,10 @@
 /** Finds the paths of `mask` and `remove` steps that a known schema lacks. */
 
 import { formatPath } from '../../api/fields.js'
-import { type Plan, stepsOf } from '../../config/compile/plan.js'
+import { type Plan, stepsOf } from '../../config/plan/plan.js'
 import { languageOf, loadSchema, openRegistry, usesRegistry } from '../../formats/kinds.js'
-import { mayHave } from '../../formats/value-type.js'
-import type { StepPlan } from '../../steps/kind.js'
+import { mayHave } from '../../formats/types/value-type.js'
+import type { StepPlan } from '../../steps/contract/kind.js'
 
 /** What is known of the records at some point of the steps. */
 interface Shape {

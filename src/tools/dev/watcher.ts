@@ -1,7 +1,7 @@
 import { type FSWatcher, watch } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { codeOf, Fatal, pathFault } from '../../common/errors.js'
-import { shortPath } from '../../common/paths.js'
+import { shortPath } from '../../common/host/paths.js'
 
 /** An editor's save may be several writes. */
 const SETTLE_MS = 40

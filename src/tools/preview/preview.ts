@@ -1,10 +1,10 @@
-import { type Chunk, type ListedRecord, placeOf } from '../../common/chunk.js'
-import type { Failure } from '../../common/piece.js'
 import { parseJson } from '../../formats/json/parse.js'
-import { eachRecord } from '../../formats/unpack.js'
+import { eachRecord } from '../../formats/reading/unpack.js'
+import { type Chunk, type ListedRecord, placeOf } from '../../model/chunk.js'
+import type { Failure } from '../../model/piece.js'
 import { listedOf } from '../topics/newest.js'
 import type { DryRun } from './dry-run.js'
-import type { Move } from './player.js'
+import type { Move } from './scripted-source.js'
 
 export interface Result {
   sink: string

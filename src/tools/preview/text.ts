@@ -1,11 +1,11 @@
 import { isDeepStrictEqual } from 'node:util'
-import { placeIn } from '../../common/module.js'
-import { DEFAULT_SINK } from '../../common/piece.js'
+import { placeIn } from '../../common/host/module.js'
 import { plural } from '../../common/text/numbers.js'
 import { printable } from '../../common/text/printable.js'
 import { renderTable, terminalWidth } from '../../common/text/table.js'
 import { cellsOf, cellText } from '../../common/text/values.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
+import { DEFAULT_SINK } from '../../model/piece.js'
 import type { Preview } from './preview.js'
 
 interface Line {

@@ -1,12 +1,13 @@
-import type { Reporter } from '../../common/ports.js'
-import type { TaskTime } from '../../common/time.js'
-import type { Plan } from '../../config/compile/plan.js'
+import type { Plan } from '../../config/plan/plan.js'
+import { consumerGroupOf } from '../../config/plan/plan.js'
 import { readCheckpoint } from '../../connectors/files/checkpoint.js'
 import { resumptionOf } from '../../connectors/files/stages.js'
+import { countPartitions } from '../../connectors/kafka/admin/topics.js'
 import type { Cluster } from '../../connectors/kafka/client/cluster.js'
-import { Runs } from '../../connectors/kafka/runs.js'
-import { countPartitions } from '../../connectors/kafka/topics.js'
-import { checkpointOf, groupOf } from '../../service/names.js'
+import { Runs } from '../../connectors/kafka/source/runs.js'
+import type { Reporter } from '../../model/ports.js'
+import type { TaskTime } from '../../model/time.js'
+import { checkpointOf } from '../../service/wiring/names.js'
 
 /** What a replay would judge lateness by, for a dry run. Undefined if the pipeline has stored no time. */
 export async function replayTimeOf(
@@ -23,5 +24,5 @@ export async function replayTimeOf(
   const topics = plan.topicUses.filter(use => use.stage !== undefined).map(use => use.topic)
   await cluster.refresh(topics)
   if (topics.some(topic => typeof countPartitions(cluster, topic) === 'string')) return undefined
-  return (await new Runs(cluster, plan, groupOf(plan), reporter).survey(signal)).forReplay()
+  return (await new Runs(cluster, plan, consumerGroupOf(plan), reporter).survey(signal)).forReplay()
 }

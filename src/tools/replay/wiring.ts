@@ -1,27 +1,26 @@
 import { mkdir } from 'node:fs/promises'
 import { Invalid } from '../../common/errors.js'
-import { hasState, type Plan, withoutStopAfter } from '../../config/compile/plan.js'
+import { withRange } from '../../config/plan/backfill.js'
+import { consumerGroupOf, hasState, type Plan, withoutStopAfter } from '../../config/plan/plan.js'
 import type { Checkpoint } from '../../connectors/files/checkpoint.js'
 import { writing } from '../../connectors/files/disk.js'
+import { warnIfOutlived } from '../../connectors/kafka/admin/inspect.js'
+import { settingsOf } from '../../connectors/kafka/admin/topics.js'
 import { Cluster } from '../../connectors/kafka/client/cluster.js'
-import { warnIfOutlived } from '../../connectors/kafka/inspect.js'
-import { TopicSource } from '../../connectors/kafka/source.js'
-import { settingsOf } from '../../connectors/kafka/topics.js'
-import type { Transactions } from '../../connectors/kafka/transactions.js'
+import type { Transactions } from '../../connectors/kafka/sink/transactions.js'
+import { TopicSource } from '../../connectors/kafka/source/source.js'
 import type { Delivery } from '../../core/tasks/loop.js'
 import type { StatePartitions } from '../../core/tasks/state-partitions.js'
 import { Resumption } from '../../core/time/resume.js'
+import type { Monitor } from '../../service/observability/monitor.js'
 import {
   checkpointOf,
-  groupOf,
   outputDirectories,
   replayCheckpointOf,
   replayGroupOf,
   transactionalIdOf,
-} from '../../service/names.js'
-import type { Monitor } from '../../service/observability/monitor.js'
-import { withRange } from '../../service/range.js'
-import { Wiring } from '../../service/wiring.js'
+} from '../../service/wiring/names.js'
+import { Wiring } from '../../service/wiring/wiring.js'
 import { type DeadLetterFilter, LETTER_FILES, LETTER_READING, replayedFiles } from './dead-letters.js'
 import { Originals } from './originals.js'
 import { InTurn, ReplaySource, TABLES_IN_USE, type TableHold } from './source.js'
@@ -124,7 +123,12 @@ export class ReplayWiring extends Wiring {
       changelogs,
       transactions,
       reporter: this.monitor,
-      membership: this.membership(groupOf(this.plan), () => this.inputTopics, { protocol: 'millrace-replay' }, cluster),
+      membership: this.membership(
+        consumerGroupOf(this.plan),
+        () => this.inputTopics,
+        { protocol: 'millrace-replay' },
+        cluster,
+      ),
     }
   }
 }

@@ -1,7 +1,7 @@
 import { rm, stat } from 'node:fs/promises'
-import { returnBuffer } from '../../common/buffer-pool.js'
+import { returnBuffer } from '../../common/bytes/buffer-pool.js'
 import { plural } from '../../common/text/numbers.js'
-import { type Plan, sourceOf, sourceStagesOf } from '../../config/compile/plan.js'
+import { type Plan, sourceOf, sourceStagesOf } from '../../config/plan/plan.js'
 import { Checkpoint, type FileEntry } from '../../connectors/files/checkpoint.js'
 import { type ListedFile, listFiles } from '../../connectors/files/listing.js'
 import { entriesIn } from '../../connectors/files/source.js'
@@ -9,7 +9,7 @@ import { Spool } from '../../connectors/files/spool.js'
 import { tableLogPath } from '../../connectors/files/table-log.js'
 import type { Reading } from '../../formats/kinds.js'
 import { readWholeFile } from '../../formats/reading/file-reader.js'
-import { checkpointOf, outputDirectories } from '../../service/names.js'
+import { checkpointOf, outputDirectories } from '../../service/wiring/names.js'
 import { type Move, type ResetRequest, STOP_FIRST } from './request.js'
 
 async function endOf(

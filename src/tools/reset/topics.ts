@@ -1,24 +1,23 @@
-import { keyOf } from '../../common/chunk.js'
 import { Invalid } from '../../common/errors.js'
-import { emptyPiece } from '../../common/piece.js'
-import type { Plan, Stage } from '../../config/compile/plan.js'
-import { inputTopicsOf, sourceStagesOf } from '../../config/compile/plan.js'
+import type { Plan, Stage } from '../../config/plan/plan.js'
+import { consumerGroupOf, inputTopicsOf, sourceStagesOf } from '../../config/plan/plan.js'
+import { countPartitions, offsetRangesOf, offsetsAt } from '../../connectors/kafka/admin/topics.js'
 import type { Cluster } from '../../connectors/kafka/client/cluster.js'
-import { type Generation, GroupInUse, Membership } from '../../connectors/kafka/membership.js'
-import { type Stored, writeMetadata } from '../../connectors/kafka/offset-metadata.js'
-import { allOffsets, firstCountOf, stableOffsets } from '../../connectors/kafka/offsets.js'
-import { idOf, type TopicPartition } from '../../connectors/kafka/partitions.js'
-import { rangesOf, scan } from '../../connectors/kafka/scan.js'
-import { StoredShape } from '../../connectors/kafka/stored-shape.js'
-import { involvedIn, logsOf, tiesOf } from '../../connectors/kafka/ties.js'
-import { countPartitions, offsetRangesOf, offsetsAt } from '../../connectors/kafka/topics.js'
-import { Transactions } from '../../connectors/kafka/transactions.js'
-import { OutputBuffer } from '../../core/engine/output-buffer.js'
-import { TopicWriter } from '../../core/engine/topic-writer.js'
+import { idOf, type TopicPartition } from '../../connectors/kafka/client/partitions.js'
+import { rangesOf, scan } from '../../connectors/kafka/fetching/scan.js'
+import { type Generation, GroupInUse, Membership } from '../../connectors/kafka/group/membership.js'
+import { type Stored, writeMetadata } from '../../connectors/kafka/group/offset-metadata.js'
+import { allOffsets, firstCountOf, stableOffsets } from '../../connectors/kafka/group/offsets.js'
+import { Transactions } from '../../connectors/kafka/sink/transactions.js'
+import { StoredShape } from '../../connectors/kafka/state/stored-digests.js'
+import { involvedIn, logsOf, tiesOf } from '../../connectors/kafka/state/topic-id-check.js'
+import { OutputBuffer } from '../../core/output/output-buffer.js'
+import { TopicWriter } from '../../core/output/topic-writer.js'
 import { afterReset } from '../../core/time/resume.js'
+import { eachRecord } from '../../formats/reading/unpack.js'
 import { writeSized } from '../../formats/record-batch/headers.js'
-import { eachRecord } from '../../formats/unpack.js'
-import { groupOf } from '../../service/names.js'
+import { keyOf } from '../../model/chunk.js'
+import { emptyPiece } from '../../model/piece.js'
 import type { Monitor } from '../../service/observability/monitor.js'
 import { type ResetRequest, STOP_FIRST } from './request.js'
 
@@ -47,7 +46,7 @@ export class TopicReset {
     private readonly monitor: Monitor,
     private readonly signal: AbortSignal,
   ) {
-    this.groupId = groupOf(plan)
+    this.groupId = consumerGroupOf(plan)
     this.sources = sourceStagesOf(plan).flatMap(stage => inputTopicsOf(plan, stage))
     this.transactions = this.producer()
   }

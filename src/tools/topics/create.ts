@@ -1,12 +1,12 @@
 import { Invalid, Outage } from '../../common/errors.js'
-import type { Reporter } from '../../common/ports.js'
-import { sleep } from '../../common/waiting.js'
-import { inputTopicsOf, type Plan, type TopicUse } from '../../config/compile/plan.js'
-import type { NewTopic } from '../../connectors/kafka/admin.js'
-import { create } from '../../connectors/kafka/admin.js'
+import { sleep } from '../../common/time/waiting.js'
+import { inputTopicsOf, type Plan, type TopicUse } from '../../config/plan/plan.js'
+import { ensureInternalTopics, NEEDED_SETTINGS, partitionsFor } from '../../connectors/kafka/admin/internal-topics.js'
+import type { NewTopic } from '../../connectors/kafka/admin/requests.js'
+import { create } from '../../connectors/kafka/admin/requests.js'
+import { partitionCount } from '../../connectors/kafka/admin/topics.js'
 import type { Cluster } from '../../connectors/kafka/client/cluster.js'
-import { ensureInternalTopics, NEEDED_SETTINGS, partitionsFor } from '../../connectors/kafka/internal-topics.js'
-import { partitionCount } from '../../connectors/kafka/topics.js'
+import type { Reporter } from '../../model/ports.js'
 
 /** Creates the topics that a pipeline names. */
 

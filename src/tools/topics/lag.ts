@@ -1,16 +1,15 @@
-import type { Reporter } from '../../common/ports.js'
-import type { Plan } from '../../config/compile/plan.js'
-import { inputTopicsOf, sourceOf } from '../../config/compile/plan.js'
+import type { Plan } from '../../config/plan/plan.js'
+import { consumerGroupOf, inputTopicsOf, sourceOf } from '../../config/plan/plan.js'
 import { isTime } from '../../config/schema.js'
+import { countPartitions } from '../../connectors/kafka/admin/topics.js'
 import { type Cluster, nameOf } from '../../connectors/kafka/client/cluster.js'
 import { check } from '../../connectors/kafka/client/errors.js'
 import { assigner, describeGroups } from '../../connectors/kafka/client/kafkajs.js'
-import { stableOffsets } from '../../connectors/kafka/offsets.js'
-import type { TopicPartition } from '../../connectors/kafka/partitions.js'
-import { idOf } from '../../connectors/kafka/partitions.js'
-import { rangesOf } from '../../connectors/kafka/scan.js'
-import { countPartitions } from '../../connectors/kafka/topics.js'
-import { groupOf } from '../../service/names.js'
+import type { TopicPartition } from '../../connectors/kafka/client/partitions.js'
+import { idOf } from '../../connectors/kafka/client/partitions.js'
+import { rangesOf } from '../../connectors/kafka/fetching/scan.js'
+import { stableOffsets } from '../../connectors/kafka/group/offsets.js'
+import type { Reporter } from '../../model/ports.js'
 
 export interface PartitionLag extends TopicPartition {
   /** The group's, if it has one. */
@@ -47,7 +46,7 @@ export async function lagsOf(
   reporter: Reporter,
   signal: AbortSignal,
 ): Promise<PartitionLag[]> {
-  const groupId = groupOf(plan)
+  const groupId = consumerGroupOf(plan)
   const owners = await ownersOf(cluster, groupId)
   const lags: PartitionLag[] = []
   for (const stage of plan.stages) {

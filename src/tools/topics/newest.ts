@@ -1,12 +1,12 @@
-import type { ListedRecord, RawRecord } from '../../common/chunk.js'
-import { detached, keyOf, payloadOf } from '../../common/chunk.js'
-import type { Reporter } from '../../common/ports.js'
 import type { Cluster } from '../../connectors/kafka/client/cluster.js'
-import { idOf } from '../../connectors/kafka/partitions.js'
-import type { BoundedRange } from '../../connectors/kafka/scan.js'
-import { scan } from '../../connectors/kafka/scan.js'
+import { idOf } from '../../connectors/kafka/client/partitions.js'
+import type { BoundedRange } from '../../connectors/kafka/fetching/scan.js'
+import { scan } from '../../connectors/kafka/fetching/scan.js'
+import { eachRecord } from '../../formats/reading/unpack.js'
 import { readExactHeaders } from '../../formats/record-batch/headers.js'
-import { eachRecord } from '../../formats/unpack.js'
+import type { ListedRecord, RawRecord } from '../../model/chunk.js'
+import { detached, keyOf, payloadOf } from '../../model/chunk.js'
+import type { Reporter } from '../../model/ports.js'
 
 /** A record that no longer needs the buffer that it came in. */
 export function listedOf(raw: RawRecord): ListedRecord {

@@ -3,17 +3,17 @@
 import { isUtf8 } from 'node:buffer'
 import type { Fields } from '../../api/fields.js'
 import { setOwn } from '../../api/fields.js'
-import type { RawRecord } from '../../common/chunk.js'
-import { keyOf, payloadOf } from '../../common/chunk.js'
 import { messageOf } from '../../common/errors.js'
-import type { Plan } from '../../config/compile/plan.js'
-import type { TopicPartition } from '../../connectors/kafka/partitions.js'
-import { PartDecoder } from '../../core/engine/part-decoder.js'
+import type { Plan } from '../../config/plan/plan.js'
+import type { TopicPartition } from '../../connectors/kafka/client/partitions.js'
+import { PartDecoder } from '../../core/decoding/part-decoder.js'
 import { withTextForNaN } from '../../formats/json/stringify.js'
 import type { Reading, Writing } from '../../formats/kinds.js'
 import { keyReadingOf, loadSchema } from '../../formats/kinds.js'
 import { readHeaders } from '../../formats/record-batch/headers.js'
 import type { Registry } from '../../formats/registry/client.js'
+import type { RawRecord } from '../../model/chunk.js'
+import { keyOf, payloadOf } from '../../model/chunk.js'
 
 export interface Shown {
   topic: string

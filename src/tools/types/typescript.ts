@@ -1,6 +1,6 @@
 import { Decimal } from '../../api/decimal.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
-import type { RecordType, ValueType } from '../../formats/value-type.js'
+import type { RecordType, ValueType } from '../../formats/types/value-type.js'
 
 /** Writes the types of values as TypeScript. */
 

@@ -1,12 +1,12 @@
-import type { KafkaSettings } from '../../../common/connections.js'
 import { Invalid, Outage } from '../../../common/errors.js'
-import { sleep } from '../../../common/waiting.js'
-import type { TopicPartition } from '../partitions.js'
+import type { KafkaSettings } from '../../../common/settings/connections.js'
+import { sleep } from '../../../common/time/waiting.js'
 import { BrokerError, check, Refusal } from './errors.js'
 import { HostAddresses } from './host-addresses.js'
 import { type Address, type Api, findCoordinator, saslHandshake } from './kafkajs.js'
 import { Link, textOf } from './link.js'
 import { type Metadata, metadata, newest, type TopicMetadata } from './metadata.js'
+import type { TopicPartition } from './partitions.js'
 import { TopicIds } from './topic-ids.js'
 
 const REQUEST_TIMEOUT_MS = 15_000

@@ -1,8 +1,8 @@
 /** The requests that kafkajs lacks in a safe version, or cannot make without parsing every record. */
 
 import type { AbortedTransaction } from '../../../formats/record-batch/committed.js'
-import { byTopic, type TopicPartition } from '../partitions.js'
 import type { Api, Producer } from './kafkajs.js'
+import { byTopic, type TopicPartition } from './partitions.js'
 import { WireReader, WireWriter } from './wire.js'
 
 export type Answer<More = unknown> = TopicPartition & { errorCode: number } & More

@@ -1,7 +1,7 @@
 import type { ConnectionOptions } from 'node:tls'
-import type { KafkaSettings } from '../../../common/connections.js'
-import { reveal } from '../../../common/secrets.js'
-import { latestTokenOf, tokenFor } from '../../../common/tokens.js'
+import type { KafkaSettings } from '../../../common/settings/connections.js'
+import { reveal } from '../../../common/settings/secrets.js'
+import { latestTokenOf, tokenFor } from '../../../common/settings/tokens.js'
 
 type Sasl = NonNullable<KafkaSettings['sasl']>
 

@@ -1,6 +1,6 @@
 /** Kafka's primitive types. kafkajs's own coders copy every byte several times, and get tagged fields wrong. */
 
-import { ByteWriter } from '../../../common/byte-writer.js'
+import { ByteWriter } from '../../../common/bytes/byte-writer.js'
 import { readInt64, writeInt64 } from '../../../formats/record-batch/layout.js'
 
 const UUID_BYTES = 16

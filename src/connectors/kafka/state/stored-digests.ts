@@ -1,0 +1,116 @@
+import { internalTopicOf, isRepartitionOf } from '../../../config/compile/stages.js'
+import { inputTopicsOf, type Plan, sourceStagesOf } from '../../../config/plan/plan.js'
+import { findChange, type Shape, shapeOf } from '../../../config/plan/state-digests.js'
+import { openCarried } from '../../../core/repartition/carried.js'
+import { eachRecord } from '../../../formats/reading/unpack.js'
+import { tableStep } from '../../../model/piece.js'
+import type { Reporter } from '../../../model/ports.js'
+import { partitionCount } from '../admin/topics.js'
+import type { Cluster } from '../client/cluster.js'
+import { idOf, type TopicPartition } from '../client/partitions.js'
+import { rangesOf, scan } from '../fetching/scan.js'
+import type { Stored } from '../group/offset-metadata.js'
+import { stableOffsets } from '../group/offsets.js'
+import { taskTimesIn } from '../source/runs.js'
+
+/** The steps and tables that a group's state was stored for, which may no longer be the pipeline's. */
+export class StoredShape {
+  private readonly shapes: Shape[]
+  /** The internal topics that the group has read, and the sources whose offsets have a say. */
+  private readonly repartitions: string[]
+  private readonly sources: string[][]
+
+  /** `offsets` are all of the group's. Those of a former source count only until the present ones have any. */
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly plan: Plan,
+    private readonly groupId: string,
+    offsets: (TopicPartition & Stored)[],
+  ) {
+    const topics = [...new Set(offsets.map(each => each.topic))]
+    const present = sourceStagesOf(plan).map(stage => inputTopicsOf(plan, stage))
+    const isInternal = (topic: string): boolean => isRepartitionOf(groupId, topic) && !present.flat().includes(topic)
+    const hasBegun = present[0].some(topic => topics.includes(topic))
+    this.repartitions = topics.filter(isInternal)
+    this.sources = hasBegun ? present : topics.filter(topic => !isInternal(topic)).map(topic => [topic])
+    const heard = offsets.filter(({ topic }) => isInternal(topic) || this.sources.flat().includes(topic))
+    this.shapes = [...new Map(heard.map(({ shape = {} }) => [JSON.stringify(shape), shape])).values()]
+  }
+
+  /** Those of their internal topics that exist. */
+  async topics(role: 'changelog' | 'repartition'): Promise<string[]> {
+    const { groupId, cluster } = this
+    const names = [
+      ...this.shapes.flatMap(Object.keys).map(name => name.replace(tableStep(''), '')),
+      ...this.repartitions.map(topic => topic.slice(groupId.length + 1, topic.lastIndexOf('.'))),
+    ]
+    const topics = [...new Set(names)]
+      .filter(name => /^[\w.-]+$/.test(name))
+      .map(name => internalTopicOf(groupId, name, role))
+    if (topics.length > 0) await cluster.refresh(topics)
+    return topics.filter(topic => partitionCount(cluster, topic) > 0)
+  }
+
+  async findChange(reporter: Reporter, signal: AbortSignal): Promise<string | undefined> {
+    const { plan } = this
+    const present = shapeOf(plan)
+    const inputs = plan.stages.flatMap(stage => inputTopicsOf(plan, stage))
+    let asked: ReturnType<StoredShape['settled']> | undefined
+    const probe: Parameters<typeof findChange>[2] = async (step, digest) => {
+      const { stages, stored } = await (asked ??= this.settled(reporter, signal))
+      // Another replica may have begun with the present steps already, and what it has stored since is in order.
+      const own = new Map([...stored].filter(([, { shape }]) => (shape?.[step] ?? digest) === digest))
+      const hasBegun = stages
+        .flat()
+        .some(
+          each =>
+            inputs.includes(each.topic) && step in present && stored.get(idOf(each))?.shape?.[step] === present[step],
+        )
+      return {
+        times: stages.flatMap(partitions => taskTimesIn(partitions, own)),
+        hasUnread: !hasBegun && (await this.hasUnread(step, stored, reporter, signal)),
+      }
+    }
+    for (const shape of this.shapes) {
+      const change = await findChange(plan, shape, probe)
+      if (change) return change
+    }
+    return undefined
+  }
+
+  /** The partitions of each stage, and their offsets once no transaction has a say in them. */
+  private async settled(
+    reporter: Reporter,
+    signal: AbortSignal,
+  ): Promise<{ stages: TopicPartition[][]; stored: Map<string, Stored> }> {
+    const { cluster } = this
+    const repartitions = await this.topics('repartition')
+    await cluster.refresh(this.sources.flat())
+    const stages = [...this.sources, ...repartitions.map(topic => [topic])].map(topics =>
+      topics.flatMap(topic => (partitionCount(cluster, topic) > 0 ? cluster.partitionsOf(topic) : [])),
+    )
+    return { stages, stored: await stableOffsets(cluster, this.groupId, stages.flat(), reporter, signal) }
+  }
+
+  private async hasUnread(
+    step: string,
+    stored: Map<string, Stored>,
+    reporter: Reporter,
+    signal: AbortSignal,
+  ): Promise<boolean> {
+    const { cluster } = this
+    const topic = internalTopicOf(this.groupId, step, 'repartition')
+    if (!(await this.topics('repartition')).includes(topic)) return false
+    const ranges = (await rangesOf(cluster, [topic], 'earliest', 'latest')).map(range => ({
+      ...range,
+      from: Math.max(range.from, stored.get(idOf(range))?.offset ?? 0),
+    }))
+    for await (const chunk of scan(cluster, ranges, reporter, signal)) {
+      for (const raw of eachRecord(chunk)) {
+        openCarried(raw)
+        if (raw.carried?.kind !== 'report' && raw.carried?.kind !== 'broadcast') return true
+      }
+    }
+    return false
+  }
+}

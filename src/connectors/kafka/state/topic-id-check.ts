@@ -1,0 +1,167 @@
+/** State is right only together with the offsets that produced it. This finds where something has come between them. */
+
+import { crc32 } from '@node-rs/crc32'
+import { groupBy } from '../../../common/collections.js'
+import { inputTopicsOf, type Plan, type Stage } from '../../../config/plan/plan.js'
+import { eachRecord } from '../../../formats/reading/unpack.js'
+import { keyOf } from '../../../model/chunk.js'
+import type { Reporter } from '../../../model/ports.js'
+import { type OffsetRange, offsetsAt } from '../admin/topics.js'
+import type { Cluster } from '../client/cluster.js'
+import { idOf, type TopicPartition } from '../client/partitions.js'
+import { scan } from '../fetching/scan.js'
+import { type Stored, USUAL_TIES } from '../group/offset-metadata.js'
+
+export interface Involved {
+  groupId: string
+  sources: string[]
+  /** Set if its one source is an internal topic. */
+  repartition?: string
+  changelogs: string[]
+  /** The internal topics of later stages, which hold what these offsets have led to. */
+  downstream: string[]
+  /** It adds its records up before it sends them on. */
+  combines?: boolean
+}
+
+export function involvedIn(plan: Plan, stage: Stage, groupId: string): Involved {
+  const later = plan.topicUses.filter(
+    use => use.role !== 'source' && !stage.repartition && plan.stages[use.stage ?? 0].repartition,
+  )
+  return {
+    groupId,
+    sources: inputTopicsOf(plan, stage),
+    repartition: stage.repartition,
+    changelogs: stage.tables.flatMap(table => table.topic ?? []),
+    combines: stage.next && plan.stages[stage.next.stage].steps[0].groups?.combines,
+    downstream: later.map(use => use.topic),
+  }
+}
+
+export const START_AGAIN = 'millrace reset FILE --to earliest'
+export const ACCEPT = 'millrace reset FILE --to current'
+
+const digestOf = (topic: string): string => crc32(topic).toString(36)
+
+/** What is stored with each offset. A broker before Kafka 2.8 gives no ids, which leaves only the names. */
+export function tiesOf(
+  cluster: Cluster,
+  { sources, changelogs, downstream }: Involved,
+): (partition: number) => Stored['ties'] {
+  if (changelogs.length + downstream.length === 0) return () => undefined
+  const own = [...changelogs, ...downstream]
+  const ties = [...own, ...sources].map(topic => ({
+    partitions: sources.includes(topic) ? cluster.partitionsOf(topic).length : Number.POSITIVE_INFINITY,
+    entry: [digestOf(topic), cluster.topicIdOf(topic) ?? ''],
+  }))
+  return partition =>
+    Object.fromEntries(
+      ties
+        .filter(each => partition < each.partitions)
+        .slice(0, Math.max(own.length, USUAL_TIES))
+        .map(each => each.entry),
+    )
+}
+
+export const isTiedTo = ({ ties = {} }: Stored, topic: string): boolean => digestOf(topic) in ties
+
+/** What is stored with each of a task's offsets, given the range of each of its changelogs, where that is known. */
+export const logsOf = (changelogs: string[], rangeOf: (topic: string) => OffsetRange | undefined): Stored['logs'] =>
+  Object.fromEntries(
+    changelogs.flatMap(topic => {
+      const range = rangeOf(topic)
+      return range ? [[digestOf(topic), range]] : []
+    }),
+  )
+
+/** The reverse, from all of a task's offsets. A changelog that they are tied to began at 0, unless they say otherwise. */
+export function expectedRange(offsets: Stored[], topic: string): OffsetRange | undefined {
+  const ranges = offsets.flatMap(offset => (isTiedTo(offset, topic) ? [offset.logs?.[digestOf(topic)] ?? [0, 0]] : []))
+  if (ranges.length === 0) return undefined
+  return [Math.max(...ranges.map(([first]) => first)), Math.max(...ranges.map(([, end]) => end))]
+}
+
+/** Compaction moves neither end of a changelog inwards. Retention, a purge or a broker that has lost its disk does. */
+export function findLoss(
+  changelog: TopicPartition,
+  expected: OffsetRange | undefined,
+  [first, end]: OffsetRange,
+): string | undefined {
+  if (!expected || (first <= expected[0] && end >= expected[1])) return undefined
+  const loss =
+    first > expected[0]
+      ? `its records before offset ${first} have been deleted, as happens when its cleanup.policy includes delete`
+      : `it ends at offset ${end}, but had reached ${expected[1]}`
+  return `the changelog ${idOf(changelog)} has lost state: ${loss}. To rebuild it from the input, run ${START_AGAIN}. To go on with what it now holds, run ${ACCEPT} --keep-state.`
+}
+
+/** A changelog with more keys than this is taken to hold some entry. */
+const MAX_TRACKED_KEYS = 200_000
+
+/** Whether a changelog partition has a key that is not deleted. */
+export async function holdsEntries(
+  cluster: Cluster,
+  changelog: TopicPartition,
+  reporter: Pick<Reporter, 'trouble' | 'recovered'>,
+  signal: AbortSignal,
+): Promise<boolean> {
+  if (changelog.partition >= cluster.partitionsOf(changelog.topic).length) return false
+  const end = (await offsetsAt(cluster, [changelog], 'stable')).get(idOf(changelog)) as number
+  const keys = new Set<string | undefined>()
+  for await (const chunk of scan(cluster, [{ ...changelog, from: 0, end }], reporter, signal)) {
+    for (const raw of eachRecord(chunk)) keys[raw.valueStart < 0 ? 'delete' : 'add'](keyOf(raw)?.toString('latin1'))
+    if (keys.size > MAX_TRACKED_KEYS) break
+  }
+  return keys.size > 0
+}
+
+const differs = (stored: string | undefined, now: string | undefined): boolean => !!stored && !!now && stored !== now
+
+export const isOfEarlierTopic = (cluster: Cluster, topic: string, { topicId }: Stored): boolean =>
+  differs(topicId, cluster.topicIdOf(topic))
+
+export class TieCheck {
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly involved: Involved,
+    private readonly reporter: Pick<Reporter, 'trouble' | 'recovered'>,
+    private readonly signal: AbortSignal,
+  ) {}
+
+  /** Why these source partitions cannot go on from their stored offsets, if they cannot. */
+  async findFault(partitions: TopicPartition[], stored: Map<string, Stored>): Promise<string | undefined> {
+    const { groupId, changelogs, downstream } = this.involved
+    for (const each of partitions) {
+      const offset = stored.get(idOf(each))
+      if (offset?.resetting) return `a reset of the group "${groupId}" was interrupted. Run millrace reset again.`
+      if (offset && isOfEarlierTopic(this.cluster, each.topic, offset))
+        return `the offsets of the group "${groupId}" belong to an earlier topic named "${each.topic}". To read this one from its start, run ${START_AGAIN}. If it is a copy with the same records, run ${ACCEPT} --keep-state.`
+      const lost = [...changelogs, ...downstream].find(topic =>
+        differs(offset?.ties?.[digestOf(topic)], this.cluster.topicIdOf(topic)),
+      )
+      if (lost)
+        return `the ${lost.endsWith('.repartition') ? 'internal topic' : 'changelog'} "${lost}" was deleted and created again, so what it held is lost. To rebuild it from the input, run ${START_AGAIN}. To go on with what it now holds, run ${ACCEPT} --keep-state.`
+    }
+    for (const [partition, own] of changelogs.length > 0 ? groupBy(partitions, each => each.partition) : []) {
+      const doubt = this.doubtAbout(own, stored)
+      for (const topic of doubt ? changelogs : [])
+        if (await holdsEntries(this.cluster, { topic, partition }, this.reporter, this.signal))
+          return `the changelog "${topic}" is not empty, but ${doubt}, so input could be counted twice or not at all. To clear the tables and start again, run ${START_AGAIN}. To keep them, add --keep-state, and choose with --to where to go on from.`
+    }
+    return undefined
+  }
+
+  /** Of partition N of every source. A topic that is new to the pipeline has no offsets, and that is in order. */
+  private doubtAbout(own: TopicPartition[], stored: Map<string, Stored>): string | undefined {
+    const group = `the group "${this.involved.groupId}"`
+    const offsets = own.flatMap(each => stored.get(idOf(each)) ?? [])
+    const gone = own.find(
+      each => !stored.has(idOf(each)) && (offsets.length === 0 || offsets.some(offset => isTiedTo(offset, each.topic))),
+    )
+    if (gone) return `${group} has no offsets for ${idOf(gone)} (they have expired, or the topic was created again)`
+    // Earlier releases left another tool's offset as it was until its partition had a record.
+    if (offsets.some(offset => offset.setBy === 'unchecked')) return undefined
+    const moved = own.find(each => stored.get(idOf(each))?.setBy === 'another tool')
+    return moved && `another tool has moved the offset of ${group} on ${idOf(moved)}`
+  }
+}
