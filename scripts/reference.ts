@@ -19,6 +19,7 @@ const code = text => `\`${text}\``
 const SAME_AS = {
   'sinks.NAME': 'sink',
   'sources.NAME': 'source',
+  'steps[].branch[]': 'steps[]',
   'datasets.NAME.kafka': 'kafka',
   'datasets.NAME.csv': 'source.csv',
   'datasets.NAME.xml': 'source.xml',
@@ -28,18 +29,19 @@ const SAME_AS = {
 function keyRows(root, given, path = '') {
   const resolved = node => (node.$ref ? root.$defs[node.$ref.split('/').at(-1)] : node)
   const node = resolved(given)
-  if (path in SAME_AS) return [[code(`${path}.*`), '', `As ${code(`${SAME_AS[path]}.*`)}.`]]
+  if (path in SAME_AS) {
+    const own =
+      path === 'sources.NAME' ? [[code(`${path}.steps`), '', `${node.properties.steps.description} As \`steps\`.`]] : []
+    return [[code(`${path}.*`), '', `As ${code(`${SAME_AS[path]}.*`)}.`], ...own]
+  }
   if (node.anyOf) return node.anyOf.flatMap(option => keyRows(root, option, path))
   if (node.items) return keyRows(root, node.items, `${path}[]`)
   if (!node.properties) return node.additionalProperties ? keyRows(root, node.additionalProperties, `${path}.NAME`) : []
   return Object.entries(node.properties).flatMap(([key, property]) => {
     const full = path ? `${path}.${key}` : key
     const { description, default: fallback, enum: choices } = { ...resolved(property), ...property }
-    const shown = node.required?.includes(key)
-      ? 'required'
-      : fallback === undefined || fallback === '' || typeof fallback === 'object'
-        ? ''
-        : code(fallback)
+    const given = fallback === undefined || fallback === '' || typeof fallback === 'object' ? '' : code(fallback)
+    const shown = node.required?.includes(key) ? 'required' : given
     return description
       ? [
           [code(full), shown, description + (choices ? ` One of ${choices.map(code).join(', ')}.` : '')],

@@ -54,7 +54,8 @@ export class MillraceError extends Error {
   constructor(cause: unknown) {
     super(messageOf(cause), { cause })
     const isKnown = cause instanceof Fatal || cause instanceof Outage || (cause as { syscall?: string } | null)?.syscall
-    this.code = cause instanceof Invalid ? 'MILLRACE_INVALID' : isKnown ? 'MILLRACE_FAILED' : 'MILLRACE_INTERNAL'
+    const other = isKnown ? 'MILLRACE_FAILED' : 'MILLRACE_INTERNAL'
+    this.code = cause instanceof Invalid ? 'MILLRACE_INVALID' : other
     this.problems = cause instanceof Invalid ? cause.problems : []
   }
 }

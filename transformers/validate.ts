@@ -10,7 +10,8 @@ export default defineTransformer({
   params: z.strictObject({ schema: z.record(z.string(), z.unknown()) }),
   chain({ schema }) {
     const draft = String(schema.$schema)
-    const ajv = new (draft.includes('draft-07') ? Ajv : draft.includes('2019-09') ? Ajv2019 : Ajv2020)({
+    const Newer = draft.includes('2019-09') ? Ajv2019 : Ajv2020
+    const ajv = new (draft.includes('draft-07') ? Ajv : Newer)({
       strict: false,
       ownProperties: true,
     })

@@ -14,11 +14,11 @@ export type Each<Value, Result> = (value: Value, record: StreamRecord<Value>, co
 /** A reusable part of a chain, for `transform`. */
 export type Part<From, To> = <In>(chain: Chain<In, From>) => Chain<In, To>
 
-/** A key of the context, through which a chain says which records its next call is for. That orders its use of tables. */
+/** The context's key for a function that tells which records the next call is for, so that table use can be ordered. */
 export const ACT_FOR = Symbol('act for')
 export type ActFor = (records: AnyRecord[]) => void
 
-/** A key of the context, set while tracing, through which a chain makes each call within its record's span. */
+/** The context's key for a function that runs a call within its record's tracing span. Set only while tracing. */
 export const WITHIN = Symbol('within')
 export type Within = <T>(record: AnyRecord, work: () => T) => T
 
@@ -27,7 +27,7 @@ function traced<Value, Answer>(each: Each<Value, Answer>, context: Context): Eac
   return within ? (value, record, own) => within(record, () => each(value, record, own)) : each
 }
 
-/** A key of a chain or of a transformer, under which it says that it treats each record alone. */
+/** The key of a flag on a chain or a transformer, which says that each record is treated on its own. */
 export const PER_RECORD = Symbol('per record')
 
 const isThenable = <T>(value: T | PromiseLike<T>): value is PromiseLike<T> =>
@@ -35,8 +35,10 @@ const isThenable = <T>(value: T | PromiseLike<T>): value is PromiseLike<T> =>
 
 const bigintAsText = (_name: string, field: unknown): unknown => (typeof field === 'bigint' ? String(field) : field)
 
-const identityOf = (key: unknown): unknown =>
-  Buffer.isBuffer(key) ? key.toString('latin1') : typeof key === 'object' ? JSON.stringify(key, bigintAsText) : key
+function identityOf(key: unknown): unknown {
+  if (Buffer.isBuffer(key)) return key.toString('latin1')
+  return typeof key === 'object' ? JSON.stringify(key, bigintAsText) : key
+}
 
 /** The records' indexes, in groups that must each run in order. */
 function groupsByKey(records: AnyRecord[]): number[][] {
@@ -50,7 +52,7 @@ function groupsByKey(records: AnyRecord[]): number[][] {
   return [...groups.values()]
 }
 
-/** Calls that overlap take turns at the tables, so each says whose it is again at every use. */
+/** Concurrent calls take turns at the tables, so each call announces its record again before every use of a table. */
 function actingFor(context: Context, announce: () => void): Context {
   const table = (name: string): object =>
     new Proxy(context.table(name), {
@@ -62,7 +64,7 @@ function actingFor(context: Context, announce: () => void): Context {
   return Object.create(context, { table: { value: table } })
 }
 
-/** Adds the records that an answer stands for to a list. */
+/** Turns one call's answer into records, and adds them to `results`. */
 type Expand<Answer> = (answer: Answer, record: AnyRecord, results: AnyRecord[]) => unknown
 
 const actForIn = (context: Context): ActFor | undefined => (context as { [ACT_FOR]?: ActFor } | undefined)?.[ACT_FOR]
@@ -133,7 +135,7 @@ function operator<Value, Answer>(
 
 /** A transformer made of small typed functions. Each method gives a new chain. Any function may be async. */
 export class Chain<In, Out> {
-  /** Never set: it makes the input type count when chains are compared. */
+  /** Never set. This field makes TypeScript compare the input types of chains. */
   declare protected readonly input: (value: In) => void
 
   constructor(private readonly operators: Operator[]) {}
@@ -200,7 +202,7 @@ export class Chain<In, Out> {
       const totals = new Map<unknown, AnyRecord>()
       const fold: Each<Out, void> = (value, record) => {
         const given: unknown = keyOf(value, record)
-        // As text, two binary keys could become one.
+        // A binary key stays bytes, since two different keys could become the same text.
         const key = Buffer.isBuffer(given) && !isUtf8(given) ? given : String(given)
         const identity = typeof key === 'string' ? key : BigInt(`0x1${key.toString('hex')}`)
         const total = totals.get(identity)

@@ -49,8 +49,9 @@ export function getField(value: unknown, path: FieldPath): unknown {
 
 function assign(parent: unknown, name: string, value: unknown, path: readonly string[]): void {
   if (Array.isArray(parent)) {
-    const index = name === '-' ? parent.length : /^\d+$/.test(name) ? Number(name) : Number.NaN
-    if (!(index <= parent.length)) throw new TypeError(`cannot set ${formatPath(path)}: the list has no item "${name}"`)
+    const index = name === '-' ? parent.length : Number(name)
+    if (!/^(-|\d+)$/.test(name) || index > parent.length)
+      throw new TypeError(`cannot set ${formatPath(path)}: the list has no item "${name}"`)
     parent[index] = value
   } else if (hasFields(parent)) setOwn(parent, name, value)
   else throw new TypeError(`cannot set ${formatPath(path)}: "${name}" would be a field of something that is no object`)
@@ -79,15 +80,16 @@ export function removeField(value: unknown, path: FieldPath): void {
   else delete parent[name]
 }
 
-/** A copy of a value that shares nothing along the path with it, and everything else. */
+function shallowCopy(container: Fields): Fields {
+  if (Array.isArray(container)) return [...container] as unknown as Fields
+  // V8 is slow to add a field to a spread copy, but only spreading keeps `__proto__` as data.
+  return Object.hasOwn(container, '__proto__') ? { ...container } : Object.assign({}, container)
+}
+
+/** Copies the objects and lists along a path. Everything else is shared with the original value. */
 export function copyAlong(value: unknown, path: readonly string[], depth = 0): unknown {
   if (depth === path.length || !isContainer(value)) return value
-  // V8 is slow to add a field to a spread copy, but only spreading keeps `__proto__` as data.
-  const copy = Array.isArray(value)
-    ? ([...value] as unknown as Fields)
-    : Object.hasOwn(value, '__proto__')
-      ? { ...value }
-      : Object.assign({}, value)
+  const copy = shallowCopy(value)
   const below = child(value, path[depth])
   if (isContainer(below)) setOwn(copy, path[depth], copyAlong(below, path, depth + 1))
   return copy

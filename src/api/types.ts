@@ -16,11 +16,11 @@ export interface StreamRecord<Value = unknown, Key = Buffer> {
   headers: Header[]
   /** Milliseconds since the epoch. */
   timestamp: number
-  /** Its event time, in milliseconds, if the pipeline has `source.time` or a step that needs it. Changing it has no effect. */
+  /** The record's event time, in milliseconds, if the pipeline has `source.time` or a step that needs it. Changing it has no effect. */
   time?: number
   /** The full name of its schema's type: an Avro record, a Protobuf message, or a JSON Schema's title. Changing it has no effect. */
   type?: string
-  /** Ties a result to its input, so keep it when you copy a record. An earlier step's aggregate has an empty one. */
+  /** Ties a result to its input, so keep it when you copy a record. An earlier step's aggregate has an empty origin. */
   origin: Origin
 }
 
@@ -73,10 +73,10 @@ export interface Transformer<In = unknown, Out = In, Params = unknown> {
    * `retryable: true`, or a network error, is an outage instead: the batch is tried again later.
    */
   transform(records: StreamRecord<In>[], context: Context): Outcome<Out> | Promise<Outcome<Out>>
-  /** For a step with `timers`: takes those that are due, which all have the same `at`. It may use tables and set timers. */
+  /** For a step with `timers`: called with the timers that are due, which all have the same `at`. It may use tables and set timers. */
   onTimer?(timers: Timer[], context: Context): Outcome<Out> | Promise<Outcome<Out>>
   destroy?(): void | Promise<void>
-  /** Called once a replica, after its last commit and before `destroy`. */
+  /** Called once per replica, after its last commit and before `destroy`. */
   finish?(summary: Summary): void | Promise<void>
 }
 
@@ -84,7 +84,7 @@ export interface Transformer<In = unknown, Out = In, Params = unknown> {
 export interface Reducer<Value = unknown, Total = unknown, Result = Total> {
   /** The total of no records. A total is stored as JSON, and may hold bigints, Decimals, dates and bytes, but no class with methods. */
   initial(): Total
-  /** Records come in no fixed order, so the total should not depend on it. */
+  /** Records come in no fixed order, so the total should not depend on their order. */
   add(total: Total, value: Value): Total
   /** Joins the totals of two sessions. */
   merge(a: Total, b: Total): Total
@@ -120,7 +120,7 @@ export interface Table<Value = unknown> {
 }
 
 export interface Timer {
-  /** As text. Only a key that was set as bytes which are not UTF-8 comes back as a Buffer. */
+  /** The key as text. Only a key that was set as bytes which are not UTF-8 comes back as a Buffer. */
   key: string
   /** Milliseconds since the epoch. */
   at: number
@@ -128,7 +128,7 @@ export interface Timer {
 
 /** This task's timers for one step. They commit with the batch, or leave no trace. */
 export interface Timers {
-  /** A key has one timer, so setting it again moves it. */
+  /** A key has one timer, so setting the key again moves its timer. */
   set(key: string, atMs: number): void
   clear(key: string): void
 }
@@ -138,7 +138,7 @@ export interface Service {
   fetch(path: string, init?: RequestInit): Promise<Response>
 }
 
-/** Served under the given names, over all workers, and only for work that commits. */
+/** Metrics are served under the given names, combined over all workers, and count only work that commits. */
 export interface Metrics {
   counter(name: string): { inc(by?: number): void }
   gauge(name: string): { set(value: number): void }

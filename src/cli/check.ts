@@ -5,10 +5,14 @@ import { configuredHeaders } from '../common/network/http-service.js'
 import { unlessAborted } from '../common/time/waiting.js'
 import { compile } from '../config/compile/compile.js'
 import { checkTypes } from '../config/compile/type-check.js'
-import { tombstoneRefusal, warningsOf } from '../config/plan/analysis.js'
+import { tombstoneRefusal } from '../config/plan/analysis.js'
 import { withRange } from '../config/plan/backfill.js'
+import { describeLines } from '../config/plan/lines.js'
 import type { JsonPath, Plan } from '../config/plan/plan.js'
 import { consumerGroupOf } from '../config/plan/plan.js'
+import type { Stage } from '../config/plan/stage.js'
+import { repartitionTopicOf } from '../config/plan/stage.js'
+import { warningsOf } from '../config/plan/warnings.js'
 import { isWorkflow } from '../config/workflow.js'
 import { YamlFile } from '../config/yaml-file.js'
 import { acceptsTimeouts } from '../connectors/kafka/admin/probes.js'
@@ -40,6 +44,22 @@ const describePath = (path: JsonPath): string =>
   path.kind === 'general'
     ? `general, because ${path.why}`
     : `only the fields in use: ${[...new Set(path.uses.map(use => formatPath(use.path)))].join(', ') || 'none'}`
+
+/** A pipeline that is one line of steps in one stage needs no description. */
+function describeGraph({ graph, stages, settings }: Plan): string[] {
+  const lines = describeLines(graph)
+  const describeStage = (stage: Stage): string => {
+    const topics = [
+      settings.source.topics && repartitionTopicOf(stage),
+      ...stage.tables.map(table => table.topic),
+    ].filter(Boolean)
+    return `stage: ${stage.name}${topics.length > 0 ? `, with the topics ${topics.join(', ')}` : ''}`
+  }
+  return [
+    ...(lines.length > 1 ? lines.map(line => `stream: ${line}`) : []),
+    ...(stages.length > 1 ? stages.map(describeStage) : []),
+  ]
+}
 
 async function checkLive(plan: Plan, monitor: Monitor, signal: AbortSignal): Promise<void> {
   const cluster = clusterOf(plan)
@@ -84,16 +104,13 @@ async function checkPipeline(
     ...(isNode ? [] : [inspectFiles(plan)]),
     ...(offline || !compiles ? [] : [checkLive(plan, new Monitor(plan, logger), signal)]),
   ])
-  const refusal = plan.settings.source.topics && tombstoneRefusal(plan)
+  const refusals = plan.settings.source.topics ? plan.stages.flatMap(stage => tombstoneRefusal(plan, stage) ?? []) : []
   print(`${shortPath(file.path)} is fine${offline ? ', as far as can be told offline' : ''}`)
   print(`  delivery: ${guaranteeOf(plan)}`)
   if (plan.sinks.length === 0) print('  note: there is no sink, so the last step must write the results itself')
   if (verbose) print(`  path: ${describePath((await starting) as JsonPath)}`)
-  for (const { name, repartition, tables } of plan.stages.length > 1 ? plan.stages : []) {
-    const topics = [plan.settings.source.topics && repartition, ...tables.map(table => table.topic)].filter(Boolean)
-    print(`  stage: ${name}${topics.length > 0 ? `, with the topics ${topics.join(', ')}` : ''}`)
-  }
-  if (refusal) print(`  note: ${refusal}`)
+  for (const line of describeGraph(plan)) print(`  ${line}`)
+  for (const refusal of refusals) print(`  note: ${refusal}`)
   for (const warning of [...warningsOf(plan), ...(await findUnknownPaths(plan, offline))])
     print(`  warning: ${warning}`)
 }

@@ -12,7 +12,7 @@ import { toLine } from '../core/dead-letters/as-json.js'
 import type { DeadLetter } from '../core/dead-letters/dead-letter.js'
 import { stepNamesOf } from '../core/engine/job.js'
 import { eachRecord } from '../formats/reading/unpack.js'
-import { placeOf } from '../model/chunk.js'
+import { placeOf } from '../model/origin.js'
 import { tableStep } from '../model/piece.js'
 import { FailFastMonitor } from '../service/observability/fail-fast-monitor.js'
 import { createLogger } from '../service/observability/log.js'
@@ -79,43 +79,60 @@ function rowOf({ time, source, place, step, code, value, omitted }: DeadLetter):
   ]
 }
 
-/** A reason that concerns time gives the record's own, and so is never that of another. */
+/** A reason about time quotes the record's own time. That is removed, so that such reasons can be grouped. */
 const kindOfReason = ({ code, reason }: DeadLetter): string =>
   code === 'late' || code === 'bad_time' ? reason.replace(/\d[\w:.-]*( \d[\w.]*)*/g, '') : reason
 
-export async function list(path: string, flags: Flags, stopping: AbortSignal): Promise<number> {
-  const { json, limit = json ? Number.POSITIVE_INFINITY : SHOWN_LETTERS } = flags
-  const groups = new Map<string, { count: number; cells: string[] }>()
+/** Counts of dead letters, by their step, code and kind of reason. */
+type ReasonGroups = Map<string, { step: string; code: string; reason: string; count: number }>
+
+function countReason(groups: ReasonGroups, letter: DeadLetter): void {
+  const { step, code } = letter
+  const kind = [step, code, kindOfReason(letter)].join()
+  const hasOwnGroup = groups.has(kind) || groups.size < COUNTED_REASONS
+  const reason = hasOwnGroup ? letter.reason : '(others)'
+  const key = hasOwnGroup ? kind : [step, code, reason].join()
+  const group = groups.get(key) ?? { step, code, reason, count: 0 }
+  if (group.reason !== reason && !group.reason.startsWith(EXAMPLE)) group.reason = EXAMPLE + group.reason
+  group.count++
+  groups.set(key, group)
+}
+
+function printReasons(groups: ReasonGroups): void {
+  const commonest = [...groups.values()].sort((a, b) => b.count - a.count).slice(0, SHOWN_REASONS)
+  const rows = commonest.map(({ count, step, code, reason }) => [grouped(count), step, code, reason])
+  print(renderTable(['count', 'step', 'code', 'reason'], rows))
+  print(groups.size > SHOWN_REASONS ? `and ${grouped(groups.size - SHOWN_REASONS)} rarer reasons\n` : '')
+}
+
+async function printAsJson(letters: AsyncIterable<DeadLetter>, limit = Number.POSITIVE_INFINITY): Promise<void> {
+  let total = 0
+  for await (const letter of letters) {
+    // JSON leaves some control characters as they are, and `printable` spells them as JSON would.
+    if (++total > limit || !(await printInTurn(printable(toLine(letter))))) return
+  }
+}
+
+async function printAsTables(letters: AsyncIterable<DeadLetter>, limit = SHOWN_LETTERS): Promise<void> {
+  const groups: ReasonGroups = new Map()
   const rows: string[][] = []
   let total = 0
-  const plan = await loadPlan(new YamlFile(path))
-  for await (const letter of lettersOf(plan, filterOf(plan, flags), stopping)) {
-    if (++total > limit && json) break
-    // JSON leaves some control characters as they are, and `printable` spells them as JSON would.
-    if (json && !(await printInTurn(printable(toLine(letter))))) break
-    if (json) continue
-    const kind = [letter.step, letter.code, kindOfReason(letter)].join()
-    const isCounted = groups.has(kind) || groups.size < COUNTED_REASONS
-    const cells = [letter.step, letter.code, isCounted ? letter.reason : '(others)']
-    const group = groups.get(isCounted ? kind : cells.join()) ?? { cells, count: 0 }
-    if (group.cells[2] !== cells[2] && !group.cells[2].startsWith(EXAMPLE)) group.cells[2] = EXAMPLE + group.cells[2]
-    group.count++
-    groups.set(isCounted ? kind : cells.join(), group)
-    if (total <= limit) rows.push(rowOf(letter))
+  for await (const letter of letters) {
+    countReason(groups, letter)
+    if (++total <= limit) rows.push(rowOf(letter))
   }
-  if (json) return EXIT.ok
   if (total > 0) {
-    const commonest = [...groups.values()].sort((a, b) => b.count - a.count).slice(0, SHOWN_REASONS)
-    print(
-      renderTable(
-        ['count', 'step', 'code', 'reason'],
-        commonest.map(({ count, cells }) => [grouped(count), ...cells]),
-      ),
-    )
-    print(groups.size > SHOWN_REASONS ? `and ${grouped(groups.size - SHOWN_REASONS)} rarer reasons\n` : '')
+    printReasons(groups)
     print(`${renderTable(['time (when it failed)', 'source', 'step', 'code', 'value'], rows)}\n`)
   }
   print(`${plural(total, 'dead letter')}${total > limit ? `; the first ${limit} are shown (--limit shows more)` : ''}`)
+}
+
+export async function list(path: string, flags: Flags, stopping: AbortSignal): Promise<number> {
+  const plan = await loadPlan(new YamlFile(path))
+  const letters = lettersOf(plan, filterOf(plan, flags), stopping)
+  if (flags.json) await printAsJson(letters, flags.limit)
+  else await printAsTables(letters, flags.limit)
   return EXIT.ok
 }
 

@@ -12,8 +12,8 @@ import { refuseDirectory, withCluster } from './with-cluster.js'
 export async function lag(path: string, { json }: { json?: boolean }, stopping: AbortSignal): Promise<number> {
   const plan = withRange(await loadPlan(new YamlFile(path)), {})
   refuseDirectory(plan.settings.source, 'the source')
-  const lags = await withCluster(plan, stopping, ({ cluster, monitor, signal }) =>
-    lagsOf(cluster, plan, monitor, signal),
+  const lags = await withCluster(plan, stopping, ({ plan: matched, cluster, monitor, signal }) =>
+    lagsOf(cluster, matched, monitor, signal),
   )
   if (json) for (const each of lags) print(printable(JSON.stringify(each)))
   else {

@@ -1,6 +1,6 @@
 import { loadPlan } from '../config/compile/compile.js'
 import { withRange } from '../config/plan/backfill.js'
-import { type Plan, stepsOf } from '../config/plan/plan.js'
+import type { Plan } from '../config/plan/plan.js'
 import { YamlFile } from '../config/yaml-file.js'
 import { stringifyJson } from '../formats/json/stringify.js'
 import { createLogger } from '../service/observability/log.js'
@@ -35,12 +35,6 @@ export async function preview(path: string, flags: Flags, stopping: AbortSignal)
   if (old) {
     const found = differences(await run(old), preview)
     print(flags.json ? stringifyJson({ differences: found }) : differencesText(found, preview.inputs.length))
-  } else
-    print(
-      (flags.json ? previewJson : previewTable)(
-        preview,
-        stepsOf(plan).map(step => step.name),
-      ),
-    )
+  } else print((flags.json ? previewJson : previewTable)(preview, plan))
   return EXIT.ok
 }

@@ -11,7 +11,7 @@ function positive(text: string): number {
 
 function duration(text: string): number {
   const [, amount, unit = 's'] = /^(\d+(?:\.\d+)?)(ms|s|m)?$/.exec(text) ?? []
-  const ms = Math.ceil(Number(amount) * (unit === 'ms' ? 1 : unit === 's' ? 1000 : 60_000))
+  const ms = Math.ceil(Number(amount) * ({ ms: 1, s: 1000, m: 60_000 }[unit] as number))
   if (!(ms > 0 && ms < 2 ** 31)) throw new InvalidArgumentError('It must be a time such as 10s or 500ms.')
   return ms
 }

@@ -57,11 +57,11 @@ async function ask(stopping: AbortSignal): Promise<void> {
   if (!/^y(es)?$/i.test(answer.trim())) throw new Fatal('nothing was changed')
 }
 
-async function resetTopics(plan: Plan, request: ResetRequest, stopping: AbortSignal): Promise<void> {
-  const monitor = new Monitor(plan, createLogger(undefined, true))
-  const cluster = new Cluster(plan.settings.kafka)
+async function resetTopics(given: Plan, request: ResetRequest, stopping: AbortSignal): Promise<void> {
+  const monitor = new Monitor(given, createLogger(undefined, true))
+  const cluster = new Cluster(given.settings.kafka)
   try {
-    await unlessAborted(inspectCluster(cluster, plan, monitor, stopping, 'reset'), stopping)
+    const plan = await unlessAborted(inspectCluster(cluster, given, monitor, stopping, 'reset'), stopping)
     await new TopicReset(plan, cluster, monitor, stopping).run(request)
   } catch (error) {
     throw error instanceof Outage ? new Fatal(`${error.message}. The reset did not finish, so run it again.`) : error

@@ -11,7 +11,7 @@ import { YamlFile } from '../config/yaml-file.js'
 import { rangesOf } from '../connectors/kafka/fetching/scan.js'
 import { FORMATS, formatOfFile } from '../formats/kinds.js'
 import { eachRecord } from '../formats/reading/unpack.js'
-import { placeOf } from '../model/chunk.js'
+import { placeOf } from '../model/origin.js'
 import { createLogger } from '../service/observability/log.js'
 import { startPlan } from '../service/run/start.js'
 import { ownDeadLetter, waitingDeadLetters } from '../tools/replay/dead-letters.js'
@@ -58,8 +58,8 @@ export async function send(
   if (!readable.includes(format)) throw new Invalid(`--format must be one of: ${readable.join(', ')}`)
   const scratch = await mkdtemp(join(tmpdir(), 'millrace-send-'))
   try {
-    const plan = await withCluster(own, stopping, async ({ cluster }) => {
-      const plan = await sendingPlan(own, { ...flags, format, scratch })
+    const plan = await withCluster(own, stopping, async ({ plan: matched, cluster }) => {
+      const plan = await sendingPlan(matched, { ...flags, format, scratch })
       await rangesOf(cluster, [plan.sinks[0].topic as string], 'earliest', 'latest')
       return plan
     })

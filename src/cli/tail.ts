@@ -9,8 +9,8 @@ import { routedTopics } from '../connectors/kafka/source/patterns.js'
 import { stringifyJson } from '../formats/json/stringify.js'
 import { openRegistry } from '../formats/kinds.js'
 import { eachRecord, fromListed } from '../formats/reading/unpack.js'
-import type { RawRecord } from '../model/chunk.js'
 import { DEFAULT_SINK } from '../model/piece.js'
+import type { RawRecord } from '../model/raw-record.js'
 import { Monitor } from '../service/observability/monitor.js'
 import { newestRecords } from '../tools/topics/newest.js'
 import type { Shown } from '../tools/topics/reader.js'
@@ -61,10 +61,11 @@ export async function tail(path: string, flags: Flags, stopping: AbortSignal): P
     const shown = await read(raw)
     return printInTurn(printable(flags.json ? stringifyJson(shown) : lineOf(shown)))
   }
-  await withCluster(plan, stopping, async ({ cluster, monitor, signal }) => {
+  await withCluster(plan, stopping, async ({ plan, cluster, monitor, signal }) => {
     const routed = async (): Promise<string[]> =>
       (await routedTopics(cluster, plan)).filter(topic => wholeName(sink?.topicPattern ?? '').test(topic))
-    const topics = !sink ? (source.topics ?? []) : sink.topic ? [sink.topic] : await routed()
+    const ofSink = async (): Promise<string[]> => (sink?.topic ? [sink.topic] : routed())
+    const topics = sink ? await ofSink() : (plan.settings.source.topics ?? [])
     const ranges = await rangesOf(cluster, topics, 'earliest', 'stable')
     const newest = await newestRecords(cluster, ranges, flags.records, monitor, signal)
     if (newest.length === 0 && !flags.follow)

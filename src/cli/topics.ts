@@ -24,7 +24,7 @@ export async function topics(path: string, flags: Flags, stopping: AbortSignal):
     print('This pipeline uses only files, and needs no topic.')
     return EXIT.ok
   }
-  return withCluster(plan, stopping, async ({ cluster, monitor, signal }) => {
+  return withCluster(plan, stopping, async ({ plan, cluster, monitor, signal }) => {
     if (flags.create) await inspectCluster(cluster, plan, monitor, signal, 'creation')
     const created = flags.create ? await createTopicsOf(cluster, plan, flags.partitions, monitor, signal) : []
     const routed = (await routedTopics(cluster, plan)).filter(topic => !plan.topicUses.some(use => use.topic === topic))
@@ -37,15 +37,11 @@ export async function topics(path: string, flags: Flags, stopping: AbortSignal):
     const rows = uses.map(({ topic, role, isInternal }) => {
       const count = countPartitions(cluster, topic)
       if (typeof count === 'string' && role === 'dataset') problems.push({ message: count })
-      if (typeof count === 'string')
-        return [
-          topic,
-          role,
-          '',
-          !count.includes('does not exist') ? 'denied' : isInternal ? 'missing, and run creates it' : 'missing',
-        ]
+      const missing = isInternal ? 'missing, and run creates it' : 'missing'
+      if (typeof count === 'string') return [topic, role, '', count.includes('does not exist') ? missing : 'denied']
       const isWrong = problems.some(problem => problem.message.includes(`"${topic}"`))
-      return [topic, role, String(count), isWrong ? 'wrong' : created.includes(topic) ? 'created' : 'ok']
+      const fine = created.includes(topic) ? 'created' : 'ok'
+      return [topic, role, String(count), isWrong ? 'wrong' : fine]
     })
     print(renderTable(['topic', 'role', 'partitions', 'state'], rows))
     if (problems.length > 0) throw new Invalid(problems)

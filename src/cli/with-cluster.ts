@@ -10,21 +10,27 @@ import { FailFastMonitor } from '../service/observability/fail-fast-monitor.js'
 import { createLogger } from '../service/observability/log.js'
 
 export interface Visit {
+  /** The plan with the topics that its patterns match now. */
+  plan: Plan
   cluster: Cluster
   monitor: FailFastMonitor
   /** Aborts on an outage too. */
   signal: AbortSignal
 }
 
-export async function withCluster<T>(plan: Plan, stopping: AbortSignal, use: (visit: Visit) => Promise<T>): Promise<T> {
+export async function withCluster<T>(
+  given: Plan,
+  stopping: AbortSignal,
+  use: (visit: Visit) => Promise<T>,
+): Promise<T> {
   stopping.throwIfAborted()
-  const monitor = new FailFastMonitor(plan, createLogger(undefined, true))
-  const cluster = new Cluster(plan.settings.kafka)
+  const monitor = new FailFastMonitor(given, createLogger(undefined, true))
+  const cluster = new Cluster(given.settings.kafka)
   const { abandoned } = monitor
   stopping.addEventListener('abort', () => abandoned.abort(stopping.reason))
   try {
-    await unlessAborted(matchTopics(cluster, plan), abandoned.signal)
-    return await unlessAborted(use({ cluster, monitor, signal: abandoned.signal }), abandoned.signal)
+    const plan = await unlessAborted(matchTopics(cluster, given), abandoned.signal)
+    return await unlessAborted(use({ plan, cluster, monitor, signal: abandoned.signal }), abandoned.signal)
   } catch (error) {
     throw error instanceof Outage
       ? new Fatal(`${error.message}. Check that Kafka runs, and that kafka.brokers or KAFKA_BROKERS names it.`)

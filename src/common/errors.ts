@@ -6,7 +6,7 @@ import { printable } from './text/printable.js'
 export interface Problem {
   where?: string
   message: string
-  /** Further lines. The message itself is one line, whatever a file's name has put in it. */
+  /** Further lines of explanation. The message itself is always one line, even if a file's name holds a line break. */
   details?: string[]
 }
 
@@ -27,7 +27,7 @@ export class Invalid extends Error {
 /** The run cannot go on, and the message says why. Exit 1. */
 export class Fatal extends Error {}
 
-/** The local store's files are gone, so no worker can be started on them. */
+/** The local store's files are gone, so no new worker can open the store. */
 export class StoreLost extends Fatal {}
 
 const LONGEST_RETRY_AFTER_MS = 3_600_000
@@ -38,10 +38,10 @@ export function retryAfterMs(header: string | null | undefined): number {
   return ms > 0 ? Math.min(ms, LONGEST_RETRY_AFTER_MS) : 0
 }
 
-/** Something we depend on is away: keep the offsets, back off, try again. The message is safe to log. */
+/** Something we depend on is unavailable: keep the offsets, back off and retry. The message is safe to log. */
 export class Outage extends Error {
   readonly retryable = true
-  /** The least that a retry must wait. */
+  /** The least time to wait before a retry. */
   readonly retryAfterMs: number | undefined
 
   constructor(message: string, retryAfterMs?: number) {
@@ -51,7 +51,7 @@ export class Outage extends Error {
   }
 }
 
-/** An outage for a service, but the end of a bounded run, which nobody watches for a hang. */
+/** A long-running service waits for a full disk as for any outage. A bounded run ends, since nobody would notice it hang. */
 export class DiskFull extends Outage {}
 
 /** One record is at fault. The message may quote it; `hint` never does, and so may be logged. */
@@ -90,11 +90,11 @@ const PATH_FAULTS: Record<string, string> = {
   EACCES: 'this user has no permission',
 }
 
-/** What the file system refused, in words where it is one of the usual mistakes. */
+/** A file system error, in plain words if it is one of the usual mistakes. */
 export const pathFault = (error: unknown): string =>
   PATH_FAULTS[codeOf(error) ?? ''] ?? codeOf(error) ?? messageOf(error)
 
-/** Each comes before the class that it extends. */
+/** The error classes that survive crossing threads. A subclass comes before the class that it extends. */
 const KINDS = { DiskFull, Outage, StoreLost, Fatal }
 
 /** An error as it crosses threads. */
@@ -121,7 +121,7 @@ export async function checkAll(checks: Promise<unknown>[]): Promise<void> {
   if (failures.length > 0) throw failures[0]
 }
 
-/** Makes each item after the one before it, and goes on past failures so as to report them all. */
+/** Calls `make` on the items one at a time, and goes on past failures so as to report them all. */
 export async function checkInTurn<From, To>(items: From[], make: (item: From) => Promise<To>): Promise<To[]> {
   const making: Promise<To>[] = []
   for (const item of items) await Promise.allSettled(making.slice(making.push(make(item)) - 1))
@@ -133,12 +133,12 @@ const MAX_CAUSES = 8
 /** Where libraries keep the error that they wrap, other than in `cause`: MongoDB, Sequelize, TypeORM, Objection, ioredis and older ones. */
 const CAUSE_KEYS = ['errorResponse', 'parent', 'driverError', 'nativeError', 'lastNodeError', 'originalError']
 
-/** What was thrown, and then its causes and the errors that it gathers, depth first. */
+/** Yields the error, and then its causes and any aggregated errors, depth first. */
 export function* causesOf(error: unknown, depth = 0): Generator<unknown> {
   if (error === undefined || error === null || depth > MAX_CAUSES) return
   yield error
   const fields = error as Record<string, unknown>
   const inner = new Set([...CAUSE_KEYS.map(key => fields[key]).filter(each => each instanceof Error), fields.cause])
-  for (const each of Array.isArray(fields.errors) ? fields.errors : []) inner.add(each)
+  if (Array.isArray(fields.errors)) for (const each of fields.errors) inner.add(each)
   for (const each of inner) yield* causesOf(each, depth + 1)
 }

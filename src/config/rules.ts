@@ -14,11 +14,8 @@ function onlyFor(file: SettingsSource, path: KeyPath, keys: string[], kind: stri
 }
 
 function checkKafka(file: SettingsSource, path: KeyPath, { sasl, ssl }: KafkaSettings): void {
-  const needed = sasl?.tokenUrl
-    ? (['clientId', 'clientSecret'] as const)
-    : sasl?.mechanism === 'oauthbearer'
-      ? []
-      : (['username', 'password'] as const)
+  const credentials = sasl?.mechanism === 'oauthbearer' ? [] : (['username', 'password'] as const)
+  const needed = sasl?.tokenUrl ? (['clientId', 'clientSecret'] as const) : credentials
   if (sasl?.mechanism === 'oauthbearer')
     file.requireOneOf([...path, 'sasl'], sasl, ['token', 'tokenUrl', 'tokenProvider'])
   else onlyFor(file, [...path, 'sasl'], ['tokenProvider', 'extensions'], 'the mechanism oauthbearer')

@@ -234,9 +234,19 @@ export const pipelineSchema = z.strictObject({
   schemaRegistry: schemaRegistry.optional().describe('Needed for Avro, Protobuf and JSON Schema on topics.'),
   source: source.describe('The input: `topics`, a `topicPattern` or a `directory`.'),
   sources: z
-    .record(name, source)
+    .record(
+      name,
+      source.extend({
+        steps: z
+          .array(stepSchema)
+          .default([])
+          .describe('The source’s own steps, which run before a merge or a join reads it.'),
+      }),
+    )
     .default({})
-    .describe('More inputs, by name, for joins. Each is of the same kind as `source`, and ends when it does.'),
+    .describe(
+      'More inputs, by name, for merges and joins. Each is of the same kind as `source`, and ends when it does.',
+    ),
   steps: z.array(stepSchema).default([]).describe('Run in order. Each has exactly one kind.'),
   sink: sink
     .optional()

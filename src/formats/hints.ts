@@ -20,7 +20,7 @@ function formatLike(bytes: Buffer): string | undefined {
   return /^[[{]/.test(body.toString('latin1', 0, 1)) && findFault(body) === undefined ? 'json-schema' : 'framed'
 }
 
-/** What to try for bytes that have not decoded, if they look like something else than the settings say. */
+/** Format hints: advice for bytes that did not decode, if they look like another format than the settings name. */
 export function adviceFor(
   bytes: Buffer,
   settings: Pick<CommonReading, 'format' | 'framing'>,

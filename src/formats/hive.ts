@@ -24,7 +24,7 @@ function textOf(value: unknown): string | undefined {
   return isScalar && String(value).isWellFormed() ? String(value) : undefined
 }
 
-/** It starts with the name and holds no separator, so no value can lead out of the directory that it is in. */
+/** A folder's name starts with the column's name and holds no separator, so no value can lead out of the directory. */
 export function folderFor(name: string, value: unknown): string {
   const refuse = (fault: string): BadData => new BadData(`partitionBy.${name} ${fault}`, `partitionBy.${name} ${fault}`)
   const text = textOf(value ?? '')
@@ -39,7 +39,7 @@ export function folderFor(name: string, value: unknown): string {
   return folder
 }
 
-/** Undefined for any other folder. */
+/** Undefined for a folder that is not named `name=value`. */
 export function partitionIn(folder: string): { name: string; value: string | null } | undefined {
   const [, name, value] = /^([^=]+)=(.*)$/s.exec(folder) ?? []
   if (name === undefined) return undefined

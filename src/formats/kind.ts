@@ -1,4 +1,4 @@
-/** What a format must say of itself. To add one, give it a folder, and a line in `kinds.ts`. */
+/** The descriptor of a format. To add a format, give it a folder, and a line in `kinds.ts`. */
 
 import type { z } from 'zod'
 import type { Module } from '../common/host/module.js'
@@ -21,7 +21,7 @@ export interface Common {
 export interface CommonReading extends Common {
   encoding?: string
   onTopic: boolean
-  /** The run's limit. */
+  /** The run's memory limit. */
   memoryMb?: number
   keySchema?: string
 }
@@ -62,32 +62,32 @@ export interface SinkContext {
   report: Report
 }
 
-/** A format's own settings. Whoever has any format at all knows none of them. */
+/** A format's own settings. They are `unknown` to code that handles every format. */
 type Own<Keys extends z.ZodRawShape> = string extends keyof Keys ? unknown : z.infer<z.ZodObject<Keys>>
 
 export interface FormatKind<Reads extends z.ZodRawShape = z.ZodRawShape, Writes extends z.ZodRawShape = z.ZodRawShape> {
   name: string
-  /** Of its files, if it can be in files. The first is the one that a sink gives them. */
+  /** The extensions of the format's files, if it can be in files. A sink uses the first. */
   extensions: string[]
-  /** Its own keys under `source` and `datasets`, and under `sink`. */
+  /** The format's own keys under `source` and `datasets`, and under `sink`. */
   readingKeys: Reads
   writingKeys: Writes
-  /** Its files are text, in any encoding. */
+  /** The format's files are text, in any encoding. */
   isText?: boolean
-  /** The encoding that such a file says it has, going by its first bytes. */
+  /** The encoding that a text file declares in its first bytes. */
   declaredEncoding?(head: Buffer): string | undefined
   suitsKeys?: boolean
-  /** It cannot be on a topic. */
+  /** The format cannot be used on a topic. */
   needsFiles?: boolean
-  /** It is written by a schema in any language, or by none. */
+  /** The format can be written with a schema in any language, or with no schema. */
   takesAnySchema?: boolean
-  /** Set if each of its values has a schema, which is then in this language. Declared schemas are otherwise Avro's. */
+  /** Set if every value has a schema, which is then in this language. Otherwise, declared schemas are in Avro. */
   schemas?: SchemaLanguage
-  /** Set if what it reads has a schema, though what it writes needs none. */
+  /** Set if the values that are read have a schema, though writing needs none. */
   givesSchemas?: SchemaLanguage
-  /** How its files may be compressed. */
+  /** How the format's files may be compressed. */
   fileCodecs?: Compression[]
-  /** Whether it needs the registry when it is on a topic. */
+  /** Whether the format needs the registry when it is on a topic. */
   usesRegistry?(settings: Common): boolean
   checkReading?(reading: CommonReading & Own<Reads>, report: Report): void
   /** Whether a sink on a topic can take the source's format by default. Unset means that it can. */
@@ -113,7 +113,7 @@ export interface FormatKind<Reads extends z.ZodRawShape = z.ZodRawShape, Writes 
     reading: CommonReading & Own<Reads>,
     remarks: string[],
   ): AsyncGenerator<Found>
-  /** For such a file as output: makes it, at `to`, from the committed rows that its encoder has written to `from`. */
+  /** For an output file with a footer: makes the file at `to`, from the committed rows that the encoder has written to `from`. */
   finishFile?(from: string, to: string, finishing: Finishing): Promise<void>
 }
 

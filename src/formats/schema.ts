@@ -6,29 +6,29 @@ import type { ValueType } from './types/value-type.js'
 export interface Registration {
   schema: string
   schemaType?: string
-  /** Their subjects are named with their contexts. */
+  /** The references' subjects include their contexts. */
   references?: { name: string; subject: string; version: number }[]
   /** Local files that must be registered first, and then become its references. */
   imports?: Map<string, Registration>
-  /** The subject that its id was looked up with, which decides the id's context. */
+  /** The subject that the schema's id was looked up with, which decides the id's context. */
   foundUnder?: string
 }
 
 /** What the rest of Millrace needs of a schema, in any language. */
 export interface Schema {
-  /** It stands alone, and `loadSchema` takes it. */
+  /** The schema as self-contained text, which `loadSchema` accepts. */
   readonly text: string
-  /** Whether the pipeline gave it, or it came with an input. */
+  /** Whether the pipeline declared the schema, or it came with an input. */
   readonly origin: 'declared' | 'input'
   readonly registration: Registration
-  /** Set if it was fetched from the registry. */
+  /** Set if the schema was fetched from the registry. */
   id?: number
   /** The full name of its type, if that has one. */
   readonly typeName: string | undefined
   readonly valueType: ValueType
   /** Undefined unless its values are records. */
   readonly fieldNames: string[] | undefined
-  /** What is wrong with it as a schema of one's own, though a registry would hold it. */
+  /** Why a pipeline may not declare this schema, though a registry would accept it. */
   readonly flaw: string | undefined
   /** A warning, if `check` may let through a value that does not fit. */
   readonly caveat?: string
@@ -40,16 +40,16 @@ export interface Schema {
   edited(edits: Edit[], options: EditOptions): Schema
   /** Another type from the same file, for a language that has several in one. Throws if there is none. */
   sibling?(typeName: string): Schema
-  /** How it differs from an earlier version, for a registry that gives no reasons. */
+  /** How the schema differs from an earlier version, for a registry that gives no reasons. */
   changesSince?(earlier: Schema): string[]
 }
 
 export interface SchemaLanguage<Own extends Schema = Schema> {
-  /** As messages name it. */
+  /** The language's name in messages. */
   name: string
-  /** As the registry names it. */
+  /** The language's name in the registry. */
   registryType: string
-  /** What its schemas' `text` starts with. Avro's starts with nothing. */
+  /** What the `text` of this language's schemas starts with. Avro has no such prefix. */
   mark?: string
   /** Gives the `text` of a schema as the user has written it. `path` is its file, or the pipeline's. */
   compile(written: string, path: string, typeName: string | undefined): Promise<string>
@@ -59,7 +59,7 @@ export interface SchemaLanguage<Own extends Schema = Schema> {
   caveatIn?(text: string): string | undefined
   /** Throws if the text is not a valid schema. */
   load(text: string, origin?: Schema['origin']): Promise<Own>
-  /** `referenced` has the text of all that it refers to, directly or not, by the name of the reference. */
+  /** `referenced` has the text of every schema that this schema refers to, directly or not, by the name of the reference. */
   fromRegistry(registration: Registration, referenced: Map<string, string>): Promise<Own>
 }
 
@@ -69,7 +69,7 @@ export const JSON_SCHEMA_MARK = 'json-schema '
 export const isIn = (language: SchemaLanguage | undefined, schema: Schema | undefined): boolean =>
   schema !== undefined && (schema.registration.schemaType ?? 'AVRO') === language?.registryType
 
-/** The subject will not have this schema, though it may take others. */
+/** The subject refuses this schema, though it may accept others. */
 export class SchemaRefused extends Invalid {}
 
 /** The registry has not found an id or GUID. */

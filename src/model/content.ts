@@ -1,77 +1,85 @@
-/** Records that do not come straight from a source: those that cross a repartition, and those that come due in state. */
+/** The kinds of thing that a task reads. core/engine/batch-reader.ts is where a task tells them apart. */
 
-import type { Header } from '../api/types.js'
-import type { ListedRecord, RecordSource } from './chunk.js'
-import type { Period, Stamp } from './time.js'
+import type { FirstOrigin, TaskId } from './origin.js'
+import type { Broadcast, Report } from './reports.js'
+import type { Stamp } from './time.js'
 
-export const CARRIED_HEADER = 'millrace.carried'
-export const CARRIED_VERSION = 1
-
-/** Where in a value JSON has lost a type, the type, and the number's text if it is one. */
+/** Where in a value JSON has lost a type, the type, and the number's text if the value there is a number. */
 export type Patch = [path: string[], type: 'bigint' | 'decimal' | 'number' | 'bytes' | 'date', text?: string]
 
-/**
- * What Millrace keeps beside a record whose value is stored as JSON. It is a header in an internal topic, and a part of the
- * dead letter if the record fails.
- */
-export interface Carried {
-  version: number
-  /** Unset for one record. A `block` has many records' totals, and the others have a watermark. */
-  kind?: 'block' | 'report' | 'broadcast'
-  /** Its grouping key, as `groupOf` gives it. */
-  group?: string | null
-  /** It is a tombstone that passes every step. Its group is its key. */
-  goesAround?: boolean
-  /** 1 for the right of a join. */
-  side?: number
-  /** What the sending half of its step has worked out for the receiving half; or the watermark and its news. */
-  part?: unknown
+/** What Millrace keeps beside a record whose value it has written as JSON, so that the record comes back as it was. */
+export interface Envelope {
   stamp?: Stamp
-  origin?: [source: RecordSource, place: number]
+  origin?: FirstOrigin
+  /** The name of the record's source. It is set only if a merge leaves the stage in doubt. */
+  sourceName?: string
   timestamp?: number
   patches?: Patch[]
-  /** Set if its key is JSON, and not bytes. */
+  /** Set if the key is JSON, and not bytes. */
   keyPatches?: Patch[]
+  /** The names that core/repartition/schema-names.ts gives the record's schemas. */
   schema?: string
   keySchema?: string
+  /** The value's schema is a step's `outputSchema`. */
   isDeclared?: boolean
-  /** The built-in steps that have changed its fields since it had that schema. */
+  /** The built-in steps that have changed the value's fields since the value had that schema. */
   edits?: string[]
+  /** The sink that a step has named for the record. */
   sink?: string
-  /** The step whose result it is, or whose timer. Otherwise it enters its stage at the top. */
-  after?: string
-  timer?: string
-  /** In a dead letter: the stage and partition of the task in which it failed. */
-  task?: [stage: string, partition: number]
+  /** For a replayed dead letter: how many times it has failed. */
   attempts?: number
-  /** It holds less than the result that failed. */
+  /** The value holds less than the result that failed, so it cannot be replayed. */
   isIncomplete?: boolean
-  /** In a preview: the offset of the input that it came from. */
+  /** In a preview: the offset of the input that the record came from. */
   previewed?: number
 }
 
-/** A window, a pair of a join, or a timer. */
-export interface DueResult extends Pick<Carried, 'after' | 'timer' | 'origin' | 'timestamp' | 'sink'> {
+/** A record that an earlier stage has sent. It enters the step at the head of its stage. */
+export interface Repartitioned {
+  kind: 'repartitioned'
+  envelope: Envelope
+  /** The record's grouping key, as `groupOf` gives it. */
   group: string | null
-  stamp: Stamp
-  headers?: Header[]
-  /** Makes it afresh, since the steps of a failed attempt may have changed it. */
-  value(): unknown
-  /** What its dead letter holds if `value` itself has failed. */
-  unfinished?(): unknown
-  /** Names it, for a dead letter that has no room for its value. */
-  describe?(): string
+  /** 1 for the right of a join, and otherwise 0. */
+  side: number
+  /** What the sending stage has worked out for the step, such as a record's share of a window's aggregates. */
+  partial: unknown
 }
 
-/** Something in a step's state whose time has come. With nothing but `take`, it only tidies up. */
-export interface Due {
-  /** Takes it out of the state, as part of the running attempt. False if it has gone since it was listed. */
-  take(): boolean
-  result?: DueResult
-  /** For a parked record: the step in whose state it waits, its queue there, and the record as it was read. */
-  parked?: { step: string; queue: string; stamp?: Stamp; record: ListedRecord }
-  /** Set if the end of a run closes it though it lies beyond all that was read: the times of records that would belong to it. */
-  closesBeyond?: Period
-  /** About how much memory it takes. */
-  bytes?: number
-}
+/** A record of the user's that does not come straight from a source. Each kind enters its stage at a different place. */
+export type Enveloped =
+  | Repartitioned
+  /** A tombstone that goes around every step. Its group is its own key. */
+  | { kind: 'tombstone'; envelope: Envelope; group: string | null }
+  /** A window or a joined pair. It enters after the step that made it. */
+  | { kind: 'result'; envelope: Envelope; group: string | null; step: string }
+  /** A timer. It enters its step, which calls `onTimer`. */
+  | { kind: 'timer'; envelope: Envelope; step: string }
+  /** A record that was late for a step, or had no key for it, while other branches kept it. A replay gives it to that step alone. */
+  | { kind: 'set-aside'; envelope: Envelope; step: string; side: number }
+
+/** What an internal topic can hold. */
+export type Internal =
+  | Enveloped
+  /** The partial aggregates of many records, for the window at the head of the stage. */
+  | { kind: 'totals' }
+  | { kind: 'report'; report: Report }
+  | { kind: 'broadcast'; broadcast: Broadcast }
+  /** Millrace did not write the record, so it can only be a dead letter. */
+  | { kind: 'foreign' }
+
+export type Content =
+  /** A source's own record, in the source's format. */
+  | { kind: 'source' }
+  | Internal
+  /** A change to a step's state that gives no result, such as forgetting a row. */
+  | { kind: 'clean-up' }
+  /** In a replay: a dead letter that is not replayed, and is written to the dead letters again as it is. */
+  | { kind: 'kept-letter' }
+  /** In a replay: a dead letter from a later stage, which is only sent back to the task in which it failed. */
+  | { kind: 'returning'; task: TaskId; letter: Enveloped }
+
+export const FROM_SOURCE: Content = { kind: 'source' }
+
+export const envelopeOf = (content: Content): Envelope | undefined =>
+  'envelope' in content ? content.envelope : undefined

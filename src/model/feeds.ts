@@ -4,6 +4,7 @@ import type { Feed } from './ports.js'
 export const wrapFeed = (feed: Feed, own: Partial<Feed>): Feed => ({
   open: task => feed.open(task),
   ready: task => feed.ready(task),
+  close: input => feed.close(input),
   beginLook: () => feed.beginLook(),
   endsAt: (input, offset) => feed.endsAt(input, offset),
   moveWatermark: watermark => feed.moveWatermark(watermark),

@@ -1,7 +1,8 @@
 /** Output, as it travels from a worker to the sinks. */
 
 import type { RecordSpan } from '../common/network/trace-context.js'
-import type { Outlook, TaskTime } from './time.js'
+import type { WakeUp } from './ticks.js'
+import type { TaskTime } from './time.js'
 
 export const FAILURE_CODES = [
   'rejected',
@@ -42,7 +43,7 @@ export interface TopicBatch {
   bytes: Uint8Array
   /** Set on a small batch, which is left uncompressed so that it can be joined with its neighbours first. */
   deferred?: { codec: Compression; maxBytes: number }
-  /** It is never joined with another, so that a refusal tells whose it was. */
+  /** The batch is never joined with another, so that a broker's refusal points at one input. */
   alone?: boolean
 }
 
@@ -73,7 +74,7 @@ export interface FileBlock {
 /** The value is JSON, or null to delete. */
 export type TableWrite = [table: string, key: string, value: string | null]
 
-export const STEP_OUTCOMES = ['out', 'rejected', 'dropped', 'merged', 'consumed', 'failed'] as const
+export const STEP_OUTCOMES = ['out', 'rejected', 'dropped', 'merged', 'consumed', 'withdrawn', 'failed'] as const
 export type StepCounts = Record<'in' | 'seconds' | (typeof STEP_OUTCOMES)[number], number>
 
 export interface UserMetric {
@@ -85,10 +86,10 @@ export interface UserMetric {
 /** What some work adds to the metrics, if it commits. */
 export interface Tally {
   spans?: RecordSpan[]
-  /** The name of the stage whose work it is. */
+  /** The name of the stage that did the work. */
   stage: string
   records: number
-  /** Of the first and last input, if there was any. */
+  /** The offsets of the first and last input, if there was any. */
   offsets?: [first: number, last: number]
   /** Outside the time range, or tombstones under `source.tombstones: drop`. */
   skipped: number
@@ -96,11 +97,11 @@ export interface Tally {
   hasTime: boolean
   bytesIn: number
   bytesOut: number
-  /** Of the oldest record. */
+  /** The timestamp of the oldest record. */
   timestamp: number
   steps: Map<string, StepCounts>
   sinks: Map<string, number>
-  /** `first` is where the first of them was read. */
+  /** `first` is where the first of these records was read. */
   deadLetters: { step: string; code: FailureCode; count: number; first: string }[]
   /** The paths of `mask` and `remove` steps that have matched a record, by `pathId`. */
   matchedPaths: Set<string>
@@ -142,7 +143,7 @@ export function addLateness(
 export function countsOf(steps: Map<string, StepCounts>, step: string): StepCounts {
   let counts = steps.get(step)
   if (!counts) {
-    counts = { in: 0, out: 0, rejected: 0, dropped: 0, merged: 0, consumed: 0, failed: 0, seconds: 0 }
+    counts = { in: 0, out: 0, rejected: 0, dropped: 0, merged: 0, consumed: 0, withdrawn: 0, failed: 0, seconds: 0 }
     steps.set(step, counts)
   }
   return counts
@@ -184,13 +185,13 @@ export interface Piece {
   tally: Tally
   /** The steps and encoders that completed a record. */
   completed: string[]
-  /** A failure that counts towards `deadLetter.stopAfter`. It has a piece to itself, so a partition can stop on either side. */
+  /** A failure that counts towards `deadLetter.stopAfter`. Such a failure has a piece to itself, so that a partition can stop just before or after it. */
   counted?: { step: string; weight: number }
   warnings: string[]
   preview: PreviewEvent[]
-  /** How it leaves its task, if the plan has ticks. */
+  /** How the piece leaves its task, if the plan has ticks. */
   time?: TaskTime
-  outlook?: Outlook
+  wakeUp?: WakeUp
 }
 
 export const emptyPiece = (next: number): Piece => ({
@@ -217,7 +218,7 @@ export interface TopicLimits {
   /** How far from the present a timestamp may lie. */
   maxPastMs: number
   maxFutureMs: number
-  /** The age at which a record's own timestamp gets it deleted. Unset if it never does. */
+  /** The age at which a record's own timestamp gets it deleted. Unset if the topic deletes nothing by age. */
   retentionMs?: number
   /** How long compaction keeps a deletion. */
   tombstoneMs?: number

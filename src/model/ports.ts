@@ -1,7 +1,8 @@
 /** All that the loop knows of the outside world. Each connector implements it. */
 
 import { Outage } from '../common/errors.js'
-import type { Chunk, InputPartition, TaskId } from './chunk.js'
+import type { Chunk, InputPartition } from './chunk.js'
+import type { TaskId } from './origin.js'
 import type { Failure, Piece, TableWrite, TopicBatch } from './piece.js'
 import type { TaskTime } from './time.js'
 
@@ -13,13 +14,11 @@ export interface Position {
   input: InputPartition
   next: number
   failures: ConsecutiveFailures
-  /** How many processes have begun work here and committed none. Unset by a source that cannot store that. */
+  /** How many processes have begun work here and committed none. A source that cannot store this count leaves it unset. */
   starts?: number
-  /** Its task's, if the plan has ticks. */
+  /** The time of the partition's task, if the plan has ticks. */
   time?: TaskTime
 }
-
-export type { TaskId }
 
 /** A task, as its source hands it over: with the position of each partition that it reads. */
 export interface TaskStart extends TaskId {
@@ -28,26 +27,31 @@ export interface TaskStart extends TaskId {
   time?: TaskTime
 }
 
-/** One read of some partitions. */
+/** One read of some partitions, which may find that a partition is empty. */
 export interface Look {
-  /** The partition had no record from this offset on, and all before it has been pushed. */
+  /** The partition had no record from this offset on, and every earlier record has been pushed. */
   foundEnd(input: InputPartition, offset: number): void
   failed(input: InputPartition): void
 }
 
-/** Where a source puts its input. One feed serves one session, and ignores whatever comes after that. */
+/** Where a source puts its input. One feed serves one session, and ignores every call once that session is over. */
 export interface Feed {
   /** Comes before the task's first chunk. */
   open(task: TaskStart): void
-  /** The task's state has been restored, so it can take ticks. */
+  /** The task's state has been restored, so the task can run. */
   ready(task: TaskId): void
-  /** Comes just before a read. Idleness rests on what the read finds, and on when it began. */
+  /**
+   * Closes the task that reads a partition, while the other tasks go on. The source must push no more of the task's input.
+   * Resolves once the task's finished pieces have committed. The task may then be opened again from its committed positions.
+   */
+  close(input: InputPartition): Promise<void>
+  /** Comes just before a read. Idleness rests on what the read finds, and on when the read began. */
   beginLook(): Look
   /** The partition's part in a bounded run ends before this offset. */
   endsAt(input: InputPartition, offset: number): void
   /** For a test case: moves the watermark of every source partition. */
   moveWatermark(watermark: number): void
-  /** Whether all that has been pushed has committed, with all that was due. */
+  /** Whether every pushed record has committed, and so has every window and timer that was due. */
   isSettled(): boolean
   /** Has a partition's position committed, though it may not have moved. */
   commitPosition(input: InputPartition): void
@@ -75,7 +79,7 @@ export interface Session {
   /** All is written, and only the commit itself is left. */
   closing?(): void
   /** After a commit: where it has left the changelogs. */
-  marks?(): ChangelogMark[]
+  checkpoints?(): ChangelogCheckpoint[]
   committed(positions: Position[]): Promise<void>
   /** For a source that can read again cheaply, so that a waiting partition need not hold memory. */
   pause?(input: InputPartition): void
@@ -96,14 +100,14 @@ export interface Sink {
   reset(signal: AbortSignal): Promise<void>
   /** May throw Refused, after which nothing of the open commit counts. */
   write(pieces: Piece[]): Promise<void>
-  /** Also called about once a second when nothing was written. If it throws, the outcome is unknown. */
+  /** Also called about once a second when nothing was written. If the call throws, the commit's outcome is unknown. */
   commit(): Promise<void>
   /** Resolves once readers can see the last commit. */
   flush(signal: AbortSignal): Promise<void>
 }
 
 /** How far one of a task's changelogs is in the store, and when that was all of it. */
-export interface ChangelogMark {
+export interface ChangelogCheckpoint {
   task: TaskId
   topic: string
   topicId: string | undefined
@@ -116,9 +120,9 @@ export interface LocalState {
   drop(task: TaskId): void
   /** Adds committed writes. */
   load(task: TaskId, writes: TableWrite[]): Promise<void>
-  loadChangelog(table: string, chunk: Chunk, mark: ChangelogMark): Promise<void>
+  loadChangelog(table: string, chunk: Chunk, checkpoint: ChangelogCheckpoint): Promise<void>
   /** What an earlier process has left in the store. */
-  readonly inherited: ChangelogMark[]
+  readonly inherited: ChangelogCheckpoint[]
   /** Starts the `ttl` of the loaded entries that have no time of writing. */
   adopt(task: TaskId): Promise<void>
   /** Writes the tasks' state to a new file, as lines of `TableWrite[]`, and syncs it. */
@@ -135,6 +139,6 @@ export interface Reporter {
   recovered(subject: string): void
   /** Fails `/readyz` for work that is in order, such as a restore, until it is called with no progress. */
   preparing(subject: string, progress: string | undefined): void
-  /** Undefined for a partition that is no longer ours. One that `isHeld` is not being read, on purpose. */
+  /** Undefined for a partition that is no longer ours. A partition that `isHeld` is not being read, on purpose. */
   lag(input: InputPartition, records: number | undefined, isHeld?: boolean): void
 }

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest'
 import { tryRecords } from '../../dist/testing.js'
-import { warningsOf } from '../../src/config/plan/analysis.js'
 import { withRange } from '../../src/config/plan/backfill.js'
+import { warningsOf } from '../../src/config/plan/warnings.js'
 import { planOf } from '../support/in-memory.js'
 import { each, fileJob, jsonLines } from '../support/millrace.js'
 import { START } from '../support/time-model.js'

@@ -74,7 +74,7 @@ export class Deployment {
     return this.broker.read('dead').map(({ value, headers }) => ({
       value: JSON.parse(value),
       isReplayable: headers['millrace.replayable'] !== 'false',
-      stage: JSON.parse(headers['millrace.carried'] ?? '{}').task?.[0] ?? 'source',
+      stage: JSON.parse(headers['millrace.carried'] ?? '{}').task?.[0] ?? headers['millrace.source.name'] ?? 'source',
       ...Object.fromEntries(['code', 'step', 'reason'].map(name => [name, headers[`millrace.error.${name}`]])),
     }))
   }

@@ -56,6 +56,26 @@ describe('a task that still has results to give is not passed by', () => {
       expect([job.counts(), job.deadLetters()]).toEqual([['a 0 1'], []])
     }),
   )
+
+  test(
+    'and nor do its own timers fire past a parked record',
+    situation({ in: 1 }, async job => {
+      let isDown = true
+      job.write('in', 0, 1, [2, 'b'], [50, 'none'])
+      const steps = [
+        { name: 'lookup', transformer: 'gate', retry: { after: ['1s'] } },
+        { name: 'later', transformer: 'later', timers: 'event' },
+      ]
+      await job.serve({ source, steps }, { gate: gate(({ k }) => isDown && k === 'a'), later: reminder(5) })
+      await job.wait(10)
+      isDown = false
+      await job.until(() => job.results().length === 2)
+      expect(job.results()).toEqual([
+        { k: 'a', at: 6 },
+        { k: 'b', at: 7 },
+      ])
+    }),
+  )
 })
 
 describe('an outage is not idleness', () => {

@@ -5,18 +5,18 @@ export class MemoryStore {
   /** `disk` has the entries as `tree`, and may outlive a replica. Only the writer's store is `isWriter`. */
   constructor(disk, isWriter) {
     Object.assign(this, { disk, isWriter })
-    this.seal = isWriter && disk.isKept ? { close() {} } : undefined
+    this.manifest = isWriter && disk.isKept ? { close() {} } : undefined
     this.tree = disk.tree
   }
 
-  get(space, key) {
-    return this.tree.get(space + key)
+  get(prefix, key) {
+    return this.tree.get(prefix + key)
   }
 
-  *scan(space, from = '') {
-    for (const [key, value] of this.tree.clone().entries(space + from)) {
-      if (!key.startsWith(space)) return
-      yield [key.slice(space.length), value]
+  *scan(prefix, from = '') {
+    for (const [key, value] of this.tree.clone().entries(prefix + from)) {
+      if (!key.startsWith(prefix)) return
+      yield [key.slice(prefix.length), value]
     }
   }
 
@@ -38,15 +38,15 @@ export class MemoryStore {
     }
   }
 
-  set(space, key, value) {
-    if (value === null) this.tree.delete(space + key)
-    else this.tree.set(space + key, value)
+  set(prefix, key, value) {
+    if (value === null) this.tree.delete(prefix + key)
+    else this.tree.set(prefix + key, value)
   }
 
-  clearSome(space) {
-    const keys = Array.from(this.scan(space), ([key]) => key).slice(0, 20)
+  clearSome(prefix) {
+    const keys = Array.from(this.scan(prefix), ([key]) => key).slice(0, 20)
     this.transact(() => {
-      for (const key of keys) this.set(space, key, null)
+      for (const key of keys) this.set(prefix, key, null)
     })
     return keys.length > 0
   }

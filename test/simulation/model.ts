@@ -5,8 +5,9 @@
  * did, checks that the rules allow it, and goes on from there. Everything else must be exact.
  */
 
+import { GROUPING, graphOf } from './graph.js'
 import { greatest, least } from './history.js'
-import { alwaysThrows, dedupeKey, flatten, hasSourceOrder } from './pipeline.js'
+import { alwaysThrows, dedupeKey, flatten, marked } from './pipeline.js'
 
 const NONE = Number.NEGATIVE_INFINITY
 const iso = time => new Date(time).toISOString()
@@ -56,18 +57,25 @@ function differences(what, found, wanted) {
   ]
 }
 
+/** An item enters a stage as an input of its own. `entry` is its `uid` at that moment, which a dead letter of the whole input has. */
+const entering = (stage, items) => items.map(item => ({ ...item, stage, entry: item.value.uid, path: [] }))
+
+const markedAs = (name, items) => items.map(item => ({ ...item, value: marked({ ...item.value }, name) }))
+
 class Model {
   faults = []
   letters = []
-  stage = 'source'
+  thrown = new Set()
+  /** The end of each branch and source, by name: its `items`, and the three fields below. */
+  streams = new Map()
   /** The topics that feed the step in hand, and how far its watermark is behind theirs. */
-  topics = ['in']
+  topics = []
   lagMs = 0
   /** How far past the end of a run the windows before the step in hand can give results. */
   beyondMs = 0
 
   constructor(scenario, history, deployment) {
-    Object.assign(this, { scenario, history, deployment })
+    Object.assign(this, { scenario, history, deployment, graph: graphOf(scenario) })
     this.foundLetters = deployment
       .deadLetters()
       .filter(letter => letter.value?.k !== null)
@@ -75,13 +83,13 @@ class Model {
   }
 
   judge() {
-    let items = this.sourceItems('in')
-    for (const step of this.scenario.steps) {
-      if (['window', 'join', 'dedupe', 'repartition'].includes(step.kind)) this.stage = step.name
-      items = this[step.kind](items, step)
-    }
+    const { graph, streams } = this
+    for (const [topic, steps] of Object.entries(graph.sources))
+      streams.set(topic, this.line(steps, this.source(topic, topic)))
+    const main = this.line(graph.steps, this.source('in', 'source'))
+    const ends = [main, ...[...streams].flatMap(([name, stream]) => (graph.read.has(name) ? [] : stream))]
     const letters = this.foundLetters.map(({ step, code, uid }) => ({ step, code, uid }))
-    const results = items.map(item => item.value)
+    const results = ends.flatMap(({ items }) => this.alive(items).map(item => item.value))
     return [
       ...this.faults,
       ...differences('a dead letter', letters, this.letters),
@@ -89,27 +97,79 @@ class Model {
     ]
   }
 
-  sourceItems(topic) {
-    return this.history.itemsOf(topic).filter(item => item.value.k !== null)
+  source(topic, stage) {
+    const items = this.history.itemsOf(topic).filter(item => item.value.k !== null)
+    return { items: entering(stage, items), topics: [topic], lagMs: 0, beyondMs: 0 }
   }
 
-  /** The dead letter that a later step of this stage has made of a record, which leaves no other trace in the stage.
-   * A timer's result that is rejected cannot be replayed, and its timer counts as fired. */
-  undone(uid, step) {
-    const later = this.scenario.steps.slice(this.scenario.steps.indexOf(step) + 1).map(each => each.name)
+  line(steps, { items: given, ...feeding }) {
+    let items = given
+    Object.assign(this, feeding)
+    for (const step of steps) {
+      const reached = items.map(item => ({ ...item, path: [...item.path, step.name] }))
+      items = GROUPING.includes(step.kind)
+        ? entering(step.name, this[step.kind](this.alive(reached), step))
+        : this[step.kind](reached, step)
+    }
+    return this.streamOf(items)
+  }
+
+  streamOf(items) {
+    const { topics, lagMs, beyondMs } = this
+    return { items, topics, lagMs, beyondMs }
+  }
+
+  /** Gives the items of another stream, which feeds the step in hand from now on. */
+  read({ name, with: other }) {
+    const { items, topics, lagMs, beyondMs } = this.streams.get(other)
+    this.topics = [...new Set([...this.topics, ...topics])]
+    this.lagMs = Math.max(this.lagMs, lagMs)
+    this.beyondMs = Math.max(this.beyondMs, beyondMs)
+    return items.map(item => ({ ...item, path: [...item.path, name] }))
+  }
+
+  branch(items, { name, steps }) {
+    const { items: _items, ...feeding } = this.streamOf(items)
+    this.streams.set(name, this.line(steps, this.streamOf(markedAs(name, items))))
+    Object.assign(this, feeding)
+    return items
+  }
+
+  merge(items, step) {
+    return markedAs(step.name, [...items, ...this.read(step)])
+  }
+
+  /**
+   * The dead letter that some other step of an item's stage has made of the item's input, which leaves no other trace in the stage.
+   * Where a stage forks, lateness concerns one step alone. A timer's result that is rejected cannot be replayed, and its timer
+   * counts as fired.
+   */
+  undone({ stage, entry, path }) {
+    const concernsAll = ({ code }) => code !== 'late' || !this.graph.forked.has(stage)
     return this.foundLetters.find(
-      each => each.uid === uid && each.isReplayable && each.stage === this.stage && later.includes(each.step),
+      each =>
+        each.uid === entry &&
+        each.isReplayable &&
+        each.stage === stage &&
+        each.step !== stage &&
+        !path.includes(each.step) &&
+        concernsAll(each),
     )
+  }
+
+  alive(items) {
+    return items.filter(item => !this.undone(item))
   }
 
   /** The items that count. The rest are dead letters. */
   inTime(items, step, { isBehind, wasClosed }) {
-    return items.filter(({ value: { uid }, time, watermark, passed, closedAt, mayBeClosedAt }) => {
-      const letter = this.foundLetters.find(each => each.step === step.name && each.uid === uid)
+    return items.filter(({ value: { uid }, stage, entry, time, watermark, passed, closedAt, mayBeClosedAt }) => {
+      const isOfInput = each => each.stage === stage && each.uid === entry && !this.graph.forked.has(stage)
+      const letter = this.foundLetters.find(each => each.step === step.name && (each.uid === uid || isOfInput(each)))
       const must = isBehind(time, watermark) || wasClosed(time, closedAt(this.topics))
       const may = isBehind(time, passed) || wasClosed(time, mayBeClosedAt + this.beyondMs)
       if (letter && !must && !may) this.faults.push(`${uid} was in time for ${step.name}, but: ${letter.reason}`)
-      if (must || letter) this.letters.push({ step: step.name, code: 'late', uid })
+      if (must || letter) this.letters.push({ step: step.name, code: 'late', uid: letter?.uid ?? uid })
       return !must && !letter
     })
   }
@@ -143,7 +203,7 @@ class Model {
       sum: sum(numbers) / 10,
       least: least(numbers),
       kinds: new Set(numbers.map(n => n % 7)).size,
-      ...(hasSourceOrder(this.scenario.steps, step) && ends),
+      ...(step.hasOrder && ends),
     }
     const value = { key, start: iso(start), end: iso(end), ...(step.hasReducer ? { value: sum(numbers) } : aggregates) }
     // Once a window is open, no later step may pass it by.
@@ -151,16 +211,21 @@ class Model {
   }
 
   join(items, step) {
-    const { topic, withinMs, type } = step
-    this.topics = [...this.topics, topic]
-    this.lagMs += withinMs
-    const [lefts, rights] = [items, this.sourceItems(topic)].map(side => this.inTime(side, step, lateByTime(withinMs)))
-    const matches = (a, b) => a.value.k === b.value.k && Math.abs(a.time - b.time) <= withinMs
-    const unmatched = (side, other) => side.filter(a => !other.some(b => matches(a, b)))
+    const { beforeMs, afterMs, type } = step
+    const others = this.alive(this.read(step))
+    this.lagMs += Math.max(beforeMs, afterMs)
+    const [lefts, rights] = [
+      this.inTime(items, step, lateByTime(beforeMs)),
+      this.inTime(others, step, lateByTime(afterMs)),
+    ]
+    const matches = (left, right) =>
+      left.value.k === right.value.k && right.time >= left.time - beforeMs && right.time <= left.time + afterMs
+    const loneLefts = lefts.filter(left => type !== 'inner' && !rights.some(right => matches(left, right)))
+    const loneRights = rights.filter(right => type === 'outer' && !lefts.some(left => matches(left, right)))
     return [
       ...lefts.flatMap(left => rights.filter(right => matches(left, right)).map(right => [left, right])),
-      ...(type === 'inner' ? [] : unmatched(lefts, rights).map(left => [left, undefined])),
-      ...(type === 'outer' ? unmatched(rights, lefts).map(right => [undefined, right]) : []),
+      ...loneLefts.map(left => [left, undefined]),
+      ...loneRights.map(right => [undefined, right]),
     ].map(([left, right]) => {
       const members = [left, right].filter(Boolean)
       const [time, passed] = ['time', 'passed'].map(field => greatest(members.map(member => member[field])))
@@ -188,7 +253,9 @@ class Model {
       Math.abs(item.time - first.time) < withinMs &&
       watermark <= first.time + withinMs
     const mustRepeat = (item, first) => repeats(item, first, Math.max(item.watermark, item.passed))
-    const passing = items.filter(({ value: { uid } }) => given.has(uid) || this.undone(uid, step))
+    const passing = items.filter(
+      ({ value: { uid } }) => given.has(uid) || this.undone({ stage: name, entry: uid, path: [] }),
+    )
     for (const item of items) {
       const { uid } = item.value
       if (!passing.includes(item) && !kept.some(first => repeats(item, first, item.watermark)))
@@ -201,19 +268,20 @@ class Model {
 
   timers(items, step) {
     const given = this.tapped(step)
-    return items.flatMap(item => {
+    return this.alive(items).flatMap(item => {
       const turns = Array.from({ length: step.turns }, (_, index) => ({
         key: JSON.stringify({ ...item.value, detail: undefined, turn: index + 1 }),
         at: item.time + (index + 1) * step.delayMs,
       }))
-      const letterOf = timer => this.undone(flatten(timer).uid, step)
+      const inputOf = timer => ({ stage: item.stage, entry: flatten(timer).uid, path: item.path })
+      const letterOf = timer => this.undone(inputOf(timer))
       const fired = turns.filter(timer => given.has(flatten(timer).uid) || letterOf(timer))
       // A timer that fails sets no other.
       if (!fired.some(letterOf)) this.checkTurns(item, step, turns, fired.length)
       return fired.map((timer, index) => {
         const [, named] = /its time, (\S+),/.exec(letterOf(timer)?.reason) ?? []
         const time = given.get(flatten(timer).uid) ?? (named ? Date.parse(named) : timer.at)
-        const result = resultOf(timer, time, item.passed, [item])
+        const result = { ...resultOf(timer, time, item.passed, [item]), ...inputOf(timer) }
         // The timer that a closing run sets is left for a later run.
         if (index > 0)
           result.mayBeClosedAt = greatest(this.history.closings.slice(0, -1).map(run => this.history.timeRead(run)))
@@ -254,8 +322,12 @@ class Model {
   }
 
   retry(items, { name }) {
-    for (const { value } of items.filter(item => alwaysThrows(item.value)))
-      this.letters.push({ step: name, code: 'transform_threw', uid: value.uid })
+    // An input that would throw in two branches is one dead letter, from the step that has it first.
+    for (const { stage, entry } of items.filter(item => alwaysThrows(item.value)))
+      if (!this.thrown.has(`${stage} ${entry}`)) {
+        this.thrown.add(`${stage} ${entry}`)
+        this.letters.push({ step: name, code: 'transform_threw', uid: entry })
+      }
     return items.filter(item => !alwaysThrows(item.value))
   }
 
@@ -267,7 +339,7 @@ class Model {
       entries => sum(entries.map(([, , count]) => count)),
     )
     const wanted = totals(
-      groupBy(items, ({ value }) => (this.undone(value.uid, step) ? [] : [value.k])),
+      groupBy(this.alive(items), ({ value }) => [value.k]),
       own => own.length,
     )
     this.faults.push(...differences(`a count of ${name}`, found, wanted))

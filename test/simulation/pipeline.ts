@@ -1,6 +1,7 @@
 /** A scenario's steps as a pipeline. Every step takes and gives values of the form `{ uid, k, n }`, so any may follow any. */
 
 import { crc32 } from '@node-rs/crc32'
+import { graphOf } from './graph.js'
 
 /** A record whose `k` is null is a sentinel. It moves the watermark, and goes no further. */
 const SENTINEL = 'value.k ?? reject("a sentinel")'
@@ -36,9 +37,8 @@ const forEach = visit => (records, context) => {
   return { results: records }
 }
 
-/** Whether the records that reach a step are still the source's own. */
-export const hasSourceOrder = (steps, step) =>
-  !steps.slice(0, steps.indexOf(step)).some(each => ['window', 'join', 'timers'].includes(each.kind))
+/** Changes a value in place, so a record that another branch shared would show it. It also keeps the `uid`s of copies apart. */
+export const marked = (value, name) => Object.assign(value, { uid: `${value.uid}/${name}` })
 
 class Pipeline {
   steps = []
@@ -48,8 +48,35 @@ class Pipeline {
   }
 
   /** `isDown` tells whether a key's look-up meets an outage now. */
-  constructor(scenario, isDown) {
-    Object.assign(this, { scenario, isDown })
+  constructor(isDown) {
+    this.isDown = isDown
+  }
+
+  /** The settings of some steps, after those in `first`. */
+  line(steps, first = () => {}) {
+    const outer = this.steps
+    const own = (this.steps = [])
+    first()
+    for (const step of steps) this[step.kind](step)
+    this.steps = outer
+    return own
+  }
+
+  mark(name) {
+    this.module(
+      `${name}-mark`,
+      forEach(({ value }) => marked(value, name)),
+    )
+  }
+
+  branch({ name, steps }) {
+    const branch = this.line(steps, () => this.mark(name))
+    this.steps.push({ name, branch })
+  }
+
+  merge({ name, with: other }) {
+    this.steps.push({ name, merge: other })
+    this.mark(name)
   }
 
   module(name, module, settings = {}) {
@@ -79,15 +106,14 @@ class Pipeline {
   window(step) {
     const { name, sizeMs, everyMs, gapMs, hasKey, hasReducer } = step
     const shape = gapMs ? { gap: `${gapMs}ms` } : { size: `${sizeMs}ms`, every: `${everyMs}ms` }
-    const totals = hasReducer
-      ? { reducer: 'sum' }
-      : { aggregate: aggregatesOf(hasSourceOrder(this.scenario.steps, step)) }
+    const totals = hasReducer ? { reducer: 'sum' } : { aggregate: aggregatesOf(step.hasOrder) }
     this.steps.push({ name, window: { ...(hasKey && { by: 'value.k' }), ...shape, ...totals } })
     this.flatten(name)
   }
 
-  join({ name, topic, withinMs, type }) {
-    this.steps.push({ name, join: { with: topic, by: SENTINEL, within: `${withinMs}ms`, type } })
+  join({ name, with: other, beforeMs, afterMs, type }) {
+    const within = beforeMs === afterMs ? `${beforeMs}ms` : { before: `${beforeMs}ms`, after: `${afterMs}ms` }
+    this.steps.push({ name, join: { with: other, by: 'value.k', within, type } })
     this.flatten(name)
   }
 
@@ -147,20 +173,24 @@ class Pipeline {
 
 /** The settings for a phase's mode, and the modules that they name. */
 export function pipelineOf(scenario, isDown) {
-  const pipeline = new Pipeline(scenario, isDown)
-  if (scenario.ending === 'sentinel') pipeline.steps.push({ filter: SENTINEL })
-  for (const step of scenario.steps) pipeline[step.kind](step)
+  const [pipeline, graph] = [new Pipeline(isDown), graphOf(scenario)]
+  const lineOf = steps =>
+    pipeline.line(steps, () => scenario.ending === 'sentinel' && pipeline.steps.push({ filter: SENTINEL }))
+  const steps = lineOf(graph.steps)
   const { graceMs, idleAfterMs, whenIdle, maxRecords, workers, commitIntervalMs } = scenario
   const time = { grace: `${graceMs}ms`, idleAfter: `${idleAfterMs}ms` }
-  const rights = scenario.steps.flatMap(step => step.topic ?? [])
+  const sources = Object.entries(graph.sources).map(([topic, own]) => [
+    topic,
+    { topics: [topic], tombstones: 'drop', time, steps: lineOf(own) },
+  ])
   const settingsFor = mode => ({
     source: {
       tombstones: 'drop',
       time: { ...time, whenIdle, atEnd: mode === 'keep' ? 'keep' : 'close' },
       ...(mode !== 'service' && { end: 'latest' }),
     },
-    sources: Object.fromEntries(rights.map(topic => [topic, { topics: [topic], tombstones: 'drop', time }])),
-    steps: pipeline.steps,
+    sources: Object.fromEntries(sources),
+    steps,
     tables: pipeline.tables,
     batch: { maxRecords },
     deadLetter: { topic: 'dead', stopAfter: 1_000_000 },

@@ -2,6 +2,7 @@
 
 import { DiskFull } from '../../dist/common/errors.js'
 import { Deployment, GROUP } from './deployment.js'
+import { graphOf } from './graph.js'
 import { greatest, History } from './history.js'
 import { newDisk } from './memory-store.js'
 import { faultsIn } from './model.js'
@@ -23,6 +24,7 @@ class Play {
 
   constructor(scenario) {
     this.scenario = scenario
+    this.graph = graphOf(scenario)
     this.world = new World(scenario.seed)
     this.deployment = new Deployment(this.world, scenario.partitions)
     this.history = new History(scenario)
@@ -109,26 +111,28 @@ class Play {
     this.check(faultsIn(this.scenario, this.history, this.deployment))
   }
 
-  /** Only a partition that has timers of its own needs a sentinel of its own. The rest must be passed by as idle. */
+  /** Only a source with steps that wait for time, and a partition with timers, need sentinels of their own. The rest must be passed by as idle. */
+  sentinelPlaces() {
+    const { steps, sources, all } = this.graph
+    const { seed, idleAfterMs } = this.scenario
+    const needsAll = idleAfterMs > 1000
+    const waits = step => /window|timers|branch|merge/.test(step.kind)
+    const join = steps.find(step => step.kind === 'join')
+    const rightIsEnough = !needsAll && sources[join?.with] && !steps.slice(0, steps.indexOf(join)).some(waits)
+    const others = Object.keys(sources).filter(topic => needsAll || sources[topic].some(waits))
+    const hasTimers = topic =>
+      all.some(step => step.kind === 'timers' && step.stages.includes(topic === 'in' ? 'source' : topic))
+    return [...new Set([rightIsEnough && seed % 2 ? join.with : 'in', ...others])].flatMap(topic =>
+      [...this.deployment.broker.topics.get(topic).logs.keys()]
+        .slice(needsAll || hasTimers(topic) ? 0 : -1)
+        .map(partition => ({ topic, partition })),
+    )
+  }
+
   async endWithSentinels() {
     const { scenario, history, deployment, world } = this
-    const { steps, idleAfterMs } = scenario
-    const kinds = steps.map(step => step.kind)
-    const beforeGrouping = kinds.slice(
-      0,
-      kinds.concat('join').findIndex(kind => /window|join|dedupe|repartition/.test(kind)),
-    )
-    const needsAll = idleAfterMs > 1000
-    const beforeJoin = kinds.slice(0, kinds.indexOf('join'))
-    const rightIsEnough = kinds.includes('join') && !needsAll && !beforeJoin.some(kind => /window|timers/.test(kind))
-    const rights = steps.flatMap(step => step.topic ?? [])
-    const topics = needsAll ? ['in', ...rights] : [rightIsEnough && scenario.seed % 2 ? rights[0] : 'in']
     const time = greatest([START, ...history.records.map(record => record.time)]) + SENTINEL_AHEAD_MS
-    const events = topics.flatMap(topic =>
-      [...deployment.broker.topics.get(topic).logs.keys()]
-        .slice(needsAll || beforeGrouping.includes('timers') ? 0 : -1)
-        .map(partition => ({ topic, partition, time, value: { uid: 'sentinel', k: null } })),
-    )
+    const events = this.sentinelPlaces().map(place => ({ ...place, time, value: { uid: 'sentinel', k: null } }))
     this.mode = 'service'
     this.run = undefined
     deployment.note('the sentinels are sent')
@@ -146,7 +150,7 @@ class Play {
   /** After a run has closed everything, no window or row is stored, and what was read from internal topics is purged. */
   checkLeftovers() {
     const { deployment } = this
-    for (const { name } of this.scenario.steps.filter(step => ['window', 'join', 'retry'].includes(step.kind)))
+    for (const { name } of this.graph.all.filter(step => ['window', 'join', 'retry'].includes(step.kind)))
       this.check(deployment.entries(name).flatMap(([, key]) => (key === '!' ? [] : `${name} still stores ${key}`)))
     const isCalm = this.world.elapsedMs > Math.max(deployment.network.lossyUntil, deployment.network.downUntil) + 5000
     for (const [topic, { logs }] of isCalm ? deployment.broker.topics : [])
@@ -167,7 +171,7 @@ class Play {
   send({ events }) {
     const { deployment, history, world } = this
     const logOf = event => deployment.broker.logOf(event)
-    const topics = ['in', ...this.scenario.steps.map(step => step.topic)]
+    const topics = ['in', ...Object.keys(this.graph.sources)]
     const left = events.filter(event => topics.includes(event.topic) && logOf(event))
     while (left.length > 0) {
       const [{ topic, partition }] = left

@@ -3,11 +3,12 @@
  * valid when a part is taken out, so that a failure can be shrunk.
  */
 
+import { GROUPING } from './graph.js'
 import { DAWN, Dice } from './world.js'
 
 /** Event times begin a day before the wall clock, so that only `whenIdle: advance` ties the two together. */
 export const START = DAWN - 86_400_000
-export const RIGHT_TOPICS = ['other', 'third']
+const OTHER_TOPICS = ['other', 'third']
 const KEYS = ['a', 'b', 'c', 'd', 'e']
 
 const times = (count, make) => Array.from({ length: count }, (_, index) => make(index))
@@ -18,7 +19,10 @@ const STEPS = {
     const shape = chance(0.35) ? { gapMs: pick([200, 700]) } : { sizeMs, everyMs: pick([sizeMs, sizeMs, sizeMs / 2]) }
     return { ...shape, hasKey: chance(0.8), hasReducer: chance(0.2) }
   },
-  join: ({ pick }) => ({ withinMs: pick([0, 300, 1000]), type: pick(['inner', 'left', 'outer']) }),
+  join({ pick }) {
+    const beforeMs = pick([0, 300, 1000])
+    return { beforeMs, afterMs: pick([beforeMs, beforeMs, 0, 600]), type: pick(['inner', 'left', 'outer']) }
+  },
   dedupe: ({ pick }) => ({ withinMs: pick([500, 3000]) }),
   repartition: () => ({}),
   timers: ({ pick }) => ({ delayMs: pick([100, 1500, 8000]), turns: pick([1, 1, 3]) }),
@@ -27,14 +31,45 @@ const STEPS = {
   lookup: () => ({}),
 }
 const KINDS = [...Object.keys(STEPS), 'window', 'window', 'join', 'timers']
+const GRAPH_KINDS = [...KINDS, ...times(5, () => 'branch'), ...times(3, () => 'merge')]
 
-function stepsFrom(dice) {
-  const kinds = times(dice.between(1, 4), () => dice.pick(KINDS))
-  const joins = kinds.flatMap((kind, index) => (kind === 'join' ? [index] : []))
-  return kinds.flatMap((kind, index) => {
-    const topic = RIGHT_TOPICS[joins.indexOf(index)]
-    return kind === 'join' && !topic ? [] : [{ kind, name: `${kind}${index}`, topic, ...STEPS[kind](dice) }]
-  })
+/** Makes the main line, its branches and the other sources' own steps. A merge or a join reads a source or an earlier branch. */
+class Steps {
+  count = 0
+  branches = []
+  sourceSteps = {}
+
+  constructor(dice) {
+    this.dice = dice
+    this.isGraph = dice.chance(0.6)
+  }
+
+  line(length, kinds, depth = 0) {
+    return times(length, () => this.step(this.dice.pick(kinds), depth))
+  }
+
+  step(kind, depth) {
+    const { dice } = this
+    const step = { kind, name: `${kind}${this.count++}`, ...STEPS[kind]?.(dice) }
+    if (kind === 'join' || kind === 'merge') step.with = this.stream()
+    if (kind !== 'branch') return step
+    step.steps = this.line(dice.between(0, 2), depth === 0 ? GRAPH_KINDS : KINDS, depth + 1)
+    this.branches.push(step.name)
+    return step
+  }
+
+  stream() {
+    const { dice, branches, sourceSteps } = this
+    if (branches.length > 0 && dice.chance(0.6)) return dice.pick(branches)
+    const topic = this.isGraph
+      ? dice.pick(OTHER_TOPICS)
+      : (OTHER_TOPICS.find(each => !sourceSteps[each]) ?? OTHER_TOPICS[0])
+    sourceSteps[topic] ??= this.line(
+      this.isGraph ? dice.below(3) : 0,
+      KINDS.filter(kind => kind !== 'join'),
+    )
+    return topic
+  }
 }
 
 /** Writes bursts of records. A burst reaches all its partitions at one moment, and leaves some of them, or a whole topic, out. */
@@ -103,16 +138,19 @@ function phaseFrom(dice, input, mode, mayGrow) {
 export function scenarioOf(seed) {
   const dice = new Dice(seed)
   const { pick, chance, between } = dice
-  const steps = stepsFrom(dice)
-  const topics = ['in', ...steps.flatMap(step => step.topic ?? [])]
+  const maker = new Steps(dice)
+  const steps = maker.isGraph ? maker.line(between(2, 5), GRAPH_KINDS) : maker.line(between(1, 4), KINDS)
+  const { sourceSteps } = maker
+  const topics = ['in', ...Object.keys(sourceSteps)]
   const partitions = Object.fromEntries(topics.map(topic => [topic, between(1, 3)]))
   const graceMs = pick([0, 500, 2000])
   const input = new Input(dice, partitions, graceMs)
-  const mayGrow = ['window', 'join', 'dedupe', 'repartition'].includes(steps[0].kind)
+  const mayGrow = GROUPING.includes(steps[0].kind)
   const modes = times(between(1, 3), () => pick(['service', 'service', 'close', 'keep']))
   return {
     seed,
     steps,
+    sourceSteps,
     partitions,
     graceMs,
     idleAfterMs: pick([400, 400, 60_000]),

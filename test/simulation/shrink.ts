@@ -18,9 +18,17 @@ function* simplerPhases(phase) {
   if (phase.interruption && phase.mode !== 'service') yield { ...phase, interruption: undefined }
 }
 
+function* simplerLines(steps) {
+  yield* shorter(steps)
+  for (const [at, step] of steps.entries())
+    for (const fewer of step.steps ? simplerLines(step.steps) : []) yield steps.with(at, { ...step, steps: fewer })
+}
+
 function* simpler(scenario) {
-  const { steps, phases } = scenario
-  for (const fewer of shorter(steps)) if (fewer.length > 0) yield { ...scenario, steps: fewer }
+  const { steps, sourceSteps, phases } = scenario
+  for (const fewer of simplerLines(steps)) if (fewer.length > 0) yield { ...scenario, steps: fewer }
+  for (const [topic, own] of Object.entries(sourceSteps))
+    for (const fewer of shorter(own)) yield { ...scenario, sourceSteps: { ...sourceSteps, [topic]: fewer } }
   for (const fewer of shorter(phases)) yield { ...scenario, phases: fewer }
   for (const [name, value] of Object.entries(CALM)) if (scenario[name] !== value) yield { ...scenario, [name]: value }
   for (const [at, phase] of phases.entries())

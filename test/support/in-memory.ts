@@ -56,6 +56,7 @@ export async function runInMemory(plan, partitions) {
     for (const [partition, values] of partitions.entries()) {
       const input = { id: `in-${partition}`, topic: 'in', partition }
       feed.open(taskAt(input))
+      feed.ready(taskAt(input))
       feed.push(chunkOf(input, values))
     }
     return {

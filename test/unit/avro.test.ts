@@ -2,8 +2,10 @@ import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { Decimal } from '../../src/api/decimal.js'
 import { ByteWriter } from '../../src/common/bytes/byte-writer.js'
+import { avro } from '../../src/formats/avro/format.js'
 import { inlineReferences } from '../../src/formats/avro/references.js'
 import { AvroSchema } from '../../src/formats/avro/schema.js'
+import { parquet } from '../../src/formats/parquet/format.js'
 
 const schemaOf = definition => new AvroSchema(JSON.stringify(definition))
 const record = (name, fields) => ({
@@ -124,6 +126,19 @@ test('a reader schema promotes, fills in and drops fields', () => {
     note: 'none',
   })
 })
+
+test.each(['Row', 'Row2'])(
+  'a record named %s matches a reader’s record of another name only in Parquet',
+  async name => {
+    const [writer, reader] = [name, 'Order'].map(each => schemaOf(record(each, { id: 'int' })))
+    const bytes = encode(writer, { id: 1 })
+    const read = async format =>
+      (await format.decoder({}, reader)).decode(bytes, 0, bytes.length, { schema: writer.text })
+    expect(await read(parquet)).toEqual({ id: 1 })
+    await expect(read(avro)).rejects.toThrow(`was written as ${name}`)
+    expect(() => decode(reader, bytes, writer)).toThrow(`was written as ${name}`)
+  },
+)
 
 test('a referenced type is written in at its first use, under its own namespace', () => {
   const money = { ...record('Money', { unit: { type: 'enum', name: 'Unit', symbols: ['EUR'] } }), namespace: 'shared' }

@@ -76,7 +76,7 @@ test('environment variables are replaced in values, but not in code', async () =
     plan.workers,
     plan.settings.description,
     plan.settings.kafka.clientId,
-    plan.stages[0].steps[0].test.code,
+    plan.stages[0].body[0].step.test.code,
   ]).toEqual([3, 'x ${B}', '3', '`${key}`'])
   expect(await problemsOf(`${BASE}workers: \${N}`)).toEqual([
     expect.stringContaining(':5:1  workers: the environment variable N is not set'),

@@ -185,7 +185,7 @@ describe('the fast paths', () => {
       if (lesson) projection.read(...lesson)
       else for (let unusable = 0; unusable < 8; unusable++) projection.read(Buffer.from('1'), 0, 1)
       const value = projection.read(...record)
-      return value && { value, write: () => written(out => projection.write(value, projection.spans, record[0], out)) }
+      return value && { value, write: () => written(out => projection.write(value, projection.ranges, record[0], out)) }
     })
   })
 
@@ -274,7 +274,7 @@ describe('the fast paths', () => {
     const value = projection.read(bytes, 0, bytes.length)
     expect(value).toEqual({ in: { y: 1 }, gone: [1] })
     Object.assign(value, { gone: undefined, new: true }).in.y++
-    expect(written(out => projection.write(value, projection.spans, bytes, out))).toBe(
+    expect(written(out => projection.write(value, projection.ranges, bytes, out))).toBe(
       '{ "keep": 1.50, "in": {"x": "\\u00e9", "y": 2},"new":true}',
     )
   })

@@ -15,7 +15,7 @@ import { RowStream } from '../../src/formats/reading/row-stream.js'
 import { Rows } from '../../src/formats/reading/splitter.js'
 import { Transcoder } from '../../src/formats/reading/transcoder.js'
 import { eachRecord } from '../../src/formats/reading/unpack.js'
-import { payloadOf } from '../../src/model/chunk.js'
+import { payloadOf } from '../../src/model/raw-record.js'
 import { Folder } from '../support/millrace.js'
 
 const readingOf = (format, { csv, ...more } = {}) => ({ format, csv: { types: {}, decimalMark: '.', ...csv }, ...more })

@@ -9,7 +9,7 @@ import { selectCommitted } from '../../src/formats/record-batch/committed.js'
 import { readHeaders, writeHeaders, writeSized } from '../../src/formats/record-batch/headers.js'
 import { AT, CODECS, CONTROL, HEADER_BYTES, writeInt64 } from '../../src/formats/record-batch/layout.js'
 import { BatchWriter, loneBatchBytes, stamp, takeBatch } from '../../src/formats/record-batch/write.js'
-import { keyOf, payloadOf } from '../../src/model/chunk.js'
+import { keyOf, payloadOf } from '../../src/model/raw-record.js'
 
 const bytes = fc.uint8Array({ maxLength: 300, size: 'max' }).map(each => Buffer.from(each))
 const records = fc.array(

@@ -51,6 +51,7 @@ class World {
       this.state.drop(task)
       await this.request(() => this.state.load(task, this.stored.writes[input.partition]))
       feed.open(task)
+      feed.ready(task)
     }
     const commits = new Notifier()
     for (const input of INPUTS) this.fetch(feed, input, commits).catch(error => feed.end(error))

@@ -3,9 +3,16 @@ import { describe, expect, onTestFinished, test } from 'vitest'
 import { between, Tables } from '../../dist/core/state/tables.js'
 import { StoreLost } from '../../src/common/errors.js'
 import { Conflicts } from '../../src/core/state/conflicts.js'
+import * as prefixes from '../../src/core/state/key-prefixes.js'
 import { LmdbStore } from '../../src/core/state/lmdb-store.js'
-import { discardUnlessSealed, Seal } from '../../src/core/state/manifest.js'
+import { discardUntrustedStore, Manifest } from '../../src/core/state/manifest.js'
 import { claimStore, explainWrite } from '../../src/core/state/store-files.js'
+import {
+  decodeCheckpoint,
+  decodeManifest,
+  encodeCheckpoint,
+  encodeManifest,
+} from '../../src/core/state/stored-layouts.js'
 import { StatePartitions } from '../../src/core/tasks/state-partitions.js'
 import { MemoryStore, newDisk } from '../simulation/memory-store.js'
 import { planOf, runInMemory } from '../support/in-memory.js'
@@ -89,16 +96,16 @@ describe('a batch’s use of a table', () => {
 describe('a store that a process has left', () => {
   function left(close) {
     const folder = new Folder({ 'data.mdb': 'pages' })
-    const seal = new Seal(folder.root, 'layout')
-    seal.around(() => folder.write({ 'data.mdb': 'more pages' }))
-    if (close) seal.close()
+    const manifest = new Manifest(folder.root, 'layout')
+    manifest.around(() => folder.write({ 'data.mdb': 'more pages' }))
+    if (close) manifest.close()
     const edit = change =>
       writeFileSync(
         folder.path('seal.json'),
         JSON.stringify({ ...JSON.parse(readFileSync(folder.path('seal.json'))), ...change }),
       )
     const reboot = () => JSON.parse(readFileSync(folder.path('seal.json'))).boot && edit({ boot: 'an earlier boot' })
-    return { folder, edit, reboot, fault: (layout = 'layout') => discardUnlessSealed(folder.root, layout) }
+    return { folder, edit, reboot, fault: (layout = 'layout') => discardUntrustedStore(folder.root, layout) }
   }
 
   test.skipIf(process.platform !== 'linux')('is trusted after a kill, since the system still has its writes', () => {
@@ -114,13 +121,34 @@ describe('a store that a process has left', () => {
 
   test.each([
     ['changed', ({ folder }) => folder.write({ 'data.mdb': 'more PAGES' }), /damaged/],
-    ['left with no seal', ({ folder }) => rmSync(folder.path('seal.json')), /seal is missing/],
+    ['left with no manifest', ({ folder }) => rmSync(folder.path('seal.json')), /seal is missing/],
     ['written by another release', ({ edit }) => edit({ version: 2 }), /another release/],
     ['laid out for other tables', ({ edit }) => edit({ layout: 0 }), /tables have changed/],
   ])('is thrown away if it was %s', (_, change, reason) => {
     const store = left(true)
     change(store)
     expect(store.fault()).toMatch(reason)
+  })
+})
+
+describe('the store’s released format', () => {
+  test('has this manifest', () => {
+    const json = '{"version":1,"layout":2,"bytes":3,"changedAt":4.5,"boot":"b","writingSince":6,"checksum":7}'
+    const manifest = { version: 1, layout: 2, bytes: 3, changedAt: 4.5, boot: 'b', writingSince: 6, checksum: 7 }
+    expect([encodeManifest(manifest), decodeManifest(json)]).toEqual([json, manifest])
+  })
+
+  test('has these changelog checkpoints, with no other field', () => {
+    const json = '{"task":{"stage":1,"partition":2},"topic":"t","topicId":"id","offset":3,"at":4}'
+    const checkpoint = { task: { stage: 1, partition: 2 }, topic: 't', topicId: 'id', offset: 3, at: 4 }
+    expect([encodeCheckpoint({ ...checkpoint, extra: 5 }), decodeCheckpoint(json)]).toEqual([json, checkpoint])
+  })
+
+  test('has these key prefixes', () => {
+    const { datasetPrefix, binaryPrefix, originPrefix, journalPrefix } = prefixes
+    const ofDataset = [datasetPrefix, binaryPrefix, originPrefix, journalPrefix].map(prefixOf => prefixOf(3))
+    expect([prefixes.tablePrefix(1, 2), prefixes.CHECKPOINT_PREFIX]).toEqual(['t1.2:', 'm:'])
+    expect(ofDataset).toEqual(['d3:', 'd3b:', 'd3o:', 'j3:'])
   })
 })
 

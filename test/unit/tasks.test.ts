@@ -1,4 +1,7 @@
 import { describe, expect, test } from 'vitest'
+import { Loop } from '../../dist/core/tasks/loop.js'
+import { inCaller } from '../../dist/core/workers/runner.js'
+import { Runtime } from '../../dist/service/run/runtime.js'
 import { MIB } from '../../src/common/limits.js'
 import { Budget } from '../../src/core/tasks/budget.js'
 import { CircuitBreaker } from '../../src/core/tasks/circuit-breaker.js'
@@ -9,8 +12,8 @@ import { Task } from '../../src/core/tasks/task.js'
 import { emptyChunk } from '../../src/model/chunk.js'
 import { emptyPiece } from '../../src/model/piece.js'
 import { ManualClock } from '../support/clock.js'
-import { chunkOf, planOf, silentMonitor, taskAt } from '../support/in-memory.js'
-import { numbered } from '../support/millrace.js'
+import { chunkOf, linesOf, planOf, silentMonitor, taskAt } from '../support/in-memory.js'
+import { each, numbered } from '../support/millrace.js'
 
 const input = partition => ({ id: `in-${partition}`, topic: 'in', partition })
 
@@ -31,7 +34,8 @@ describe('a circuit breaker', () => {
 
 test('a task runs again once its start has committed, though a chunk with no records has followed that', () => {
   const task = new Task(taskAt(input(0)), 10, 0, new Budget(MIB, 1))
-  const advance = (purpose, next) => task.advance(task.add(emptyChunk(input(0), 0, next), purpose), emptyPiece(next))
+  task.moveTo('running')
+  const advance = (kind, next) => task.advance(task.add(emptyChunk(input(0), 0, next), { kind }), emptyPiece(next))
   advance('start', 0)
   const position = advance('input', 1)
   expect(task.state).toBe('starting')
@@ -79,6 +83,10 @@ async function dispatching(settings) {
   const dispatcher = new Dispatcher(dependencies, new Map(), () => {})
   return {
     ...{ dispatcher, clock, reporter, running },
+    open(partition, next = 0) {
+      dispatcher.open(taskAt(input(partition), next))
+      dispatcher.ready(taskAt(input(partition)))
+    },
     push(partition, from) {
       dispatcher.push(chunkOf(input(partition), numbered(5), from))
       dispatcher.dispatch()
@@ -89,14 +97,21 @@ async function dispatching(settings) {
       slot.busy = false
       pool.onFree()
     },
+    commit() {
+      const pieces = dispatcher.finished.take(MIB)
+      dispatcher.committed(
+        pieces.map(each => each.position),
+        pieces,
+      )
+    },
     released: () => dispatcher.finished.take(MIB).map(({ position }) => `${position.input.id}@${position.next}`),
   }
 }
 
 describe('the dispatcher', () => {
   test('releases a task’s work in order, whichever worker finishes first', async () => {
-    const { dispatcher, push, finish, running, released } = await dispatching()
-    dispatcher.open(taskAt(input(0)))
+    const { open, push, finish, running, released } = await dispatching()
+    open(0)
     for (const from of [0, 5]) push(0, from)
     expect(running.map(({ slot }) => slot.index)).toEqual([0, 1])
     finish(1)
@@ -106,8 +121,8 @@ describe('the dispatcher', () => {
   })
 
   test('keeps a task with state on one worker, one job at a time', async () => {
-    const { dispatcher, push, finish, running } = await dispatching({ tables: { t: null } })
-    dispatcher.open(taskAt(input(0)))
+    const { open, push, finish, running } = await dispatching({ tables: { t: null } })
+    open(0)
     for (const from of [0, 5]) push(0, from)
     expect(running.map(({ job, slot }) => [job.from, slot.index])).toEqual([[0, 0]])
     finish(0)
@@ -115,8 +130,8 @@ describe('the dispatcher', () => {
   })
 
   test('holds back only the task that met an outage, for as long as it was asked to', async () => {
-    const { dispatcher, push, finish, running, released, clock, reporter } = await dispatching({ tables: { t: null } })
-    for (const partition of [0, 1]) dispatcher.open(taskAt(input(partition)))
+    const { open, push, finish, running, released, clock, reporter } = await dispatching({ tables: { t: null } })
+    for (const partition of [0, 1]) open(partition)
     for (const partition of [0, 1]) push(partition, 0)
     finish(0, { isComplete: false, piece: emptyPiece(2), outage: { reason: 'away', retryAfterMs: 9000 } })
     finish(0)
@@ -125,5 +140,92 @@ describe('the dispatcher', () => {
     expect(reporter.unreadiness).toContain('in-0: waiting at in-0 at offset 2: away')
     clock.advance(1)
     expect(running.map(({ job }) => job.from)).toEqual([2])
+  })
+})
+
+describe('a task that is closed', () => {
+  const STATEFUL = { tables: { t: null } }
+
+  test('drops its unfinished work, and is gone once its finished pieces have committed, while the others go on', async () => {
+    const { dispatcher, open, push, finish, commit, running, released } = await dispatching(STATEFUL)
+    for (const partition of [0, 1]) open(partition)
+    for (const from of [0, 5, 10]) push(0, from)
+    finish(0)
+    const states = []
+    const closed = dispatcher.close(input(0)).then(() => states.push('closed'))
+    await Promise.resolve()
+    states.push('committing')
+    commit()
+    await closed
+    finish(0)
+    push(0, 15)
+    push(1, 0)
+    finish(0)
+    expect([states, running, released(), dispatcher.ending]).toEqual([
+      ['committing', 'closed'],
+      [],
+      ['in-1@5'],
+      undefined,
+    ])
+    expect([dispatcher.wants(input(0)), dispatcher.wants(input(1))]).toEqual([false, true])
+  })
+
+  test('gives back its memory, its worker and its trouble', async () => {
+    const { dispatcher, open, push, finish, running, clock, reporter } = await dispatching(STATEFUL)
+    const room = dispatcher.roomBytes()
+    for (const partition of [0, 1]) open(partition)
+    dispatcher.push({ ...chunkOf(input(1), numbered(5)), bytes: Buffer.alloc(1000) })
+    dispatcher.dispatch()
+    finish(0, { isComplete: false, piece: emptyPiece(0), outage: { reason: 'away' } })
+    await dispatcher.close(input(1))
+    clock.advance(60_000)
+    open(2)
+    push(2, 0)
+    expect([dispatcher.roomBytes(), running.map(({ slot }) => slot.index)]).toEqual([room, [1]])
+    expect(String(reporter.unreadiness)).not.toContain('away')
+  })
+
+  test('can be opened again in the same session, and then has only the state that it committed', async () => {
+    const steps = [each("v.count = context.table('t').increment('all')")]
+    const [plan, lines] = [await planOf({ steps, ...STATEFUL }), []]
+    const monitor = silentMonitor(plan)
+    const runtime = await Runtime.create(plan, monitor, { bounded: true, startRunner: inCaller })
+    const start = (feed, from) => {
+      feed.open(taskAt(input(0), from))
+      feed.ready(taskAt(input(0)))
+      feed.push(chunkOf(input(0), numbered(2, from), from))
+    }
+    const open = async feed => {
+      start(feed, 0)
+      async function reopen() {
+        feed.push(chunkOf(input(0), numbered(2, 2), 2))
+        feed.dispatch()
+        // A worker has those two records by now, and will count them.
+        await feed.close(input(0))
+        start(feed, 2)
+      }
+      return { async stage() {}, committed: async ([{ next }]) => void (next === 2 ? reopen() : feed.end('finished')) }
+    }
+    const sink = {
+      async reset() {},
+      async commit() {},
+      write: async pieces => void lines.push(...pieces.flatMap(linesOf)),
+    }
+    await runtime.pool.start()
+    await new Loop(
+      { source: { open }, sinks: [sink], destinations: () => new Map() },
+      runtime,
+      monitor,
+      new AbortController().signal,
+    )
+      .run()
+      .finally(() => runtime.close())
+    expect(lines).toEqual([0, 1, 2, 3].map(n => ({ n, count: n + 1 })))
+  })
+
+  test('cannot run again', () => {
+    const task = new Task(taskAt(input(0)), 10, 0, new Budget(MIB, 1))
+    task.moveTo('closing')
+    expect(() => task.moveTo('running')).toThrow('a task cannot go from closing to running')
   })
 })

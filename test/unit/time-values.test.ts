@@ -8,7 +8,7 @@ import { packValue, unpackValue } from '../../src/formats/json/exact.js'
 import { LATEST_TIME, NEVER, sortable } from '../../src/model/time.js'
 import { groupOf } from '../../src/steps/grouping/key.js'
 import { windowSender } from '../../src/steps/window/aggregation.js'
-import { Spans } from '../../src/steps/window/grid.js'
+import { WindowGrid } from '../../src/steps/window/grid.js'
 import { add, meanOf, sumOfOne, valueOfSum } from '../../src/steps/window/sum.js'
 
 describe('event time', () => {
@@ -263,7 +263,7 @@ test('a time in a key is ten digits of base 36', () => {
 test('the members of a distinct set are sent on in parts that any topic takes', () => {
   const { combiner } = windowSender('w', undefined, [{ field: 'n', kind: 'distinct' }], 1000, undefined)
   for (let n = 0; n < 20_000; n++)
-    combiner.add({ stamp: { time: 0 }, shipment: { group: null, part: [[String(n).padEnd(200)]] } })
+    combiner.add({ stamp: { time: 0 }, outgoing: { group: null, partial: [[String(n).padEnd(200)]] } })
   const parts = combiner.drain()
   expect(parts.flatMap(part => part[3][0])).toHaveLength(20_000)
   expect(Math.max(...parts.map(part => JSON.stringify(part).length))).toBeLessThan(128 * 1024)
@@ -271,7 +271,7 @@ test('the members of a distinct set are sent on in parts that any topic takes', 
 
 test('days follow a zone whose clocks skip its midnight', () => {
   const found = []
-  new Spans(86_400_000, 86_400_000, 'America/Santiago').eachWindow(Date.parse('2024-09-08T12:00:00Z'), (...ends) =>
+  new WindowGrid(86_400_000, 86_400_000, 'America/Santiago').eachWindow(Date.parse('2024-09-08T12:00:00Z'), (...ends) =>
     found.push(...ends),
   )
   expect(found.map(time => new Date(time).toISOString())).toEqual([

@@ -25,7 +25,7 @@ export function returnBuffer(memory: ArrayBufferLike): void {
   if (capacity < SMALLEST_POOLED_BYTES || (capacity % GRAIN_BYTES !== 0 && GRAIN_BYTES % capacity !== 0)) return
   if (capacity > MAX_KEPT_BYTES / 4) return
   if (keptBytes + capacity > MAX_KEPT_BYTES) {
-    // Sizes drift with the traffic; starting afresh keeps the pool from filling with ones nobody asks for.
+    // Sizes drift with the traffic. Emptying the pool keeps it from filling with sizes that nobody asks for.
     free.clear()
     keptBytes = 0
   }

@@ -11,7 +11,7 @@ export function varintBytes(value: number): number {
 let viewed: Uint8Array | undefined
 let view = new DataView<ArrayBufferLike>(new ArrayBuffer(0))
 
-/** For reading several bytes at a time. Records come many to a buffer, so the last view is kept. */
+/** A DataView, for reading several bytes at a time. Many records share one buffer, so the last view is cached. */
 export function viewOf(bytes: Uint8Array): DataView {
   if (bytes !== viewed) {
     viewed = bytes
@@ -92,7 +92,7 @@ export class ByteWriter {
     this.at += length
   }
 
-  /** Valid until the next write. */
+  /** The bytes written from `start` on. The view is valid until the next write. */
   view(start = 0): Buffer {
     return this.bytes.subarray(start, this.at)
   }

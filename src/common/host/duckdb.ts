@@ -2,7 +2,7 @@ import { createRequire } from 'node:module'
 import { resolve } from 'node:path'
 import { type DuckDBConnection, DuckDBInstance } from '@duckdb/node-api'
 
-// The library reads every string with this decoder. Its own drops a leading U+FEFF, and it has no setting for that.
+// The library reads every string with this decoder. Its default decoder drops a leading U+FEFF, with no way to turn that off.
 createRequire(import.meta.url)('@duckdb/node-api/lib/vectors/dataAccessors.js').textDecoder = new TextDecoder('utf-8', {
   ignoreBOM: true,
 })
@@ -41,5 +41,5 @@ export async function openDuck(settings: Record<string, string>): Promise<Duck> 
 export const sqlText = (text: string): string => `'${text.replaceAll("'", "''")}'`
 export const sqlName = (name: string): string => `"${name.replaceAll('"', '""')}"`
 
-/** DuckDB takes a path to read as a glob. */
+/** A path as an SQL literal. Glob characters are escaped, since DuckDB reads a path as a glob. */
 export const sqlPath = (path: string): string => sqlText(resolve(path).replace(/[[*?]/g, '[$&]'))

@@ -5,7 +5,7 @@ import { Invalid, messageOf } from '../errors.js'
 const OWN_CODE = new URL('../..', import.meta.url).href
 const MAP_MARK = '//# sourceMappingURL=data:application/json;base64,'
 
-/** Of the modules that this thread has loaded. Node 20 applies no source map to a module that is not a file. */
+/** The source maps of the modules that this thread has loaded. Node 20 applies none to a module that is not a file. */
 const sourceMaps: SourceMap[] = []
 
 function original(frame: string, index: string, line: string, column: string): string {
@@ -19,15 +19,18 @@ function original(frame: string, index: string, line: string, column: string): s
 export interface Module {
   /** An ES module that imports only absolute URLs, with its source map. */
   code: string
-  /** Where the pipeline file names it. */
+  /** Where the pipeline file names the module. */
   where: string
-  /** Its name, if it is one of Millrace’s own. */
+  /** The module's name, if it is built into Millrace. */
   builtIn?: string
 }
 
 const lent = new Map<string, WeakRef<object>>()
 
-/** A module for what this thread has imported already. It can be loaded only here, while the caller holds on to it. */
+/**
+ * Wraps an export that this thread has already imported as a Module. Only this thread can load the Module, and only
+ * while the caller keeps a reference to it.
+ */
 export function lend(exported: object): Module {
   const code = `lent ${lent.size}`
   lent.set(code, new WeakRef(exported))

@@ -11,18 +11,18 @@ export function residentBytes(pid: number): number {
   return pid === process.pid ? process.memoryUsage.rss() : 0
 }
 
-/** A step can fill about 2 GB a second, and the margin below a limit must outlast one tick. */
+/** How often memory is checked. A step can fill about 2 GB a second, so the margin below a limit must outlast one tick. */
 export const MEMORY_TICK_MS = 10
 
 export const die = (): boolean => process.kill(process.pid, 'SIGKILL')
 
-/** For a child process, which ends when its parent does. */
+/** Called in a child process, to make it end when its parent does. */
 export function serveParent(): void {
   // A terminal signals the whole group, and the parent decides when its children stop.
   for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => {})
   process.on('disconnect', die)
   try {
-    // If the kernel must end a process for its memory, it should be this one.
+    // If the kernel must kill a process to free memory, it should pick this child.
     writeFileSync('/proc/self/oom_score_adj', '1000')
   } catch {}
 }

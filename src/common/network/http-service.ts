@@ -27,13 +27,13 @@ function urlFor(base: URL, path: string): URL {
   return url
 }
 
-/** A server may send a status or a reason that the constructor refuses. */
+/** Builds a Response, even with a status or status text that a server may send but Response's constructor refuses. */
 function replyOf(body: ArrayBuffer | string, { status = 200, statusText = '', headers }: ResponseInit): Response {
   const reply = new Response(NO_BODY_STATUSES.has(status) ? null : body, { status: Math.min(status, 599), headers })
   return Object.defineProperties(reply, { status: { value: status }, statusText: { value: statusText } })
 }
 
-/** One that cannot be read or sent is no record's fault, so it is an outage. Its value is a secret, and stays out of that. */
+/** A header that cannot be read or sent is no record's fault, so it is an outage. The message omits its secret value. */
 export function configuredHeaders(service: string, { headers }: ServiceSettings): [string, string][] {
   return Object.entries(headers).map(([name, secret]) => {
     try {
@@ -82,8 +82,8 @@ export class HttpService implements Service {
     throw new Outage(`the service "${this.name}" is unavailable: ${fault}`, waitMs > 0 ? waitMs : undefined)
   }
 
-  /** The reply, with its body already read, or what went wrong. */
-  private async ask(base: URL, path: string, init: RequestInit): Promise<Response | string> {
+  /** The caller's headers come first. The configured headers, the trace context and the URL's login fill the gaps. */
+  private headersFor(base: URL, init: RequestInit): Headers {
     const headers = new Headers(init.headers)
     for (const [name, value] of configuredHeaders(this.name, this.settings))
       if (!headers.has(name)) headers.set(name, value)
@@ -94,6 +94,12 @@ export class HttpService implements Service {
     }
     if (base.username && !headers.has('authorization'))
       headers.set('authorization', `Basic ${btoa(unescape(`${base.username}:${base.password}`))}`)
+    return headers
+  }
+
+  /** The reply, with its body already read, or what went wrong. */
+  private async ask(base: URL, path: string, init: RequestInit): Promise<Response | string> {
+    const headers = this.headersFor(base, init)
     // A request that cannot even be built is the record's fault, so this stays outside the `try`.
     const request = new Request(urlFor(base, path), { ...init, headers, redirect: 'manual', signal: null })
     const abort = new AbortController()
@@ -113,17 +119,20 @@ export class HttpService implements Service {
       return replyOf(body, response)
     } catch (error) {
       for (const signal of signals) signal.throwIfAborted()
-      if (BAD_REQUEST_CODE.test(codeOf((error as Error).cause) ?? '')) throw (error as Error).cause
-      return abort.signal.aborted
-        ? `no reply in ${this.settings.timeoutMs} ms`
-        : (codeOf((error as Error).cause) ?? 'the connection failed')
+      return this.faultOf(error as Error, abort.signal.aborted)
     } finally {
       clearTimeout(timer)
       for (const signal of signals) signal.removeEventListener('abort', stop)
     }
   }
 
-  /** SRV hosts come by priority, and within one in a random order that favours weight. A failed look-up keeps the last. */
+  /** Says why a host gave no reply. Throws if the request itself was at fault. */
+  private faultOf({ cause }: Error, hasTimedOut: boolean): string {
+    if (BAD_REQUEST_CODE.test(codeOf(cause) ?? '')) throw cause
+    return hasTimedOut ? `no reply in ${this.settings.timeoutMs} ms` : (codeOf(cause) ?? 'the connection failed')
+  }
+
+  /** SRV hosts come by priority, then in a random order that favours weight. A failed look-up keeps the previous hosts. */
   private async hosts(): Promise<URL[]> {
     if (Date.now() < this.staleAt) return this.bases
     try {

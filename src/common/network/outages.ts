@@ -1,6 +1,7 @@
 /**
- * How the usual clients say that a service is away, as their own sources have it. docs/outages.md lists the same.
- * An error that a record can cause by itself does not belong here, since it would hold its partition for ever.
+ * The errors by which common client libraries report an outage, taken from their source code. docs/outages.md lists the
+ * same errors. An error that a record can cause by itself does not belong here, since it would block its partition for
+ * ever.
  */
 
 import { causesOf, Outage } from '../errors.js'
@@ -9,17 +10,17 @@ type Thrown = Record<string, unknown>
 
 interface Sign {
   what: string
-  /** The sign that an error shows, if any. It is logged, so it is a word of this file's and never the error's text. */
+  /** The sign of an outage in an error, if any. The sign is logged, so it is a word from this file and never the error's text. */
   find(error: Thrown): string | false | undefined
 }
 
-/** Gives a value back if it is one of some words. */
+/** Makes a function that returns its argument if that is one of these words. */
 function oneOf(words: string): (value: unknown) => string | undefined {
   const known = new Set(words.trim().split(/\s+/))
   return value => (['string', 'number'].includes(typeof value) && known.has(`${value}`) ? `${value}` : undefined)
 }
 
-/** For errors that have nothing but their message to be known by. */
+/** Whether an error's message starts with one of these openings. For errors that have no code or class to go by. */
 const says = ({ message }: Thrown, ...openings: string[]): boolean =>
   typeof message === 'string' && openings.some(opening => message.startsWith(opening))
 
@@ -113,7 +114,7 @@ const SIGNS: Sign[] = [
       'a timeout',
   },
   { what: 'a PostgreSQL error', find: ({ code }) => typeof code === 'string' && postgres(code) },
-  // A pooler such as PgBouncer ends a connection with this. At a lower severity it is a query's own fault.
+  // A pooler such as PgBouncer ends a connection with this code. At a lower severity the query itself is at fault.
   { what: 'a PostgreSQL error', find: ({ code, severity }) => code === '08P01' && severity === 'FATAL' && '08P01' },
   { what: 'a PostgreSQL error', find: error => says(error, ...POSTGRES_MESSAGES) && 'no connection' },
   { what: 'a MySQL error', find: ({ code }) => mysql(code) },

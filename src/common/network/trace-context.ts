@@ -4,7 +4,7 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 
 export const TRACEPARENT = 'traceparent'
 
-/** The share of traces that get spans: of those whose parent was sampled, and of the others. */
+/** The share of traces that get spans. There is one share for traces whose parent was sampled, and one for the others. */
 export interface Sampling {
   ofSampled: number
   ofUnsampled: number

@@ -17,11 +17,11 @@ export function mapText(value: unknown, map: (text: string, path: KeyPath) => st
   return Object.fromEntries(entries.map(([key, item]) => [key, mapText(item, map, [...path, key])]))
 }
 
-/** Settings as a plain object, with the problems that are found in them. A YAML file is one with line numbers. */
+/** Settings as a plain object, with the problems that are found in them. `YamlFile` adds line numbers. */
 export class SettingsSource {
   readonly path: string
   readonly problems: Problem[] = []
-  /** The paths that have been resolved against it. */
+  /** The paths that have been resolved relative to `path`. */
   readonly named = new Set<string>()
 
   /** Paths in the settings are relative to the file at `path`, which need not exist. */
@@ -32,7 +32,7 @@ export class SettingsSource {
     this.path = resolve(path)
   }
 
-  /** A copy of the data, for its reader to change. */
+  /** A copy of the data, which the caller may change. */
   read(): unknown {
     return mapText(this.data, text => text)
   }

@@ -8,7 +8,7 @@ import type { TokenSettings } from './connections.js'
 import { reveal } from './secrets.js'
 
 const TOKEN_TIMEOUT_MS = 10_000
-/** How long a caller waits for a new token, when it could use the old one. */
+/** How long a caller waits for a new token, when it could use the old token. */
 const RENEWAL_WAIT_MS = 1000
 
 interface Token {
@@ -50,7 +50,7 @@ async function grant(
 
 const providers = new WeakMap<Module, Promise<unknown>>()
 
-/** What the module throws may quote a credential, so only its kind is told. */
+/** The module's error may quote a credential, so only the kind of error is reported. */
 async function provide(module: Module, hasWorked: boolean): Promise<Token> {
   if (!providers.has(module)) providers.set(module, loadModule(module))
   const provider = await providers.get(module)
@@ -84,14 +84,15 @@ const tokens = new WeakMap<TokenSettings, Token>()
 export const latestTokenOf = (settings: TokenSettings): string | undefined =>
   reveal(settings.token) ?? tokens.get(settings)?.value
 
-/** For a token that has been refused before its time. */
+/** Marks a token as expired, because a server has refused it early. */
 export function expireToken(settings: TokenSettings): void {
   Object.assign(tokens.get(settings) ?? {}, { renewAt: 0, expiresAt: 0 })
 }
 
 /**
- * A granted token is renewed after half of its life, so that a caller gets one with ample time left. If that fails or is slow,
- * it serves until it expires. `module` is the bundled `tokenProvider`, and `key` says where the settings stand in the file.
+ * A granted token is renewed after half of its life, so that callers get a token with ample time left. If the renewal
+ * fails or is slow, the old token is used until it expires. `module` is the bundled `tokenProvider`, and `key` says
+ * where the settings are in the file.
  */
 export async function tokenFor(
   settings: TokenSettings,

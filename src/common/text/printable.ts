@@ -5,6 +5,6 @@ const escaped = (character: string): string =>
 export const printable = (text: string): string =>
   text.replace(/[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, escaped)
 
-/** The same for just those that JSON leaves as they are. What was valid JSON stays so. */
+/** Like `printable`, but only for the characters that JSON leaves unescaped. Valid JSON stays valid. */
 export const printableJson = (text: string): string =>
   text.replace(/[\u007f-\u009f\u2028\u2029\u202a-\u202e\u2066-\u2069]/g, escaped)

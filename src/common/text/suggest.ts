@@ -1,6 +1,6 @@
 import { distance } from 'fastest-levenshtein'
 
-/** The rest of a message about an unknown name: the nearest known one if any is near, or else all of them. */
+/** The end of a message about an unknown name: the nearest known name if any is near, or else all the known names. */
 export function suggest(name: string, known: Iterable<string>): string {
   const names = [...known]
   const lower = name.toLowerCase()

@@ -10,7 +10,7 @@ export function cellText(value: unknown): string {
   return inspect(value, { breakLength: Number.POSITIVE_INFINITY, compact: true, depth: 4 })
 }
 
-/** A value's cells by column. One that has no fields goes in a column named `value`. */
+/** A value's cells by column. A value that has no fields goes in a column named `value`. */
 export const cellsOf = (value: unknown): Map<string, unknown> =>
   new Map(Object.entries(hasFields(value) ? value : ({ value } as Fields)))
 

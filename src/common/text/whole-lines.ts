@@ -1,6 +1,6 @@
 import { createReadStream } from 'node:fs'
 
-/** The lines of a file of our own that end in a line feed. Node's readline may also split at U+2028, which JSON leaves as it is. */
+/** The complete lines of a file that Millrace wrote. Node's readline may also split at U+2028, which JSON leaves unescaped. */
 export async function* linesOf(path: string): AsyncGenerator<string> {
   const input = createReadStream(path)
   try {

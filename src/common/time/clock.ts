@@ -4,7 +4,7 @@ export interface Clock {
   now(): number
   /** Milliseconds that never go back, for measuring. */
   elapsedMs(): number
-  /** Each gives the function that cancels it. */
+  /** `after` and `every` return a function that cancels the timer. */
   after(ms: number, callback: () => void): () => void
   every(ms: number, callback: () => void): () => void
 }

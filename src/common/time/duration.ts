@@ -11,7 +11,7 @@ export function millisecondsOf(text: string): number {
   return Number((Number(amount) * UNITS[unit]).toFixed(6))
 }
 
-/** In the largest unit that leaves it whole, so that it can be pasted into a pipeline file. */
+/** Uses the largest unit that gives a whole number, so that the text can be pasted into a pipeline file. */
 export function formatDuration(ms: number): string {
   const [unit, size] = Object.entries(UNITS).find(([, each]) => ms >= each && ms % each === 0) ?? ['s', 1000]
   return unit === 'ms' && ms > 1000 ? `${ms / 1000}s` : `${ms / size}${unit}`
@@ -23,16 +23,16 @@ export function roundedUp(ms: number): number {
   return Math.ceil(ms / size) * size
 }
 
-/** A setting that is a duration of at least `leastMs`. It stays text. */
+function faultIn(ms: number, leastMs: number): string | undefined {
+  if (Number.isNaN(ms)) return EXPECTED
+  if (!Number.isInteger(ms)) return 'must be whole milliseconds'
+  if (ms < leastMs) return 'must be longer than 0'
+  return ms > LONGEST_MS ? 'must be at most 100 years' : undefined
+}
+
+/** A setting that is a duration of at least `leastMs`. Its value stays text. */
 export const duration = (leastMs: 0 | 1) =>
   z.string(EXPECTED).superRefine((text, context) => {
-    const ms = millisecondsOf(text)
-    const fault = Number.isNaN(ms)
-      ? EXPECTED
-      : !Number.isInteger(ms)
-        ? 'must be whole milliseconds'
-        : ms < leastMs
-          ? 'must be longer than 0'
-          : ms > LONGEST_MS && 'must be at most 100 years'
+    const fault = faultIn(millisecondsOf(text), leastMs)
     if (fault) context.addIssue({ code: 'custom', message: fault })
   })

@@ -2,7 +2,7 @@ import { setMaxListeners } from 'node:events'
 import { Outage } from '../errors.js'
 import { systemClock } from './clock.js'
 
-/** A controller whose signal any number may listen to, without Node taking that for a leak. */
+/** An AbortController whose signal may have any number of listeners, without Node warning of a leak. */
 export function sharedAbort(): AbortController {
   const controller = new AbortController()
   setMaxListeners(0, controller.signal)
@@ -46,7 +46,7 @@ export class Backoff {
     private readonly longestMs = 2000,
   ) {}
 
-  /** `leastMs` is what the other side has asked for. */
+  /** `leastMs` is the wait that the server has asked for. */
   nextMs(leastMs = 0): number {
     const delayMs = Math.min(this.longestMs, this.firstMs * 2 ** this.failures++) * (0.75 + Math.random() / 4)
     return Math.max(leastMs, delayMs)
@@ -57,7 +57,7 @@ export class Backoff {
   }
 }
 
-/** Repeats a call for as long as it meets outages, telling `report` of each. */
+/** Retries a call for as long as it throws outages, and passes each outage to `report`. */
 export async function retryOutages<T>(
   call: () => Promise<T>,
   signal: AbortSignal,

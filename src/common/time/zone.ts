@@ -25,7 +25,7 @@ export class Zone {
     return time + this.offsetAt(time)
   }
 
-  /** A local time that comes twice is the first of them. One that the clocks skip is moved on by as much as they were. */
+  /** A local time that comes twice gives the first instant. A time that the clocks skip moves forward by the length of the gap. */
   toUtc(local: number): number {
     const [before, after] = [this.offsetAt(local - DAY_MS), this.offsetAt(local + DAY_MS)]
     const fits = (offset: number): boolean => this.offsetAt(local - offset) === offset

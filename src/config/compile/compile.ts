@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs'
+import { mapValues } from '../../common/collections.js'
 import type { Module } from '../../common/host/module.js'
 import { shortPath } from '../../common/host/paths.js'
 import type { KafkaSettings, RegistrySettings } from '../../common/settings/connections.js'
@@ -22,8 +23,11 @@ import { allSteps, type StepPlan } from '../../steps/contract/kind.js'
 import { compileExpression } from '../../steps/runtime/expression.js'
 import { loadSettings } from '../load.js'
 import { type Resources, sizeResources } from '../machine.js'
+import type { Graph, SourceNode } from '../plan/graph.js'
+import { follow, lastCodeOf } from '../plan/graph.js'
 import type { DatasetPlan, Plan, SinkPlan, TopicUse } from '../plan/plan.js'
 import type { ReadingSettings, Settings, SinkSettings } from '../schema.js'
+import { buildGraph } from './graph.js'
 import { isModulePath, Modules, stopBundler } from './modules.js'
 import { compileSchema } from './schemas.js'
 import { Staging } from './stages.js'
@@ -31,8 +35,28 @@ import { compileSteps } from './steps.js'
 
 const sinkPath = (name: string): KeyPath => (name === DEFAULT_SINK ? ['sink'] : ['sinks', name])
 
-const mayWriteResults = (last: StepPlan | undefined): boolean =>
-  allSteps(last ? [last] : []).some(({ module }) => module && !module.builtIn)
+function frozen<Data>(data: Data): Data {
+  if (typeof data !== 'object' || data === null || Object.isFrozen(data) || data instanceof Uint8Array) return data
+  for (const part of Object.values(Object.freeze(data))) frozen(part)
+  return data
+}
+
+/** The languages of the schemas that results may bring to the sinks. A window's or a join's results have no schema of their input's. */
+function schemaLanguagesOf(graph: Graph, readingOf: (source: SourceNode) => Reading): SchemaLanguage[] {
+  const ofSource = ({ schema, format }: Reading): SchemaLanguage | undefined =>
+    schema ? languageOfText(schema) : (formatNamed(format).schemas ?? formatNamed(format).givesSchemas)
+  const ofStep = ({ outputSchema, findsSchemas }: StepPlan): SchemaLanguage | undefined => {
+    if (outputSchema) return languageOfText(outputSchema)
+    return findsSchemas ? avroSchemas : undefined
+  }
+  const ends = follow<(SchemaLanguage | undefined)[]>(graph, (node, inputs) => {
+    if (node.kind === 'source') return [ofSource(readingOf(node))]
+    return [
+      ...new Set([...(node.step.groups?.makesResults ? [] : inputs.flat()), ...allSteps([node.step]).map(ofStep)]),
+    ]
+  })
+  return ends.flat().filter(language => language !== undefined)
+}
 
 class Compiler {
   readonly settings: Settings
@@ -50,35 +74,25 @@ class Compiler {
 
   async plan(): Promise<Plan> {
     const { file } = this
-    const { steps, ...settings } = this.settings
+    const { steps: _steps, sources, ...rest } = this.settings
+    const settings = { ...rest, sources: mapValues(sources, ({ steps: _own, ...source }) => source) }
     const { source } = settings
     const reading = await this.reading(['source'], source, source.topics !== undefined)
     const sinkSettings = Object.entries(settings.sinks)
-    const compiled = await compileSteps(file, this.modules, steps, [
-      DEFAULT_SINK,
-      ...sinkSettings.map(([name]) => name),
-    ])
+    const graph = buildGraph(file, await compileSteps(file, this.modules, this.settings))
     const readings: Plan['readings'] = {}
     for (const [name, other] of Object.entries(settings.sources))
       readings[name] = await this.reading(['sources', name], other, other.topics !== undefined)
-    // A window's or a join's results have no schema of the input's.
-    const lastMaker = compiled.findLastIndex(step => step.groups?.makesResults)
-    const { schemas, givesSchemas } = formatNamed(reading.format)
-    const flows = [
-      ...(lastMaker < 0 ? [reading.schema ? languageOfText(reading.schema) : (schemas ?? givesSchemas)] : []),
-      ...allSteps(compiled.slice(Math.max(0, lastMaker))).map(({ outputSchema, findsSchemas }) =>
-        outputSchema ? languageOfText(outputSchema) : findsSchemas ? avroSchemas : undefined,
-      ),
-    ].filter(language => language !== undefined)
+    const flows = schemaLanguagesOf(graph, ({ id, name }) => (id === 0 ? reading : readings[name]))
     const sinks: SinkPlan[] = []
-    if (!file.has(['sink']) && (sinkSettings.length > 0 || !mayWriteResults(compiled.at(-1))))
+    if (!file.has(['sink']) && (sinkSettings.length > 0 || lastCodeOf(graph).some(steps => steps.length === 0)))
       file.report(
         ['sink'],
         'this key is required, unless there are no "sinks" and the last step is code of your own that writes the results itself',
       )
     for (const [name, sink] of [[DEFAULT_SINK, settings.sink] as const, ...sinkSettings])
       if (sink) sinks.push(await this.writing(name, sink, reading, flows))
-    const { stages, hasTicks, topicUses } = new Staging(file, this.settings, compiled)
+    const { stages, hasTicks, topicUses } = new Staging(file, this.settings, graph)
     await this.bundleTokenProvider(['kafka'], settings.kafka)
     const registry: RegistrySettings | undefined = settings.schemaRegistry
     if (registry?.tokenProvider)
@@ -90,6 +104,7 @@ class Compiler {
       settings,
       reading,
       readings,
+      graph,
       stages,
       hasTicks,
       sinks,
@@ -210,7 +225,7 @@ class Compiler {
     return plans
   }
 
-  /** The registry's settings, if some format needs it. */
+  /** The registry's settings, if some format needs a registry. */
   private registry(readings: Reading[], sinks: Writing[]): Plan['registry'] {
     const { source, sources, datasets, schemaRegistry } = this.settings
     const user = [
@@ -246,14 +261,14 @@ export async function compile(file: SettingsSource, Bundler = Modules): Promise<
   compiling++
   try {
     const compiler = new Compiler(file, Bundler)
-    return { plan: await compiler.plan(), modules: compiler.modules }
+    return { plan: frozen(structuredClone(await compiler.plan())), modules: compiler.modules }
   } finally {
     if (--compiling === 0) await stopBundler()
   }
 }
 
-export async function loadPlan(file: SettingsSource): Promise<Plan> {
-  const { plan } = await compile(file)
+export async function loadPlan(file: SettingsSource, Bundler = Modules): Promise<Plan> {
+  const { plan } = await compile(file, Bundler)
   file.throwProblems()
   return plan
 }

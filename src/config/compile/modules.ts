@@ -138,8 +138,11 @@ export class Modules {
     } catch (error) {
       const { errors } = error as Partial<esbuild.BuildFailure>
       if (!errors) throw error
-      if (missing) this.file.report(at, missing)
-      for (const { location, text } of missing ? [] : errors) {
+      if (missing) {
+        this.file.report(at, missing)
+        return { code: '', where }
+      }
+      for (const { location, text } of errors) {
         const place =
           location && `${shortPath(this.file.resolve(location.file))}:${location.line}:${location.column + 1}`
         this.file.problems.push({ where: place ?? where, message: text })

@@ -13,12 +13,10 @@ const IN_PLACE = /^\s*([{["]|\/\*|\/\/.*\n|(syntax|edition)\s*=|message\s)/
 function languageFor(format: string | undefined, text: string): SchemaLanguage {
   const { schemas } = formatNamed(format ?? '')
   const isProto = /^\s*((syntax|edition)\s*=|message\s+\w+\s*\{)/m.test(text)
-  const shown = isProto
-    ? 'protobuf'
-    : /"\$schema"\s*:\s*"https?:\/\/json-schema|"type"\s*:\s*"object"/.test(text) && !/"fields"\s*:\s*\[/.test(text)
-      ? 'json-schema'
-      : 'avro'
-  return schemas ?? languageOf(shown)
+  const isJsonSchema =
+    /"\$schema"\s*:\s*"https?:\/\/json-schema|"type"\s*:\s*"object"/.test(text) && !/"fields"\s*:\s*\[/.test(text)
+  if (schemas || isProto) return schemas ?? languageOf('protobuf')
+  return languageOf(isJsonSchema ? 'json-schema' : 'avro')
 }
 
 /** A schema for a format, given as YAML, as text or as a path, as checked text. `message` picks a type from a file. */
@@ -34,7 +32,8 @@ export async function compileSchema(
   try {
     const isText = typeof given === 'string' && !PRIMITIVE.test(given)
     const path = isText && !IN_PLACE.test(given) ? file.resolve(given) : undefined
-    const written = path ? readText(path) : isText ? given : stringifyJson(given)
+    const inPlace = isText ? given : stringifyJson(given)
+    const written = path ? readText(path) : inPlace
     language = languageFor(format, written)
     const schema = await language.load(await language.compile(written, path ?? file.resolve('schema'), message))
     if (schema.flaw) throw new Error(schema.flaw)

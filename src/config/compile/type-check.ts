@@ -36,7 +36,8 @@ const MISSING_ANNOTATION = /^7(00[5-9]|01\d|02[2-4]|03[1-4]|05[1-3])$/
 
 function nearestPackages(directory: string): string | undefined {
   const here = join(directory, 'node_modules')
-  return existsSync(here) ? here : dirname(directory) === directory ? undefined : nearestPackages(dirname(directory))
+  if (existsSync(here)) return here
+  return dirname(directory) === directory ? undefined : nearestPackages(dirname(directory))
 }
 
 function runCompiler(project: string): Promise<string> {

@@ -43,7 +43,7 @@ export function withRange(plan: Plan, flags: RangeFlags): Plan {
   })
 }
 
-/** Those that the pipeline file names. An internal one belongs to its group, so a backfill has its own. */
+/** Whether the pipeline file names any changelog. An internal changelog belongs to its group, so a backfill has its own. */
 export const hasOwnChangelogs = ({ topicUses }: Plan): boolean =>
   topicUses.some(use => use.role === 'changelog' && !use.isInternal)
 
@@ -57,7 +57,7 @@ function withInternalTopics(plan: Plan): Plan {
     topicUses: plan.topicUses.map(use => ({ ...use, topic: rename(use.topic) })),
     stages: plan.stages.map(stage => ({
       ...stage,
-      repartition: rename(stage.repartition),
+      head: stage.head.kind === 'source' ? stage.head : { ...stage.head, topic: rename(stage.head.topic) },
       tables: stage.tables.map(table => ({ ...table, topic: rename(table.topic) })),
     })),
   }

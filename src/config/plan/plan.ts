@@ -7,43 +7,11 @@ import type { Reading, Writing } from '../../formats/kinds.js'
 import { allSteps, type StepPlan } from '../../steps/contract/kind.js'
 import type { Expression } from '../../steps/runtime/expression.js'
 import type { Resources } from '../machine.js'
-import type { Settings, SourceSettings, TimeSettings } from '../schema.js'
-
-/** A table of the user's, or other state that is stored as one. */
-export interface TablePlan {
-  name: string
-  /** Its changelog. With a directory source it has none. */
-  topic?: string
-  /** Set if it is a step's own state. */
-  step?: string
-  ttlMs?: number
-  /** Set if it holds the times of that table's writes. */
-  timesOf?: string
-}
-
-/** A source's `time`, with its durations in milliseconds. */
-export type TimePlan = TimeSettings & { key: string; graceMs: number; maxAheadMs: number; idleAfterMs: number }
-
-/** A stretch of the steps that runs without a repartition. Each of its partitions is a task. */
-export interface Stage {
-  index: number
-  /** That of the source that it reads, or else of the step that it starts with. */
-  name: string
-  /** Set unless it reads a source. From directories it is no topic, and only a name for the records on their way. */
-  repartition?: string
-  /** Set if it reads a source, and the pipeline has event time. */
-  time?: TimePlan
-  /** Where its source's `directory` is in the file. */
-  directoryWhere?: string
-  patternWhere?: string
-  steps: StepPlan[]
-  /** Unset for the last stage, which writes the sinks. `side` is 1 for the right of a join. */
-  next?: { stage: number; name: string; side: number }
-  /** The state of each of its tasks. A stateless stage has none. */
-  tables: TablePlan[]
-  /** Any worker may take a task's batches, since their order does not matter until they are written. */
-  spread: boolean
-}
+import type { Settings, SourceSettings } from '../schema.js'
+import type { Graph } from './graph.js'
+import { stepNodesOf } from './graph.js'
+import type { SourceHead, Stage, TablePlan, TimePlan } from './stage.js'
+import { readsSource, sourceTimeOf } from './stage.js'
 
 export type DatasetPlan = { name: string; where: string; reading: Reading } & (
   | { file: string; key: string }
@@ -54,13 +22,13 @@ export interface TopicUse {
   role: 'source' | 'sink' | 'dead letters' | 'changelog' | 'repartition'
   topic: string
   where: string
-  /** For a source, a changelog or a repartition: the stage that reads it. */
+  /** For a source, a changelog or a repartition: the stage that reads the topic. */
   stage?: number
-  /** `run` creates it. */
+  /** `run` creates the topic. */
   isInternal?: boolean
 }
 
-/** One level of a sink's folders. It `isField` if its value is just that of the result's field of the same name. */
+/** One level of a sink's folders. With `isField`, the folder's value is just the result's field of the same name. */
 export interface PartitionPlan {
   column: string
   of: Expression
@@ -70,25 +38,29 @@ export interface PartitionPlan {
 /** A sink that names each result's topic has `topicOf` and `topicPattern`, and no `topic`. */
 export type SinkPlan = Writing & { topicOf?: Expression; topicPattern?: string; partitions: PartitionPlan[] }
 
-/** A checked and compiled pipeline, as plain data that can be sent to a worker. */
+/**
+ * A checked and compiled pipeline, as plain data that can be sent to a worker. A compiled plan is frozen. Whatever needs another,
+ * such as a backfill or a dry run, makes a copy that differs.
+ */
 export interface Plan extends Resources {
   file: string
-  settings: Omit<Settings, 'steps'>
+  settings: Omit<Settings, 'steps' | 'sources'> & { sources: Record<string, SourceSettings> }
+  /** How `source` is read, and how each of `sources` is, by name. */
   reading: Reading
-  /** Those of `sources`, by name. */
   readings: Record<string, Reading>
-  /** Each comes before the one that it feeds. The first reads `source`. */
+  graph: Graph
+  /** Each stage comes before the stages that it feeds. The first reads `source`. */
   stages: Stage[]
-  /** Whether its tasks keep time, and take ticks. */
+  /** Whether the plan's tasks keep time, and take ticks. */
   hasTicks: boolean
   /** The default sink comes first. */
   sinks: SinkPlan[]
   datasets: DatasetPlan[]
-  /** Set only if some format needs it. */
+  /** Set only if some format needs a registry. */
   registry?: RegistrySettings
-  /** Records outside it are skipped. */
+  /** For a backfill: records outside this range are skipped. */
   range?: { fromMs: number; toMs: number }
-  /** Its one worker listens there. Only that thread then pauses, so the group does not give up on the replica. */
+  /** Where the one worker listens for a debugger. Only that thread then pauses, so the group does not give up on the replica. */
   inspect?: DebuggerAddress
   /** Records with a sampled `traceparent` get spans. */
   traces?: Sampling
@@ -110,7 +82,8 @@ export function consumerGroupOf(plan: Plan): string {
   return `${liveGroupOf(plan)}.range-${from ?? 'earliest'}-${to ?? 'latest'}`
 }
 
-export const stepsOf = ({ stages }: Plan): StepPlan[] => allSteps(stages.flatMap(stage => stage.steps))
+/** Every step once, in the graph's order. */
+export const stepsOf = ({ graph }: Plan): StepPlan[] => allSteps(stepNodesOf(graph).map(node => node.step))
 
 export const tablesOf = ({ stages }: Plan): TablePlan[] => stages.flatMap(stage => stage.tables)
 
@@ -122,11 +95,17 @@ export const needsStore = (plan: Plan): boolean => hasState(plan) || plan.datase
 export const hasByteKeys = ({ sinks }: Plan): boolean =>
   sinks.every(sink => sink.directory || sink.keyFormat === 'bytes')
 
+export const internalTopicOf = (group: string, name: string, role: 'changelog' | 'repartition'): string =>
+  `${group}.${name}.${role}`
+
+export const isRepartitionOf = (groupId: string, topic: string): boolean =>
+  topic.startsWith(`${groupId}.`) && topic.endsWith('.repartition')
+
 export const timesTableOf = (table: string): string => `ttl:${table}`
 
 export const stateTableOf = (step: string): string => `step:${step}`
 
-/** The source that a stage reads. What holds for the whole run comes from the main one. */
+/** The source that a stage reads. What holds for the whole run comes from the main source. */
 export function sourceOf(
   { settings, reading, readings }: Plan,
   { index, name }: Stage,
@@ -137,35 +116,44 @@ export function sourceOf(
     : { ...settings.sources[name], end, watch, onMissingOffset, reading: readings[name] }
 }
 
-/** The stage that reads the source from which a stage's records come. After a join, that is the left's. */
+/** The main source's `time`, which has what holds for the whole run. Undefined if the pipeline has no event time. */
+export const mainTimeOf = ({ stages }: Plan): TimePlan | undefined => sourceTimeOf(stages[0])
+
+/** The stage that reads the source of a stage's records. For a join that is the left's, or one side's; after a merge, the main line's. */
 export function firstStageOf(plan: Plan, stage: Stage, side = 0): Stage {
-  const feeder = plan.stages.find(({ next }) => next?.stage === stage.index && next.side === side)
-  return feeder ? firstStageOf(plan, feeder) : stage
+  const edge = stage.inputs.find(each => each.side === side)
+  return edge ? firstStageOf(plan, plan.stages[edge.sender]) : stage
 }
 
-/** The path of a source's settings in the pipeline file. */
-export const sourceKeyOf = ({ index, name }: Stage): string => (index === 0 ? 'source' : `sources.${name}`)
+export const sourceStagesOf = ({ stages }: Plan): (Stage & { head: SourceHead })[] => stages.filter(readsSource)
 
-/** Whether a stage's input may gain partitions. Only a repartition by itself keeps nothing by a key that Millrace has hashed. */
-export const mayGrow = ({ repartition, steps, tables }: Stage): boolean =>
-  !repartition || (steps[0].groups?.setsKey === true && tables.length === 1)
+export const laterStagesOf = ({ stages }: Plan): Stage[] => stages.filter(stage => !readsSource(stage))
 
-export const sourceStagesOf = ({ stages }: Plan): Stage[] => stages.filter(stage => !stage.repartition)
+/** The stages that a stage sends records to. */
+export const receiversOf = ({ stages }: Pick<Plan, 'stages'>, { outputs }: Stage): Stage[] =>
+  stages.filter(stage => outputs.some(edge => edge.receiver === stage.index))
 
-/** Whether a later stage is a join, which has another side that could be waiting for this stage. */
-export const leadsToJoin = (plan: Plan, { next }: Stage): boolean =>
-  next !== undefined &&
-  (plan.stages[next.stage].steps[0].groups?.with !== undefined || leadsToJoin(plan, plan.stages[next.stage]))
+/** Whether a later stage has several inputs, as a join has, so that another input there could be waiting for this stage. */
+export const leadsToSeveralInputs = (plan: Plan, stage: Stage): boolean =>
+  receiversOf(plan, stage).some(receiver => receiver.inputs.length > 1 || leadsToSeveralInputs(plan, receiver))
 
 /** The topics that a stage's tasks read. */
 export const inputTopicsOf = (plan: Plan, stage: Stage): string[] =>
-  stage.repartition ? [stage.repartition] : (sourceOf(plan, stage).topics ?? [])
+  stage.head.kind === 'repartition' ? [stage.head.topic] : (sourceOf(plan, stage).topics ?? [])
 
 export const usesKafka = ({ settings, sinks }: Plan): boolean =>
   [settings.source, settings.deadLetter, ...sinks].some(each => !each.directory)
 
 export const isBounded = ({ settings: { source } }: Plan): boolean =>
   source.topics ? source.end !== undefined : !source.watch
+
+/** A copy of a plan with other settings for its sources. */
+export function withSources(plan: Plan, change: (source: SourceSettings, stage: Stage) => SourceSettings): Plan {
+  const { settings } = plan
+  const [main, ...others] = sourceStagesOf(plan)
+  const sources = Object.fromEntries(others.map(stage => [stage.name, change(settings.sources[stage.name], stage)]))
+  return { ...plan, settings: { ...settings, source: change(settings.source, main), sources } }
+}
 
 /** For a replay or a dry run, where records are expected to fail: no `stopAfter`, and one worker for each partition. */
 export const withoutStopAfter = (plan: Plan, workers: number): Plan => ({

@@ -1,15 +1,16 @@
-import type { Plan, SinkPlan, Stage, TopicUse } from './plan.js'
-import { inputTopicsOf, liveGroupOf, sourceOf, sourceStagesOf } from './plan.js'
+import type { Plan, SinkPlan, TopicUse } from './plan.js'
+import { inputTopicsOf, liveGroupOf, sourceOf, sourceStagesOf, withSources } from './plan.js'
+import type { SourceHead, Stage } from './stage.js'
 
 /** Which topics a pipeline's patterns stand for. */
 
 export const wholeName = (pattern: string): RegExp => new RegExp(`^(?:${pattern})$`)
 
-/** A backfill's internal topics too, and those of steps that the pipeline no longer has. */
+/** This also holds for a backfill's internal topics, and for the topics of steps that the pipeline no longer has. */
 const isInternal = (plan: Plan, topic: string): boolean =>
   topic.startsWith(`${liveGroupOf(plan)}.`) && /\.(changelog|repartition)$/.test(topic)
 
-/** Whether a sink's `topicFrom` may name a topic. One that has another part in the pipeline is never a result's. */
+/** Whether a sink's `topicFrom` may name a topic. A topic that has another part in the pipeline never takes results. */
 export const mayReceive = (plan: Plan, pattern: RegExp, topic: string): boolean =>
   pattern.test(topic) &&
   /^(?!\.\.?$|__)[\w.-]{1,249}$/.test(topic) &&
@@ -19,8 +20,10 @@ export const mayReceive = (plan: Plan, pattern: RegExp, topic: string): boolean 
 export const routingSinkOf = (plan: Plan, topic: string): SinkPlan | undefined =>
   plan.sinks.find(({ topicPattern }) => topicPattern && mayReceive(plan, wholeName(topicPattern), topic))
 
-/** The topics of each source that has a pattern. One that two patterns match goes to the first. */
-export function matchesIn(plan: Plan, existing: string[]): [Stage, string[]][] {
+type Match = [stage: Stage & { head: SourceHead }, topics: string[]]
+
+/** The topics of each source that has a pattern. A topic that two patterns match goes to the first. */
+export function matchesIn(plan: Plan, existing: string[]): Match[] {
   const stages = sourceStagesOf(plan).filter(stage => sourceOf(plan, stage).topicPattern)
   const isMatched = (use: TopicUse): boolean => use.role === 'source' && stages.some(stage => stage.index === use.stage)
   const fixed = { ...plan, topicUses: plan.topicUses.filter(use => !isMatched(use)) }
@@ -35,18 +38,21 @@ export function matchesIn(plan: Plan, existing: string[]): [Stage, string[]][] {
   })
 }
 
-export const differsFrom = (plan: Plan, matches: [Stage, string[]][]): boolean =>
+export const differsFrom = (plan: Plan, matches: Match[]): boolean =>
   matches.some(([stage, topics]) => String(topics) !== String(inputTopicsOf(plan, stage)))
 
-/** Changes the plan in place, since every part of a run reads its topics from there. */
-export function takeMatches(plan: Plan, matches: [Stage, string[]][]): void {
-  for (const [stage, topics] of matches) {
-    const own = inputTopicsOf(plan, stage)
-    own.splice(0, own.length, ...topics)
-    const where = stage.patternWhere as string
-    plan.topicUses = [
-      ...topics.map(topic => ({ role: 'source' as const, topic, where, stage: stage.index })),
-      ...plan.topicUses.filter(use => use.role !== 'source' || use.stage !== stage.index),
-    ]
+/** A copy of a plan in which each source that has a pattern reads the topics that the pattern matches. */
+export function withMatches(plan: Plan, matches: Match[]): Plan {
+  const matched = matches.flatMap(([{ index, head }, topics]) =>
+    topics.map(topic => ({ role: 'source' as const, topic, where: head.patternWhere, stage: index })),
+  )
+  const isReplaced = ({ role, stage }: TopicUse): boolean =>
+    role === 'source' && matches.some(([{ index }]) => index === stage)
+  return {
+    ...withSources(plan, (source, stage) => ({
+      ...source,
+      topics: matches.find(([{ index }]) => index === stage.index)?.[1] ?? source.topics,
+    })),
+    topicUses: [...matched, ...plan.topicUses.filter(use => !isReplaced(use))],
   }
 }

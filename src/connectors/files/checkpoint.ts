@@ -6,7 +6,7 @@ import { z } from 'zod'
 import { codeOf, Invalid, pathFault } from '../../common/errors.js'
 import { shortPath } from '../../common/host/paths.js'
 import { hiddenPath, syncDirectory, tryLock, withFile, writing } from './disk.js'
-import type { StoredStages } from './stages.js'
+import { storedStagesCodec } from './stored-stages.js'
 
 /**
  * Version 1 lacks only a file's `place` and `head`. Version 3 adds `sources` and `stages`, and version 4 an output's `folder`.
@@ -44,7 +44,7 @@ const stored = z.object({
   tables: z.object({ generation: z.number(), bytes: z.number(), snapshotBytes: z.number() }),
   /** As `files`, for the other sources, by name. */
   sources: z.array(z.tuple([z.string(), z.array(z.tuple([z.string(), fileEntry]))])).default([]),
-  stages: z.custom<StoredStages>(value => typeof value === 'object').optional(),
+  stages: z.looseObject({}).transform(storedStagesCodec.decode).optional(),
 })
 
 export type FileEntry = z.infer<typeof fileEntry>
@@ -84,6 +84,11 @@ export async function findAbandoned(own: string, prefix: string): Promise<string
     if (unlock) abandoned.push(path)
   }
   return abandoned
+}
+
+function versionOf({ outputs, stages, sources }: CheckpointContents): number {
+  if (outputs.some(output => output.folder)) return VERSION
+  return stages || sources.size > 0 ? 3 : 2
 }
 
 const blank = (): CheckpointContents => ({
@@ -130,10 +135,11 @@ export class Checkpoint {
       draft.sources.size > 0 ? Array.from(draft.sources, ([name, files]) => [name, [...files]]) : undefined
     const text = JSON.stringify({
       ...draft,
-      version: draft.outputs.some(output => output.folder) ? VERSION : draft.stages || sources ? 3 : 2,
+      version: versionOf(draft),
       files: [...draft.files],
       replayed: [...draft.replayed],
       sources,
+      stages: draft.stages && storedStagesCodec.encode(draft.stages),
     })
     this.changed = false
     await writing(path, async () => {

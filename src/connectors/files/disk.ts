@@ -40,20 +40,20 @@ export async function withFile<T>(
   }
 }
 
-/** Makes new names in a directory last. Windows has no such call. */
+/** Makes the new names in a directory durable. Windows has no such call. */
 export async function syncDirectory(path: string): Promise<void> {
   if (process.platform !== 'win32') await withFile(path, 'r', handle => handle.sync())
 }
 
-/** Makes a directory below one that exists, and makes the new names last. */
+/** Creates a directory below the existing directory `top`, and makes the new names durable. */
 export async function makeDirectories(path: string, top: string): Promise<void> {
   if ((await mkdir(path, { recursive: true })) === undefined) return
   for (let made = path; made.length > top.length; made = dirname(made)) await syncDirectory(dirname(made))
 }
 
-/** Takes a lock that the system releases when the process dies. Gives the function that releases it, or undefined if it is held. */
+/** Takes a lock that the system releases when the process dies. Returns its release function, or undefined if the lock is taken. */
 export function tryLock(path: string): (() => void) | undefined {
-  // Its version is pinned: 1.6 crashes Node 20 as it loads.
+  // This package's version is pinned: 1.6 crashes Node 20 as it loads.
   const locks: { tryLock(descriptor: number): boolean } = createRequire(import.meta.url)('fs-native-extensions')
   mkdirSync(dirname(path), { recursive: true })
   const descriptor = openSync(path, 'a')

@@ -5,7 +5,7 @@ import { codeOf, Invalid, pathFault } from '../../common/errors.js'
 import { shortPath } from '../../common/host/paths.js'
 
 export interface ListedFile {
-  /** Its path below the directory, with forward slashes. */
+  /** The file's path below the directory, with forward slashes. */
   name: string
   path: string
   /** Changes whenever the file does. */
@@ -31,7 +31,7 @@ export async function listFiles(directory: string, pattern: string, excluded: st
       const name = prefix + entry.name
       const path = join(directory, name)
       if (NOT_DATA.test(entry.name) || excluded.includes(path)) continue
-      // Anything may vanish between the listing and the look.
+      // A file or folder may vanish after it has been listed.
       if (entry.isDirectory())
         await (descends(pattern) &&
           visit(`${name}/`).catch(error => codeOf(error) === 'ENOENT' || Promise.reject(error)))
@@ -55,7 +55,7 @@ export async function listFiles(directory: string, pattern: string, excluded: st
       `cannot read the directory ${shortPath(directory)}: ${codeOf(error) === 'ENOENT' ? 'it does not exist' : pathFault(error)}`,
     )
   })
-  // The folder month=2 comes before month=10, or its rows would be late.
+  // Numbers sort by value: the folder month=2 must come before month=10, or its rows would be late.
   const keyOf = ({ name }: ListedFile): string =>
     `${name.replace(/(?<==)\d+(?=\/)/g, digits => digits.padStart(20, '0'))}\0${name}`
   return files

@@ -1,6 +1,7 @@
 import { constants, existsSync } from 'node:fs'
 import { mkdir, readdir, rename, rm, stat } from 'node:fs/promises'
 import { basename, dirname, join, relative, resolve } from 'node:path'
+import { groupBy } from '../../common/collections.js'
 import { codeOf, Fatal } from '../../common/errors.js'
 import { shortPath } from '../../common/host/paths.js'
 import { allSettled } from '../../common/time/waiting.js'
@@ -15,10 +16,10 @@ export interface Rolling {
   rollMs: number
 }
 
-/** For a file whose format has a footer: gives what makes the real file from the committed rows. */
+/** For a file whose format has a footer: returns the function that makes the real file from the committed rows. */
 export type FinisherOf = (place: Place) => ((from: string, to: string) => Promise<void>) | undefined
 
-/** A file is hidden in the sink's own directory, beside `path`. If it has a `folder`, it moves there when it gets its name. */
+/** A growing file is hidden in the sink's directory, beside `path`. It moves to its `folder`, if any, when it is published. */
 export interface Place {
   path: string
   folder?: PartitionFolder
@@ -31,7 +32,7 @@ interface GrowingFile extends Place {
   openedAt: number
 }
 
-/** A file is open only while it is written or synced, and no more than this many are at once. */
+/** A file is open only while it is written or synced, and no more than this many files are open at once. */
 const MAX_OPEN_FILES = 16
 /** Beyond this many, the file that has gone longest without a row is finished early. */
 const MAX_GROWING_FILES = 10_000
@@ -43,7 +44,7 @@ async function inBatches<Item>(items: Item[], work: (item: Item) => Promise<unkn
     await allSettled(items.slice(at, at + MAX_OPEN_FILES).map(work))
 }
 
-/** False if the hidden file is gone, since it was renamed before the last run ended. */
+/** Truncates a hidden file to its committed bytes. Returns false if the last run had already renamed the file. */
 function cutToCommitted(path: string, bytes: number): Promise<boolean> {
   return writing(dirname(path), async () => {
     const found = await stat(hiddenPath(path)).catch(error =>
@@ -61,14 +62,18 @@ function cutToCommitted(path: string, bytes: number): Promise<boolean> {
 }
 
 /**
- * Directories of output. A file grows under a hidden name, and the checkpoint says how much of it has committed. It gets
- * its real name only when all of it has, so a reader never sees a part, or anything that a restart would write again.
+ * Writes directories of output. A file grows under a hidden name, and the checkpoint says how much of it has committed.
+ * The file gets its real name only when all of it has committed, so a reader never sees a partial file, or anything
+ * that a restart would write again.
  */
 export class FileSink implements Sink {
-  /** All that are hidden, oldest first; and by folder, those that take more rows, with the last written last. */
+  /**
+   * `files` has every hidden file, oldest first. `growing` has the files that still take rows, by folder, least
+   * recently written first.
+   */
   private files: GrowingFile[] = []
   private readonly growing = new Map<string, GrowingFile>()
-  /** By directory. What was learned from rows that do not commit is forgotten with them. */
+  /** The CSV columns of each directory. Columns that were learned from uncommitted rows are forgotten with those rows. */
   private columns = new Map<string, LearnedColumns>()
   private committedColumns = new Map<string, LearnedColumns>()
 
@@ -111,7 +116,7 @@ export class FileSink implements Sink {
       added.set(file, parts)
     }
     await inBatches([...added], ([{ path, bytes }, parts]) => {
-      // A file that something else has removed must not begin again in its middle.
+      // If something else has removed the file, it must not be created again with its start missing.
       const isNew = bytes === parts.reduce((sum, part) => sum + part.length, 0)
       const flags = constants.O_WRONLY | constants.O_APPEND | (isNew ? constants.O_CREAT : 0)
       return writing(dirname(path), () =>
@@ -128,7 +133,8 @@ export class FileSink implements Sink {
     await inBatches(unsynced, ({ path }) =>
       writing(dirname(path), () => withFile(hiddenPath(path), 'r+', handle => handle.sync())),
     )
-    for (const directory of new Set(unsynced.flatMap(file => (file.syncedBytes === 0 ? dirname(file.path) : []))))
+    const created = unsynced.filter(file => file.syncedBytes === 0)
+    for (const directory of new Set(created.map(file => dirname(file.path))))
       await writing(directory, () => syncDirectory(directory))
     for (const file of unsynced) file.syncedBytes = file.bytes
     if (checkpoint.changed || unsynced.length > 0) {
@@ -188,16 +194,9 @@ export class FileSink implements Sink {
     return file
   }
 
-  /** A folder's files appear in their order. Making a file that has a footer takes much memory, so those take turns. */
+  /** A folder's files are published in order. Making a file that has a footer takes much memory, so such files share one queue. */
   private async publishAll(places: Place[]): Promise<void> {
-    const queues = new Map<string, Place[]>()
-    for (const place of places) {
-      const key = this.finisherOf(place) ? '' : folderOf(dirname(place.path), place.folder)
-      queues
-        .set(key, queues.get(key) ?? [])
-        .get(key)
-        ?.push(place)
-    }
+    const queues = groupBy(places, place => (this.finisherOf(place) ? '' : folderOf(dirname(place.path), place.folder)))
     await inBatches([...queues.values()], async queue => {
       for (const place of queue) await this.publish(place)
     })
@@ -205,7 +204,7 @@ export class FileSink implements Sink {
       await writing(directory, () => syncDirectory(directory))
   }
 
-  /** Whichever step a crash follows, the next run finds either the rows, which it finishes again, or the real file. */
+  /** After a crash at any step, the next run finds either the real file, or the hidden rows, which it finishes again. */
   private publish(place: Place): Promise<void> {
     const finish = this.finisherOf(place)
     const [rows, made] = [hiddenPath(place.path), hiddenPath(`${place.path}.made`)]

@@ -69,6 +69,7 @@ export class FileSource implements Source {
     const { streaks, starts = 0 } = checkpoint.draft
     const counts = this.parts.name ? { failures: [] } : { failures: progress === 'files' ? streaks : [], starts }
     feed.open({ stage: 0, partition: 0, positions: [{ input: inputOf(this.parts), next: 0, ...counts }] })
+    feed.ready({ stage: 0, partition: 0 })
     const session = new FileSession(this.parts, feed, signal)
     session.read(() => this.list()).catch(error => feed.end(error))
     return session

@@ -4,7 +4,9 @@ import { Invalid, pathFault } from '../../common/errors.js'
 import { shortPath } from '../../common/host/paths.js'
 import type { Checkpoint } from './checkpoint.js'
 import { withFile, writing } from './disk.js'
-import { noStages, type StageStorage, type StoredStages } from './stages.js'
+import type { StageStorage } from './stages.js'
+import type { StoredStages } from './stored-stages.js'
+import { noStages } from './stored-stages.js'
 
 /** The stages of a directory source. Their positions are in the checkpoint, and the records between them in files beside it. */
 export class Spool implements StageStorage {

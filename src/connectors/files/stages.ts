@@ -1,8 +1,10 @@
 import { asBuffer, takeBuffer } from '../../common/bytes/buffer-pool.js'
 import { Invalid } from '../../common/errors.js'
 import { allSettled } from '../../common/time/waiting.js'
-import { type Plan, type Stage, sourceStagesOf } from '../../config/plan/plan.js'
-import { type Shape, shapeOf } from '../../config/plan/state-digests.js'
+import { laterStagesOf, type Plan, sourceStagesOf, stepsOf } from '../../config/plan/plan.js'
+import type { Stage } from '../../config/plan/stage.js'
+import { isLastStage, readsSource, repartitionTopicOf } from '../../config/plan/stage.js'
+import { stateDigestsOf } from '../../config/plan/state-digests.js'
 import { Resumption } from '../../core/time/resume.js'
 import { AT, writeInt64 } from '../../formats/record-batch/layout.js'
 import type { InputPartition } from '../../model/chunk.js'
@@ -10,6 +12,7 @@ import { wrapFeed } from '../../model/feeds.js'
 import type { Piece, TableWrite } from '../../model/piece.js'
 import type { Feed, Position, Session, Sink, Source } from '../../model/ports.js'
 import { NEVER, type TaskTime } from '../../model/time.js'
+import type { Segment, StoredStages } from './stored-stages.js'
 import type { TableLog } from './table-log.js'
 
 const LEFT_OPEN =
@@ -17,26 +20,10 @@ const LEFT_OPEN =
 /** The sources wait while this many segments are unread. */
 const MAX_SEGMENTS = 16
 
-/** The record batches that one commit has sent to one stage. */
-interface Segment {
-  stage: string
-  from: number
-  to: number
-}
-
-export interface StoredStages {
-  shape: Shape
-  /** By the stage's name. Only a stage that reads no source has its position here. */
-  tasks: Record<string, { time?: TaskTime } & Partial<Omit<Position, 'input'>>>
-  segments: Segment[]
-}
-
-export const noStages = (): StoredStages => ({ shape: {}, tasks: {}, segments: [] })
-
-export const resumptionOf = ({ stages }: Plan, { tasks }: StoredStages): Resumption =>
+export const resumptionOf = (plan: Plan, { tasks }: StoredStages): Resumption =>
   new Resumption(
-    stages.flatMap(stage => [tasks[stage.name]?.time ?? []].flat().map(time => ({ stage, time }))),
-    stages[0].time,
+    plan,
+    plan.stages.flatMap(stage => [tasks[stage.name]?.time ?? []].flat().map(time => ({ stage, time }))),
   )
 
 const fileOf = ({ stage, from }: Segment): string => `${stage}-${from}`
@@ -61,8 +48,8 @@ interface LocalStagesParts {
 }
 
 /**
- * Runs a plan's stages with no broker. Each has one task. In place of an internal topic, this is a sink for what one stage
- * sends, which commits with the checkpoint, and the source from which the next stage reads it.
+ * Runs a plan's stages with no broker. Each stage has one task. In place of the internal topics, this class is both a sink for
+ * what the stages send, which commits with the checkpoint, and the source from which the later stages read that.
  */
 export class LocalStages implements Source, Sink {
   private unsent = new Map<Stage, Buffer[]>()
@@ -77,7 +64,7 @@ export class LocalStages implements Source, Sink {
 
   async write(pieces: Piece[]): Promise<void> {
     for (const { topic, bytes } of pieces.flatMap(piece => piece.batches)) {
-      const stage = this.parts.plan.stages.find(each => each.repartition === topic)
+      const stage = this.parts.plan.stages.find(each => repartitionTopicOf(each) === topic)
       if (stage && !this.unsent.has(stage)) this.unsent.set(stage, [])
       if (stage) this.unsent.get(stage)?.push(Buffer.from(asBuffer(bytes)))
     }
@@ -120,7 +107,7 @@ export class LocalStages implements Source, Sink {
     const run = resumption.nextRun(false)
     const timeOf = (stage: Stage, inputs: InputPartition[]): TaskTime | undefined => {
       if (!plan.hasTicks) return undefined
-      if (isReplay && !stage.repartition) return resumption.forReplay()
+      if (isReplay && readsSource(stage)) return resumption.forReplay()
       const own = { stage, stored: stored.tasks[stage.name]?.time, inputs: inputs.map(input => input.id) }
       return resumption.timeOf({ ...own, tasks: 1, isAdded: false }, run, NEVER)
     }
@@ -128,7 +115,7 @@ export class LocalStages implements Source, Sink {
     this.committed = [...stored.segments]
     await Promise.all([tables?.restore(), storage.keepOnly(stored.segments.map(fileOf))])
     const owners = new Map<string, { stage: Stage; source?: number }>()
-    for (const stage of plan.stages.filter(each => each.repartition)) {
+    for (const stage of laterStagesOf(plan)) {
       const input = { id: `the input of ${stage.name}`, partition: 0 }
       const { next = 0, failures = [], starts = 0 } = stored.tasks[stage.name] ?? {}
       owners.set(input.id, { stage })
@@ -151,8 +138,8 @@ export class LocalStages implements Source, Sink {
           inputs = positions.map(position => position.input)
           for (const { id } of inputs) owners.set(id, { stage, source: index })
           feed.open({ stage: stage.index, partition: 0, positions, time: timeOf(stage, inputs) })
-          feed.ready({ stage: stage.index, partition: 0 })
         },
+        ready: () => feed.ready({ stage: stage.index, partition: 0 }),
         wants: input => this.committed.length < MAX_SEGMENTS && feed.wants(input),
         end: reason => {
           if (reason instanceof Invalid && plan.hasTicks && !isReplay)
@@ -189,29 +176,29 @@ export class LocalStages implements Source, Sink {
         this.committed = [...stored.segments]
         await Promise.all([tables?.compact(), ...read.map(segment => storage.remove(fileOf(segment)))])
         await bySource(positions, (session, own) => session.committed(own))
-        if (!isReplay && positions.some(each => !stageOf(each).next && (each.time?.ended ?? 0) >= run))
-          feed.end('finished')
+        const hasEnded = ({ name }: Stage): boolean => (stored.tasks[name]?.time?.endedRun ?? 0) >= run
+        if (!isReplay && plan.stages.filter(isLastStage).every(hasEnded)) feed.end('finished')
       },
     }
   }
 
-  private store({ name, repartition }: Stage, { next, failures, starts, time }: Position): void {
+  private store(stage: Stage, { next, failures, starts, time }: Position): void {
     const { plan, storage } = this.parts
     const { stored } = storage
+    const { name } = stage
     const newest = [time, stored.tasks[name]?.time].reduce((a, b) => (a && (!b || a.version >= b.version) ? a : b))
-    stored.shape = shapeOf(plan)
-    stored.tasks[name] = repartition ? { next, failures, starts, time: newest } : { time: newest }
-    stored.segments = stored.segments.filter(({ stage, to }) =>
-      stage === name ? to > next : plan.stages.some(each => each.name === stage),
+    stored.digests = stateDigestsOf(plan)
+    stored.tasks[name] = readsSource(stage) ? { time: newest } : { next, failures, starts, time: newest }
+    stored.segments = stored.segments.filter(segment =>
+      segment.stage === name ? segment.to > next : plan.stages.some(each => each.name === segment.stage),
     )
     storage.changed()
   }
 
-  /** Its stage takes no input until its parked records have gone, which only the clock can bring about. */
+  /** A segment is held up if its stage takes no input until the stage's parked records have gone, which only the clock can bring about. */
   private isHeldUp({ stage }: Segment): boolean {
     const { time } = this.parts.storage.stored.tasks[stage] ?? {}
-    const limits = this.parts.plan.stages.flatMap(each => each.steps)
-    return limits.some(({ name, retry }) => retry && (time?.parked[name] ?? 0) >= retry.maxParked)
+    return stepsOf(this.parts.plan).some(({ name, retry }) => retry && (time?.parked[name] ?? 0) >= retry.maxParked)
   }
 
   private async pump(
@@ -233,7 +220,7 @@ export class LocalStages implements Source, Sink {
       feed.push({
         input,
         bytes,
-        framing: { kind: 'topic', topic: stage.repartition as string, partition: 0 },
+        framing: { kind: 'topic', topic: repartitionTopicOf(stage) as string, partition: 0 },
         from: next,
         to: segment.to,
         behind: false,

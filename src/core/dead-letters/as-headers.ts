@@ -1,7 +1,8 @@
-/** A dead letter on a topic: the input's own key, value and headers, and the rest in more headers. */
+/** A dead letter on a topic: the input's own key, value and headers, with the details of the failure in extra headers. */
 
 import { readExactHeaders, type WritableHeader } from '../../formats/record-batch/headers.js'
-import { keyOf, payloadOf, type RawRecord } from '../../model/chunk.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { keyOf, payloadOf } from '../../model/raw-record.js'
 import type { DeadLetter } from './dead-letter.js'
 
 const PREFIX = 'millrace.'
@@ -36,7 +37,7 @@ export function headersOf(letter: DeadLetter): WritableHeader[] {
     'payload.omitted': letter.omitted || undefined,
     'payload.crc32': letter.checksum,
     replayable: letter.replayable && undefined,
-    carried: letter.carried,
+    carried: letter.content,
     version: letter.version,
   }
   const ours = Object.entries(fields).flatMap(([name, value]) =>
@@ -53,7 +54,7 @@ function listOf(json: string | undefined): string[] | undefined {
   }
 }
 
-/** Undefined for a record that is no dead letter. */
+/** Undefined for a record that is not a dead letter. */
 export function fromRecord(raw: RawRecord): DeadLetter | undefined {
   const headers = readExactHeaders(raw)
   const text = (name: string): string | undefined =>
@@ -90,6 +91,6 @@ export function fromRecord(raw: RawRecord): DeadLetter | undefined {
     checksum: number('payload.crc32'),
     replayable: text('replayable') !== 'false',
     sourceName: text('source.name'),
-    carried: text('carried'),
+    content: text('carried'),
   }
 }

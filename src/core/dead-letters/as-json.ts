@@ -35,8 +35,10 @@ interface Line {
 const base64Of = (bytes: Buffer | null): string | undefined =>
   bytes && !isUtf8(bytes) ? bytes.toString('base64') : undefined
 
-const bytesOf = (text: string | null | undefined, base64: string | undefined): Buffer | null =>
-  base64 !== undefined ? Buffer.from(base64, 'base64') : text === undefined || text === null ? null : Buffer.from(text)
+function bytesOf(text: string | null | undefined, base64: string | undefined): Buffer | null {
+  if (base64 !== undefined) return Buffer.from(base64, 'base64')
+  return text === undefined || text === null ? null : Buffer.from(text)
+}
 
 export function toLine(letter: DeadLetter): string {
   const { code, reason, step, stack, source, place, key, value, headers, pipeline, attempts, version } = letter
@@ -69,7 +71,7 @@ export function toLine(letter: DeadLetter): string {
     payloadOmitted: letter.omitted || undefined,
     payloadCrc32: letter.checksum,
     replayable: letter.replayable ? undefined : false,
-    carried: letter.carried,
+    carried: letter.content,
     stack,
     pipeline,
     time: new Date(letter.time).toISOString(),
@@ -79,7 +81,7 @@ export function toLine(letter: DeadLetter): string {
   return JSON.stringify(line)
 }
 
-/** Undefined for a line that is no dead letter. */
+/** Undefined for a line that is not a dead letter. */
 export function fromLine(text: string): DeadLetter | undefined {
   try {
     const line: Line = JSON.parse(text)
@@ -112,7 +114,7 @@ export function fromLine(text: string): DeadLetter | undefined {
       checksum: line.payloadCrc32,
       replayable: line.replayable !== false,
       sourceName: source.name,
-      carried: line.carried,
+      content: line.carried,
     }
   } catch {
     return undefined

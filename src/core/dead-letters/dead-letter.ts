@@ -1,8 +1,13 @@
 import { crc32 } from '@node-rs/crc32'
-import { payloadOf, type RawRecord, type RecordSource } from '../../model/chunk.js'
+import type { RecordSource } from '../../model/origin.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { payloadOf } from '../../model/raw-record.js'
 
-/** The latest, of both stored forms. Only a dead letter that has `carried` or `sourceName` needs it, and all others are of version 1. */
-export const DEAD_LETTER_VERSION = 2
+/**
+ * A dead letter has the least version that will do, so that a release which would misread it refuses it, and no other release does.
+ * `staged` is for a dead letter with `content` or `sourceName`, and `setAside` for a record that one step has set aside.
+ */
+export const LETTER_VERSIONS = { plain: 1, staged: 2, setAside: 3 }
 
 export interface DeadLetter {
   version: number
@@ -11,28 +16,28 @@ export interface DeadLetter {
   reason: string
   step: string
   stack?: string
-  /** When it became a dead letter. */
+  /** When the record became a dead letter. */
   time: number
   source: RecordSource
-  /** Its offset or line. An aggregate has the first and last of its batch. */
+  /** The record's offset or line. An aggregate has the first and last of its batch. */
   place: number
   lastPlace?: number
   timestamp: number
   key: Buffer | null
   value: Buffer | null
-  /** The input's own. */
+  /** The input's own headers. */
   headers: { key: Buffer; value: Buffer | null }[]
-  /** How many times it has failed. */
+  /** How many times the record has failed. */
   attempts: number
   /** The payload was too large to keep, and is only at the source. */
   omitted: boolean
   /** The omitted payload's CRC-32, since its source may hold another record in that place by the time of a replay. */
   checksum?: number
   replayable: boolean
-  /** Set if it is a record of one of `sources`, and not of `source`. */
+  /** Set if the record is from one of `sources`, and not from `source`. */
   sourceName?: string
-  /** Set if it failed after a repartition, or is a result or a timer: where a replay sends it, as JSON. Its value is then JSON too. */
-  carried?: string
+  /** Set unless the record is as its source gave it: what `failedContentOf` gives, which tells a replay where to send the record. The value is then JSON. */
+  content?: string
 }
 
 export const withoutPayload = (letter: DeadLetter): DeadLetter => ({
@@ -41,7 +46,7 @@ export const withoutPayload = (letter: DeadLetter): DeadLetter => ({
   omitted: true,
   checksum: letter.value ? crc32(letter.value) : undefined,
   // What entered a later stage is nowhere else to be had.
-  ...(letter.carried && { carried: undefined, replayable: false }),
+  ...(letter.content && { content: undefined, replayable: false }),
 })
 
 /** Whether a record from the dead letter's place in its source is the one that it omits, as far as the dead letter tells. */

@@ -1,7 +1,8 @@
 import type { Decoder, Provenance } from '../../formats/codec.js'
 import { createDecoder, type Reading } from '../../formats/kinds.js'
 import type { Registry } from '../../formats/registry/client.js'
-import { layoutOf, type RawRecord } from '../../model/chunk.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { layoutOf } from '../../model/raw-record.js'
 import { schemaHeaderOf } from './schema-headers.js'
 
 /** Decodes the keys or the values of records. Sources, datasets and commands all read through it, and so read alike. */

@@ -1,6 +1,8 @@
 import { BadData, messageOf } from '../../common/errors.js'
 import { MAX_RECORD_BYTES, RECORD_TOO_LARGE } from '../../common/limits.js'
-import { hasByteKeys, type JsonPath, type Plan, type Stage, sourceOf, stepsOf } from '../../config/plan/plan.js'
+import { hasByteKeys, type JsonPath, type Plan, sourceOf, stepsOf } from '../../config/plan/plan.js'
+import type { Stage } from '../../config/plan/stage.js'
+import { readsSource } from '../../config/plan/stage.js'
 import { adviceFor } from '../../formats/hints.js'
 import { patched } from '../../formats/json/exact.js'
 import { decodeJson, parseJson } from '../../formats/json/parse.js'
@@ -12,8 +14,12 @@ import { keyReadingOf } from '../../formats/kinds.js'
 import { copyOf, readHeaders } from '../../formats/record-batch/headers.js'
 import type { Registry } from '../../formats/registry/client.js'
 import type { Schema } from '../../formats/schema.js'
-import { keyOf, layoutOf, payloadOf, type RawRecord } from '../../model/chunk.js'
-import { CARRIED_HEADER, type Carried } from '../../model/content.js'
+import { deepCopy } from '../../formats/types/deep-copy.js'
+import type { Envelope } from '../../model/content.js'
+import { envelopeOf } from '../../model/content.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { dueResultOf, keyOf, layoutOf, payloadOf } from '../../model/raw-record.js'
+import { CONTENT_HEADER } from '../../model/stored/content.js'
 import { type InputRecord, Row } from '../../steps/contract/row.js'
 import { keyOfGroup } from '../../steps/grouping/key.js'
 import type { SchemaNames } from '../repartition/schema-names.js'
@@ -52,7 +58,7 @@ export class RecordDecoder {
     registry: Registry | undefined,
     schemas: SchemaNames,
   ): Promise<RecordDecoder> {
-    if (stage.repartition)
+    if (!readsSource(stage))
       return new RecordDecoder(
         new PartDecoder({ decode: decodeJson }, 'value'),
         undefined,
@@ -78,11 +84,11 @@ export class RecordDecoder {
   async prepare(raws: RawRecord[], readAt: number): Promise<void> {
     if (!this.values.usesRegistry && !this.keys?.usesRegistry && !this.plan.hasTicks) return
     for (const raw of raws) {
-      const { replay, carried } = raw
-      if (replay === 'kept') continue
-      const key = carried ? this.schemas.prepare(carried.keySchema) : this.keys?.prepare(raw, readAt)
+      const envelope = envelopeOf(raw.content)
+      if (!envelope && raw.content.kind !== 'source') continue
+      const key = envelope ? this.schemas.prepare(envelope.keySchema) : this.keys?.prepare(raw, readAt)
       if (key) await key
-      const value = carried ? this.schemas.prepare(carried.schema) : this.values.prepare(raw, readAt)
+      const value = envelope ? this.schemas.prepare(envelope.schema) : this.values.prepare(raw, readAt)
       if (value) await value
     }
   }
@@ -92,74 +98,87 @@ export class RecordDecoder {
     return this.schemas.nameOf(schema)
   }
 
-  /** The input's own bytes, if they are the row's key as JSON. A key that was spelt anew would move to another partition. */
+  /** The input's own bytes, if those bytes are the row's key as JSON. A key that was spelt anew would move to another partition. */
   spelledKey({ record, input }: Row): Buffer | undefined {
     const raw = input?.raw
-    const key = raw && (raw.carried ? raw.carried.keyPatches : this.formats.key === 'json') ? keyOf(raw) : null
+    const isJson =
+      raw?.content.kind === 'source' ? this.formats.key === 'json' : raw && envelopeOf(raw.content)?.keyPatches
+    const key = raw && isJson ? keyOf(raw) : null
     return key && stringifyJson(record.key) === stringifyJson(decodeJson(key, 0, key.length)) ? key : undefined
   }
 
   /** Throws if the record does not decode. */
   rowOf(input: InputRecord, warn: (message: string) => void): Row {
     const { raw } = input
-    const { bytes, keyStart, keyEnd, valueStart, valueEnd } = raw
+    const { content, bytes, valueStart, valueEnd } = raw
     if (raw.broken !== undefined) throw new BadData(raw.broken, raw.broken)
-    if (raw.carried) return this.carriedRow(input, raw.carried)
+    if (content.kind === 'source') return this.sourceRow(input, warn)
+    if ('envelope' in content) return this.envelopedRow(input, content.envelope)
+    return new Row(input, null, JSON.parse(bytes.toString('utf8', valueStart, valueEnd)), [], raw.timestamp)
+  }
+
+  private sourceRow(input: InputRecord, warn: (message: string) => void): Row {
+    const { raw } = input
+    const { bytes, keyStart, keyEnd, valueStart, valueEnd } = raw
     if (valueEnd - valueStart > MAX_RECORD_BYTES || keyEnd - keyStart > MAX_RECORD_BYTES)
       throw new BadData(RECORD_TOO_LARGE, RECORD_TOO_LARGE)
     let value: unknown =
       valueStart < 0 ? null : (this.projection ?? this.wholeRecords)?.read(bytes, valueStart, valueEnd)
     if (value) {
-      input.spans = this.projection?.spans
+      input.fieldRanges = this.projection?.ranges
       input.original = this.wholeRecords?.original
     } else if (value === undefined) {
-      value = raw.source.json ? decodeJson(bytes, valueStart, valueEnd) : this.decode(this.values, raw)
+      value = raw.source.json ? decodeJson(bytes, valueStart, valueEnd) : this.decodeValue(input, warn)
       input.wasNull = value === null
-      const { element, loss } = this.values.latest
-      if (element && !raw.source.json) input.element = element
-      if (loss && !raw.source.json && !this.isCopy) warn(loss)
     }
     const { schema } = this.values.latest
     const row = new Row(input, keyStart < 0 ? null : this.keyOf(input), value, readHeaders(raw), raw.timestamp)
-    row.partial = input.spans !== undefined
+    row.partial = input.fieldRanges !== undefined
     if (schema && valueStart >= 0 && !raw.source.json) row.takeSchema(schema, false)
     return row
   }
 
-  private carriedRow(
-    input: InputRecord,
-    { kind, patches, keyPatches, schema, keySchema, isDeclared, edits, sink }: Carried,
-  ): Row {
-    const { raw } = input
-    const { bytes, keyStart, keyEnd, valueStart, valueEnd } = raw
-    const { result } = raw.due ?? {}
-    let row: Row
-    if (result) {
-      const headers = result.headers?.map(({ key, value }) => ({ key, value: value && Buffer.from(value) })) ?? []
-      row = new Row(input, keyOfGroup(result.group, hasByteKeys(this.plan)), result.value(), headers, raw.timestamp)
-    } else if (kind === 'block')
-      row = new Row(input, null, JSON.parse(bytes.toString('utf8', valueStart, valueEnd)), [], raw.timestamp)
-    else {
-      const read = valueStart < 0 ? null : this.wholeRecords?.read(bytes, valueStart, valueEnd)
-      if (read) input.original = this.wholeRecords?.original
-      const value = read === undefined ? parseJson(bytes.toString('utf8', valueStart, valueEnd)) : read
-      input.wasNull = valueStart >= 0 && value === null
-      const key =
-        keyStart < 0
-          ? null
-          : keyPatches
-            ? patched(decodeJson(bytes, keyStart, keyEnd), keyPatches)
-            : copyOf(bytes, keyStart, keyEnd)
-      const headers = readHeaders(raw)
-      if (headers.at(-1)?.key === CARRIED_HEADER) headers.pop()
-      row = new Row(input, key, patched(value, patches), headers, raw.timestamp)
-    }
+  private decodeValue(input: InputRecord, warn: (message: string) => void): unknown {
+    const value = this.decode(this.values, input.raw)
+    const { element, loss } = this.values.latest
+    if (element) input.element = element
+    if (loss && !this.isCopy) warn(loss)
+    return value
+  }
+
+  private envelopedRow(input: InputRecord, envelope: Envelope): Row {
+    const { schema, keySchema, isDeclared = false, edits, sink } = envelope
+    const result = dueResultOf(input.raw)
+    const row = result
+      ? new Row(
+          input,
+          keyOfGroup(result.group, hasByteKeys(this.plan)),
+          result.value(),
+          deepCopy(result.headers ?? []),
+          input.raw.timestamp,
+        )
+      : this.jsonRow(input, envelope)
     input.keySchema = this.schemas.get(keySchema)
-    row.takeSchema(this.schemas.get(schema), isDeclared ?? false, edits && this.schemas.editsOf(edits))
+    row.takeSchema(this.schemas.get(schema), isDeclared, edits && this.schemas.editsOf(edits))
     if (sink !== undefined && !this.plan.sinks.some(each => each.name === sink))
       throw new BadData(`it is bound for the sink "${sink}", which the pipeline no longer has`)
     row.sink = sink
     return row
+  }
+
+  private jsonRow(input: InputRecord, { patches, keyPatches }: Envelope): Row {
+    const { raw } = input
+    const { bytes, keyStart, keyEnd, valueStart, valueEnd } = raw
+    const read = valueStart < 0 ? null : this.wholeRecords?.read(bytes, valueStart, valueEnd)
+    if (read) input.original = this.wholeRecords?.original
+    const value = read === undefined ? parseJson(bytes.toString('utf8', valueStart, valueEnd)) : read
+    input.wasNull = valueStart >= 0 && value === null
+    let key: unknown = null
+    if (keyStart >= 0)
+      key = keyPatches ? patched(decodeJson(bytes, keyStart, keyEnd), keyPatches) : copyOf(bytes, keyStart, keyEnd)
+    const headers = readHeaders(raw)
+    if (headers.at(-1)?.key === CONTENT_HEADER) headers.pop()
+    return new Row(input, key, patched(value, patches), headers, raw.timestamp)
   }
 
   private decode(decoder: PartDecoder, raw: RawRecord): unknown {

@@ -3,7 +3,8 @@
 import type { Header } from '../../api/types.js'
 import { readHeaders } from '../../formats/record-batch/headers.js'
 import { GUID_HEADER_BYTES } from '../../formats/registry/framing.js'
-import { keyOf, payloadOf, type RawRecord } from '../../model/chunk.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { keyOf, payloadOf } from '../../model/raw-record.js'
 
 const KEY_SCHEMA_ID = '__key_schema_id'
 const VALUE_SCHEMA_ID = '__value_schema_id'

@@ -1,58 +1,34 @@
-import { rekeyWarning } from '../../config/plan/analysis.js'
-import { type Plan, type Stage, stepsOf } from '../../config/plan/plan.js'
-import type { RawRecord } from '../../model/chunk.js'
-import {
-  countsOf,
-  type Failure,
-  type PreviewEvent,
-  pathId,
-  type StepCounts,
-  type UserMetric,
-} from '../../model/piece.js'
+import { stepsOf } from '../../config/plan/plan.js'
+import { rekeyWarning } from '../../config/plan/warnings.js'
+import type { Content } from '../../model/content.js'
+import { FROM_SOURCE } from '../../model/content.js'
+import type { Failure, PreviewEvent, StepCounts, UserMetric } from '../../model/piece.js'
+import { countsOf, pathId, SOURCE_STEP } from '../../model/piece.js'
+import type { RawRecord } from '../../model/raw-record.js'
 import type { TaskTime } from '../../model/time.js'
-import type { Pass, Row, Step } from '../../steps/contract/row.js'
+import type { Pass, Row, SetAside, SourceRules } from '../../steps/contract/row.js'
+import { StepFailure } from '../../steps/contract/row.js'
 import { goingAround } from '../../steps/grouping/sender.js'
-import type { Parking } from '../../steps/module/retry-queues.js'
-import { previewedOffset, runSteps } from '../../steps/runtime/run-steps.js'
-import type { RecordDecoder } from '../decoding/record-decoder.js'
+import type { Entrance, FlowNode } from '../../steps/runtime/flow.js'
+import { FlowRun } from '../../steps/runtime/flow.js'
+import { countsAsInput, hasFailed, previewedOffset } from '../../steps/runtime/run-steps.js'
 import type { Tables } from '../state/tables.js'
-import type { EventTime } from '../time/event-time.js'
-import type { Draft, Timekeeper } from '../time/timekeeper.js'
+import type { PendingTime } from '../time/timekeeper.js'
 import { BatchReader } from './batch-reader.js'
 import { Cuts } from './bisect.js'
-import type { Contexts } from './context.js'
-import type { Progress } from './job.js'
+import type { StageParts } from './stage-parts.js'
+import { entersAlike } from './stage-program.js'
 import { withTombstones } from './tombstones.js'
 
-export interface AttemptDependencies {
-  plan: Plan
-  stage: Stage
-  steps: Step[]
-  decoder: RecordDecoder
-  contexts: Contexts
-  tables: Tables
-  progress: Progress
-  /** Notes what is running, in case it never returns. */
-  enter(step: string): void
-  tombstoneRefusal: string | undefined
-  tombstones: Pass['tombstones']
-  isPreview: boolean
-  /** A module's calls to services can be tied to a record's span only if it has no other record. */
-  tracesAlone: boolean
-  /** Set if the plan has ticks. */
-  timekeeper: Timekeeper | undefined
-  eventTime: EventTime | undefined
-  parking: Parking | undefined
-  now(): number
-}
-
-/** All that came of one batch. Its table writes are still with the tables. */
+/** All that came of one batch. The batch's table writes are still with the tables. */
 export interface AttemptResult {
   raws: RawRecord[]
-  rows: Row[]
+  /** The rows that have reached each of the stage's exits. */
+  exits: Map<FlowNode, Row[]>
   /** The inputs that are dead letters, by index. */
   failures: Map<number, Failure>
-  rejectedAggregates: [Row, Failure][]
+  /** The rows that are dead letters by themselves: aggregates, which have no input, and rows whose input goes on in other branches. */
+  failedRows: SetAside[]
   skipped: number
   hasTime: boolean
   lateness: Pass['lateness']
@@ -65,65 +41,70 @@ export interface AttemptResult {
 
 const noLateness = (): Pass['lateness'] => ({ late: new Map(), graces: new Map() })
 
-/** One try at one batch, from its original bytes. It writes nothing. */
+const contentOf = (row: Row | undefined): Content => row?.input?.raw.content ?? FROM_SOURCE
+
+/** One try at one batch, from its original bytes. An attempt writes nothing. */
 export class Attempt implements Pass {
   counts = new Map<string, StepCounts>()
   preview: PreviewEvent[] | undefined
   madeAggregate = false
   lateness: Pass['lateness'] = noLateness()
-  /** Of the latest pass. */
-  draft: Draft | undefined
+  /** What the latest pass has made of the task's time. */
+  pending: PendingTime | undefined
   readonly reader: BatchReader
   readonly enter: Pass['enter']
-  /** They stay so when the batch is run again without them. */
+  /** These inputs stay dead letters when the batch is run again without them. */
   private readonly failures = new Map<number, Failure>()
-  private rejectedAggregates: [Row, Failure][] = []
+  private failedRows: SetAside[] = []
+  /** The step of each input that the latest pass has rejected. */
   private rejections: string[] = []
   private skipped = 0
   private rekeyedBy: string | undefined
+  private flow: FlowRun | undefined
   private readonly matchedPaths = new Set<string>()
   private readonly warnings = new Set<string>()
 
   constructor(
-    private readonly dependencies: AttemptDependencies,
+    private readonly parts: StageParts,
     private readonly raws: RawRecord[],
   ) {
-    this.preview = dependencies.isPreview ? [] : undefined
-    this.enter = dependencies.enter
-    this.reader = new BatchReader(dependencies, raws, this.failures, message => this.warn(message))
+    this.preview = parts.isPreview ? [] : undefined
+    this.enter = parts.enter
+    this.reader = new BatchReader(parts, raws, this.failures, message => this.warn(message))
   }
 
   get time(): TaskTime {
-    return this.draft?.time as TaskTime
+    return this.pending?.time as TaskTime
   }
 
-  get tombstones(): Pass['tombstones'] {
-    return this.dependencies.tombstones
+  sourceOf(row: Row): SourceRules {
+    return this.parts.sources.of(row)
   }
 
-  reject(row: Row, step: string, reason: string, more?: Pick<Failure, 'code' | 'hint'>): void {
-    const failure: Failure = { code: 'rejected', step, reason, ...more }
-    if (!row.input) this.rejectedAggregates.push([row, failure])
-    else if (!row.input.failure) {
-      row.input.failure = failure
-      this.failures.set(row.input.index, failure)
-      this.rejections.push(step)
-    }
+  reject(row: Row, step: string, reason: string): void {
+    this.failInput(row, { code: 'rejected', step, reason })
+  }
+
+  /** In a stage with only one way out, and at a stage's head, no other branch has the row, so its whole input is the dead letter. */
+  setAside(setAside: SetAside): void {
+    const { program, stage } = this.parts
+    if (program.forks && setAside.failure.step !== stage.name) this.failedRows.push(setAside)
+    else this.failInput(setAside.row, setAside.failure)
   }
 
   /** An aggregate stands after all the inputs of its batch. */
   actFor(rows: Pick<Row, 'input'>[]): void {
-    if (this.dependencies.stage.tables.length === 0) return
+    if (this.parts.stage.tables.length === 0) return
     let [first, last] = [Number.POSITIVE_INFINITY, -1]
     for (const { input } of rows) {
       first = Math.min(first, input?.index ?? this.raws.length)
       last = Math.max(last, input?.index ?? this.raws.length)
     }
-    this.dependencies.tables.conflicts.actFor(first, last)
+    this.parts.tables.conflicts.actFor(first, last)
   }
 
   rekeyed(step: string): void {
-    if (this.rekeyedBy === undefined) this.dependencies.tables.used = false
+    if (this.rekeyedBy === undefined) this.parts.tables.used = false
     this.rekeyedBy ??= step
   }
 
@@ -136,57 +117,84 @@ export class Attempt implements Pass {
   }
 
   /**
-   * Throws a StepFailure, or Cuts. A rejected input takes no other effect, so if it may have touched a table or an
+   * Throws a StepFailure, or Cuts. A rejected input takes no other effect, so if the input may have touched a table or an
    * aggregate, the batch runs again without it.
    */
   async run(): Promise<AttemptResult> {
-    let rows = await this.pass()
+    let exits = await this.pass()
     const { counts, lateness } = this
-    while (this.rejections.length > 0 && (this.madeAggregate || this.dependencies.tables.hasWritten)) {
+    while (this.rejections.length > 0 && (this.madeAggregate || this.parts.tables.hasWritten)) {
       const failed = new Set(Array.from(this.failures.keys(), index => previewedOffset(this.raws[index])))
       this.preview = this.preview?.filter(event => event.offset !== undefined && failed.has(event.offset))
       this.counts = new Map()
       this.lateness = noLateness()
-      rows = await this.pass().finally(() => Object.assign(this, { counts, lateness }))
+      exits = await this.pass().finally(() => Object.assign(this, { counts, lateness }))
       this.preview?.sort((a, b) => (a.offset ?? Number.MAX_VALUE) - (b.offset ?? Number.MAX_VALUE))
       // The first pass saw every input, so its counts stand, with any new rejections.
       for (const step of this.rejections) countsOf(counts, step).rejected++
     }
-    return this.result(rows, this.dependencies.contexts.takeMetrics())
+    return this.result(exits, this.parts.contexts.takeMetrics())
   }
 
-  /** For a batch of one record that has failed: the result in which it is a dead letter. */
+  /** For a batch of one record that has failed: the result in which the record is a dead letter. */
   fail(failure: Failure): AttemptResult {
-    if (stepsOf(this.dependencies.plan).some(step => step.name === failure.step)) {
-      const counts = countsOf(this.counts, failure.step)
-      // A step with two halves has counted the record in where it was sent, and a timer is no input.
-      const { repartition, name } = this.dependencies.stage
-      if (!(repartition && name === failure.step) && this.raws[0].carried?.timer !== failure.step) counts.in ||= 1
+    const { plan, program } = this.parts
+    const { step: name } = failure
+    this.flow?.withdrawAll(name)
+    this.withdrawFailedRows(() => true)
+    if (stepsOf(plan).some(step => step.name === name)) {
+      const counts = countsOf(this.counts, name)
+      if (countsAsInput(program.steps.find(step => step.name === name) ?? { name }, this.raws[0].content))
+        counts.in ||= 1
       counts[failure.code === 'rejected' ? 'rejected' : 'failed']++
     }
     this.failures.set(0, failure)
-    this.rejectedAggregates = []
-    return this.result([], new Map())
+    return this.result(new Map(), new Map())
   }
 
   /** For a batch of one record that has been parked: a result with nothing in it. */
   parked(): AttemptResult {
     this.counts = new Map()
+    this.lateness = noLateness()
     this.failures.clear()
-    this.rejectedAggregates = []
+    this.failedRows = []
     this.preview = this.preview?.filter(event => event.kind === 'input')
-    return this.result([], new Map())
+    return this.result(new Map(), new Map())
   }
 
-  private result(rows: Row[], metrics: AttemptResult['metrics']): AttemptResult {
-    const { raws, failures, rejectedAggregates, skipped, lateness, counts, matchedPaths, warnings, preview } = this
+  private failInput(row: Row, failure: Failure): void {
+    if (!row.input) this.failedRows.push({ row, side: 0, failure })
+    else if (!row.input.failure) {
+      row.input.failure = failure
+      this.failures.set(row.input.index, failure)
+      this.rejections.push(failure.step)
+    }
+  }
+
+  /** An input that has failed is one dead letter, even if a step had set one of its rows aside. */
+  private withdrawFailedRows(isWithdrawn: (row: Row) => boolean): void {
+    const { late } = this.lateness
+    for (const { failure } of this.failedRows.filter(each => isWithdrawn(each.row))) {
+      const counts = countsOf(this.counts, failure.step)
+      counts.rejected--
+      counts.withdrawn++
+      const left = (late.get(failure.step) ?? 0) - Number(failure.code === 'late')
+      if (left > 0) late.set(failure.step, left)
+      else late.delete(failure.step)
+    }
+    this.failedRows = this.failedRows.filter(each => !isWithdrawn(each.row))
+  }
+
+  private result(exits: AttemptResult['exits'], metrics: AttemptResult['metrics']): AttemptResult {
+    const { raws, failures, failedRows, skipped, lateness, counts, matchedPaths, warnings, preview } = this
+    const hasTime = this.reader.stamps.some(stamp => stamp !== undefined)
     return {
       raws,
-      rows,
+      exits,
       failures,
-      rejectedAggregates,
+      failedRows,
       skipped,
-      hasTime: this.reader.stamps.some(stamp => stamp !== undefined),
+      hasTime,
       lateness,
       counts,
       matchedPaths,
@@ -196,33 +204,49 @@ export class Attempt implements Pass {
     }
   }
 
-  private async pass(): Promise<Row[]> {
-    const { steps, contexts, tables, progress, timekeeper } = this.dependencies
+  private async pass(): Promise<AttemptResult['exits']> {
+    const { program, contexts, tables, progress, timekeeper } = this.parts
     progress.beginBatch(this.raws[0].offset, this.raws[this.raws.length - 1].offset)
     contexts.takeMetrics()
     contexts.renew()
     tables.beginAttempt()
     this.madeAggregate = false
     this.rekeyedBy = undefined
-    this.rejectedAggregates = []
+    this.failedRows = []
     this.rejections = []
-    this.draft = timekeeper?.draft()
-    const { rows, tombstones, skipped, entry, areResults } = this.reader.read(this.draft, this.preview)
+    this.pending = timekeeper?.beginAttempt()
+    const { rows, tombstones, skipped } = this.reader.read(this.pending, this.preview)
     this.skipped = skipped
-    if (this.dependencies.stage.next) for (const row of tombstones) row.shipment = goingAround(row)
     const [first, last] = [rows[0], rows.at(-1)]
-    const results = await runSteps(entry === 0 ? steps : steps.slice(entry), rows, this, areResults)
+    this.flow = new FlowRun(program, this)
+    const exits = await this.flow.run(rows, this.entranceOf(rows))
+    this.withdrawFailedRows(hasFailed)
     this.checkTableUse(tables)
-    return withTombstones(results, tombstones, first, last)
+    if (tombstones.length === 0) return exits
+    const { tombstoneExit: exit } = program
+    if (exit !== program.sinks) for (const row of tombstones) row.outgoing = goingAround(row)
+    return exits.set(exit, withTombstones(exits.get(exit) ?? [], tombstones, first, last))
+  }
+
+  /** Throws Cuts unless all the rows enter the stage at one place. */
+  private entranceOf(rows: Row[]): Entrance {
+    const { program, timekeeper } = this.parts
+    const content = contentOf(rows[0])
+    if (timekeeper && rows.some(row => !entersAlike(contentOf(row), content)))
+      throw new Cuts(rows.flatMap(row => ('step' in contentOf(row) ? (row.input?.index ?? []) : [])))
+    const entrance = program.entranceOf(content)
+    if (entrance) return entrance
+    const reason = `it belongs to the step "${'step' in content && content.step}", which this stage no longer has`
+    throw new StepFailure(SOURCE_STEP, 'decode_failed', reason, rows[0].input)
   }
 
   /** Throws Cuts unless the batch has used the tables as its records would have, one at a time. */
   private checkTableUse({ conflicts, readOwnWrites, used }: Tables): void {
-    if (used && this.rekeyedBy !== undefined && this.dependencies.plan.settings.source.topics)
+    if (used && this.rekeyedBy !== undefined && this.parts.plan.settings.source.topics)
       this.warn(rekeyWarning(this.rekeyedBy))
     if (this.raws.length === 1) return
     if (conflicts.found) throw new Cuts()
-    // A rejected input's writes are undone, so any other rejection, which may rest on them, must be decided again.
+    // A rejected input's writes are undone, so any other rejection, which may rest on those writes, must be decided again.
     if (readOwnWrites && this.rejections.length > 1) throw new Cuts([...this.failures.keys()])
   }
 }

@@ -1,105 +1,140 @@
 import { Outage } from '../../common/errors.js'
-import { hasByteKeys } from '../../config/plan/plan.js'
+import { hasByteKeys, mainTimeOf } from '../../config/plan/plan.js'
+import { groupingOf } from '../../config/plan/stage.js'
 import { lenientJson } from '../../formats/json/stringify.js'
-import type { RawRecord } from '../../model/chunk.js'
-import { type Failure, type PreviewEvent, SOURCE_STEP } from '../../model/piece.js'
+import { envelopeOf } from '../../model/content.js'
+import type { Failure, PreviewEvent } from '../../model/piece.js'
+import { SOURCE_STEP } from '../../model/piece.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { dueOf } from '../../model/raw-record.js'
 import type { Stamp } from '../../model/time.js'
-import { type InputRecord, type Row, StepFailure } from '../../steps/contract/row.js'
-import { withBytes } from '../repartition/carried.js'
-import type { Draft } from '../time/timekeeper.js'
-import type { AttemptDependencies } from './attempt.js'
-import { Cuts } from './bisect.js'
+import type { InputRecord, Row } from '../../steps/contract/row.js'
+import { StepFailure } from '../../steps/contract/row.js'
+import { noteClosedBeyond } from '../time/run-end.js'
+import type { PendingTime } from '../time/timekeeper.js'
+import { withBytes } from './due-records.js'
 import { reactTo, weightOf } from './failures.js'
 import { continueTrace } from './record-spans.js'
+import type { StageParts } from './stage-parts.js'
 
 /** What one reading of a batch gives. */
 export interface Batch {
   rows: Row[]
-  /** Those that go around the steps. */
+  /** The tombstones that go around the steps. */
   tombstones: Row[]
   skipped: number
-  /** The index of the step at which the rows enter, and whether they are that step's own results. */
-  entry: number
-  areResults: boolean
 }
 
-/** A replayed dead letter that belongs to a later stage is only sent back there. */
-export const isForwarded = ({ replay, carried }: RawRecord, stages: AttemptDependencies['plan']['stages']): boolean =>
-  typeof replay === 'object' && stages.some(stage => stage.repartition && stage.name === carried?.task?.[0])
+/** What a reading of a batch adds to. */
+interface ReadState {
+  batch: Batch
+  pending: PendingTime | undefined
+  preview: PreviewEvent[] | undefined
+  now: number
+}
 
-/** Makes the rows of one batch, as often as its attempt needs them. */
+/** Tells the records of one batch apart, and makes rows of the user's own. An attempt may read its batch several times. */
 export class BatchReader {
   /** By index. A record that a step has failed has still been read, and has moved its partition's watermark. */
   readonly stamps: (Stamp | undefined)[] = []
 
   constructor(
-    private readonly dependencies: AttemptDependencies,
+    private readonly parts: StageParts,
     private readonly raws: RawRecord[],
     private readonly failures: Map<number, Failure>,
     private readonly warn: (message: string) => void,
   ) {}
 
-  read(draft: Draft | undefined, preview: PreviewEvent[] | undefined): Batch {
-    const { plan, stage, tombstoneRefusal: refusal, tombstones, enter, now: clock } = this.dependencies
-    const policy = stage.repartition ? undefined : tombstones.policy
-    const { raws, failures } = this
-    const { range } = plan
-    const batch: Batch = { rows: [], tombstones: [], skipped: 0, entry: 0, areResults: false }
-    const now = clock()
-    enter(SOURCE_STEP)
-    for (let index = 0; index < raws.length; index++) {
-      const raw = raws[index]
-      if (raw.replay === 'kept' || (draft && !this.admits(raw, index, draft, now))) continue
-      if (failures.size > 0 && failures.has(index)) continue
-      const isTombstone =
-        raw.valueStart < 0 && raw.broken === undefined && (!raw.carried || raw.carried.goesAround === true)
-      const isOutside =
-        range && !raw.replay && !raw.carried && (raw.timestamp < range.fromMs || raw.timestamp >= range.toMs)
-      if (isOutside || (isTombstone && policy === 'drop')) batch.skipped++
-      else if (isTombstone && refusal)
-        failures.set(index, { code: 'rejected', step: SOURCE_STEP, reason: refusal, hint: refusal })
-      else {
-        const input: InputRecord = {
-          raw,
-          index,
-          failure: undefined,
-          spans: undefined,
-          original: undefined,
-          wasNull: false,
-          keySchema: undefined,
-        }
-        const row = this.rowOf(input)
-        if (row && raw.span) continueTrace(row.record.headers, raw.span)
-        const goesAround = isTombstone && policy !== 'transform'
-        if (row && preview) {
-          row.previewed = lenientJson(row.record.value)
-          if (!raw.carried && !raw.due) preview.push({ kind: 'input', offset: raw.offset, value: row.previewed })
-        }
-        if (row && (!draft || this.place(row, input, draft, goesAround, now)))
-          (goesAround ? batch.tombstones : batch.rows).push(row)
-      }
+  read(pending: PendingTime | undefined, preview: PreviewEvent[] | undefined): Batch {
+    const reading: ReadState = {
+      batch: { rows: [], tombstones: [], skipped: 0 },
+      pending,
+      preview,
+      now: this.parts.now(),
     }
-    return draft ? { ...batch, ...this.entryOf(batch.rows) } : batch
+    this.parts.enter(SOURCE_STEP)
+    for (let index = 0; index < this.raws.length; index++) {
+      const raw = this.raws[index]
+      const due = pending && dueOf(raw)
+      if (due?.closesBeyond) noteClosedBeyond((pending as PendingTime).time, due.closesBeyond)
+      if (!due || due.take()) this.readOne(raw, index, reading)
+    }
+    return reading.batch
   }
 
-  /** Does what a record asks of its task's time and state, and says whether there is more to it than that. */
-  private admits(raw: RawRecord, index: number, draft: Draft, now: number): boolean {
-    const { timekeeper, plan } = this.dependencies
-    const { due, carried } = raw
-    if (due?.closesBeyond) timekeeper?.closedBeyond(draft, due.closesBeyond)
-    if (due) return due.take() && (due.result ?? due.parked) !== undefined
-    if (carried?.kind === 'report' || carried?.kind === 'broadcast') {
-      timekeeper?.hear(draft, raw)
-      return false
+  private readOne(raw: RawRecord, index: number, reading: ReadState): void {
+    const { timekeeper } = this.parts
+    const { content } = raw
+    const hasFailed = this.failures.size > 0 && this.failures.has(index)
+    switch (content.kind) {
+      case 'source':
+        if (hasFailed) this.observeAgain(index, reading)
+        else this.readFromSource(raw, index, reading)
+        break
+      case 'report':
+        timekeeper?.hearReport(reading.pending as PendingTime, content.report, raw.offset)
+        break
+      case 'broadcast':
+        timekeeper?.hearBroadcast(reading.pending as PendingTime, content.broadcast)
+        break
+      // A clean-up has had all its effect by being taken, and the output deals with the other two.
+      case 'clean-up':
+      case 'kept-letter':
+      case 'returning':
+        break
+      default:
+        if (!hasFailed) this.addRow(raw, index, content.kind === 'tombstone', reading)
     }
+  }
+
+  private observeAgain(index: number, { pending, now }: ReadState): void {
     const stamp = this.stamps[index]
-    if (stamp && !carried && this.failures.has(index)) timekeeper?.observe(draft, stamp.time, now)
-    return !isForwarded(raw, plan.stages)
+    if (stamp && pending) this.parts.timekeeper?.observe(pending, stamp.time, now)
   }
 
-  private rowOf(input: InputRecord): Row | undefined {
-    const { decoder, enter } = this.dependencies
-    const maker = input.raw.due?.result?.after
+  private readFromSource(raw: RawRecord, index: number, reading: ReadState): void {
+    const {
+      plan: { range },
+      sources,
+    } = this.parts
+    const { tombstones } = sources.first
+    const reason = sources.tombstoneRefusal
+    const isTombstone = raw.valueStart < 0 && raw.broken === undefined
+    const isOutside =
+      range && raw.arrival.kind === 'read' && (raw.timestamp < range.fromMs || raw.timestamp >= range.toMs)
+    if (isOutside || (isTombstone && tombstones === 'drop')) reading.batch.skipped++
+    else if (isTombstone && reason)
+      this.failures.set(index, { code: 'rejected', step: SOURCE_STEP, reason, hint: reason })
+    else this.addRow(raw, index, isTombstone && tombstones !== 'transform', reading)
+  }
+
+  private addRow(raw: RawRecord, index: number, goesAround: boolean, reading: ReadState): void {
+    const { batch, pending, preview } = reading
+    const input: InputRecord = {
+      raw,
+      index,
+      failure: undefined,
+      fieldRanges: undefined,
+      original: undefined,
+      wasNull: false,
+      keySchema: undefined,
+    }
+    const row = this.decode(input)
+    if (!row) return
+    if (raw.span) continueTrace(row.record.headers, raw.span)
+    if (preview) {
+      row.previewed = lenientJson(row.record.value)
+      if (raw.content.kind === 'source' && !dueOf(raw))
+        preview.push({ kind: 'input', offset: raw.offset, value: row.previewed })
+    }
+    if (pending && (!this.stamp(row, input, goesAround, reading) || this.waitsForRetry(input, pending))) return
+    ;(goesAround ? batch.tombstones : batch.rows).push(row)
+  }
+
+  private decode(input: InputRecord): Row | undefined {
+    const { decoder, enter } = this.parts
+    const { arrival } = input.raw
+    const maker = arrival.kind === 'result' ? arrival.result.step : undefined
     try {
       if (maker) enter(maker)
       return decoder.rowOf(input, this.warn)
@@ -109,58 +144,42 @@ export class BatchReader {
     }
   }
 
-  /** Gives a row its time. False if it goes no further for now. */
-  private place(row: Row, input: InputRecord, draft: Draft, goesAround: boolean, now: number): boolean {
-    const { plan, stage, eventTime, timekeeper, parking } = this.dependencies
-    const { raw, index } = input
-    const { carried, due } = raw
-    let stamp = due?.parked ? due.parked.stamp : carried?.stamp
+  /** Gives a row its place in event time. False if the record has no time that can be believed. */
+  private stamp(row: Row, input: InputRecord, goesAround: boolean, { pending, now }: ReadState): boolean {
+    const { plan, eventTime, timekeeper } = this.parts
+    const { content, arrival } = input.raw
+    let stamp = arrival.kind === 'retry' ? arrival.stamp : envelopeOf(content)?.stamp
     try {
-      if (eventTime && !carried && !due && !goesAround)
-        stamp = timekeeper?.observe(draft, eventTime.of(row.record, now, this.warn), now)
+      if (eventTime && content.kind === 'source' && arrival.kind !== 'retry' && !goesAround)
+        stamp = timekeeper?.observe(pending as PendingTime, eventTime.of(row.record, now, this.warn), now)
     } catch (error) {
       this.fail(new StepFailure(SOURCE_STEP, 'bad_time', error, input))
       return false
     }
-    this.stamps[index] = stamp
-    if (plan.stages[0].time) row.stampWith(stamp)
-    if (carried) input.taskWatermark = draft.time.watermark
-    // What a window or a join takes in never reaches the step that retries.
-    const mayWait =
-      !due?.parked &&
-      !carried?.timer &&
-      !draft.time.isReplay &&
-      (carried?.after || goesAround || !stage.steps[0]?.groups?.makesResults)
-    if (!parking || !mayWait || parking.isEmpty()) return true
-    return !parking.joinsQueue(withBytes(raw, hasByteKeys(plan)), stamp, draft.time.passed)
+    this.stamps[input.index] = stamp
+    if (mainTimeOf(plan)) row.stampWith(stamp)
+    if (content.kind !== 'source') input.taskWatermark = pending?.time.watermark
+    return true
   }
 
-  /** Throws Cuts unless all the rows enter at one place. */
-  private entryOf(rows: Row[]): Pick<Batch, 'entry' | 'areResults'> {
-    const carriedOf = (row: Row | undefined): RawRecord['carried'] => row?.input?.raw.carried
-    const { after, timer } = carriedOf(rows[0]) ?? {}
-    if (rows.some(row => carriedOf(row)?.after !== after || carriedOf(row)?.timer !== timer))
-      throw new Cuts(
-        rows.flatMap(row => ((carriedOf(row)?.after ?? carriedOf(row)?.timer) ? (row.input?.index ?? []) : [])),
-      )
-    const name = after ?? timer
-    const entry =
-      name === undefined
-        ? 0
-        : this.dependencies.stage.steps.findIndex(step => step.name === name && (after || step.timers))
-    if (entry < 0)
-      throw new StepFailure(
-        SOURCE_STEP,
-        'decode_failed',
-        `it came from the step "${name}", which this stage no longer has`,
-        rows[0].input,
-      )
-    return { entry, areResults: after !== undefined }
+  /** Parks a record behind the parked records with its key, if there are any, and if the record could reach the step that retries. */
+  private waitsForRetry({ raw, index }: InputRecord, { time }: PendingTime): boolean {
+    const { plan, stage, retries } = this.parts
+    if (!retries || time.isReplay || raw.arrival.kind === 'retry') return false
+    const { kind } = raw.content
+    const isTakenByHead = (kind === 'repartitioned' || kind === 'totals') && groupingOf(stage)?.makesResults
+    if (kind === 'timer' || kind === 'set-aside' || isTakenByHead || retries.isEmpty()) return false
+    return retries.joinsQueue({
+      raw: withBytes(raw, hasByteKeys(plan)),
+      stamp: this.stamps[index],
+      hold: time.outputWatermark,
+    })
   }
 
+  /** A failure that counts towards `stopAfter` needs a piece of its own, so it ends the attempt, as an outage does. */
   private fail(thrown: StepFailure): void {
     const reaction = reactTo(thrown)
-    const { countDecodeFailures } = this.dependencies.plan.settings.deadLetter
+    const { countDecodeFailures } = this.parts.plan.settings.deadLetter
     if (reaction instanceof Outage || weightOf(reaction, countDecodeFailures) > 0) throw thrown
     this.failures.set(thrown.culprit?.index as number, reaction)
   }

@@ -3,7 +3,8 @@ import { messageOf } from '../../common/errors.js'
 import { type CannedReply, cannedService, HttpService } from '../../common/network/http-service.js'
 import { suggest } from '../../common/text/suggest.js'
 import { sharedAbort } from '../../common/time/waiting.js'
-import type { Plan, Stage } from '../../config/plan/plan.js'
+import type { Plan } from '../../config/plan/plan.js'
+import type { TablePlan } from '../../config/plan/stage.js'
 import { lenientJson } from '../../formats/json/stringify.js'
 import { languageOfText } from '../../formats/kinds.js'
 import { tableStep, type UserMetric } from '../../model/piece.js'
@@ -49,7 +50,7 @@ function lookUp<T>(what: string, known: Map<string, T>): (name: string) => T {
   }
 }
 
-/** Makes the steps' contexts. Whatever a transformer keeps from one acts on the attempt that is running at the time. */
+/** Makes the steps' contexts. Whatever a transformer keeps from its context acts on the attempt that is running at the time. */
 export class Contexts {
   /** What the running attempt has measured. */
   private metrics = new Map<string, UserMetric>()
@@ -103,18 +104,18 @@ export class Contexts {
     this.madeAbort = undefined
   }
 
-  /** It is made only on demand, since that costs more than a small batch does. */
+  /** The controller is made only on demand, since making one costs more than a small batch does. */
   private get abort(): AbortController {
     return (this.madeAbort ??= sharedAbort())
   }
 
-  contextFor(step: StepPlan, stage: Stage): Context {
+  contextFor(step: StepPlan, tables: TablePlan[]): Context {
     const anyTable = lookUp('table', this.tables)
-    const own = new Set(stage.tables.map(each => each.name))
+    const own = new Set(tables.map(each => each.name))
     const table = (name: string): Table => {
       if (own.has(name) || !this.tables.has(name)) return anyTable(name)
       throw new TypeError(
-        `the table "${name}" belongs to the other side of a repartition. To move it here, set tables.${name}.step to "${step.name}".`,
+        `the table "${name}" belongs to another stage. To move it here, set tables.${name}.step to "${step.name}". After a merge, put a repartition step first.`,
       )
     }
     const schema = step.outputSchema ?? this.plan.sinks[0]?.schema

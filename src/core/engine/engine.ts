@@ -1,23 +1,15 @@
 import type { Summary } from '../../api/types.js'
 import { Outage } from '../../common/errors.js'
-import { chooseJsonPath, tombstoneRefusal } from '../../config/plan/analysis.js'
-import {
-  firstStageOf,
-  type JsonPath,
-  type Plan,
-  type Stage,
-  sourceKeyOf,
-  sourceOf,
-  stateTableOf,
-  tablesOf,
-  timesTableOf,
-} from '../../config/plan/plan.js'
+import { chooseJsonPath } from '../../config/plan/analysis.js'
+import { type JsonPath, type Plan, stateTableOf, tablesOf, timesTableOf } from '../../config/plan/plan.js'
+import type { Stage } from '../../config/plan/stage.js'
+import { groupingOf, sourceTimeOf, stepsIn } from '../../config/plan/stage.js'
 import { openRegistry } from '../../formats/kinds.js'
 import type { Registry } from '../../formats/registry/client.js'
 import type { Piece } from '../../model/piece.js'
 import type { TaskTime } from '../../model/time.js'
 import type { StepState } from '../../steps/contract/state.js'
-import { Parking } from '../../steps/module/retry-queues.js'
+import { RetryQueues } from '../../steps/module/retry-queues.js'
 import { combinedUses } from '../../steps/route/route.js'
 import { RecordDecoder } from '../decoding/record-decoder.js'
 import { Output } from '../output/output.js'
@@ -29,11 +21,13 @@ import type { StorePlace } from '../state/store-files.js'
 import { Tables } from '../state/tables.js'
 import { EventTime } from '../time/event-time.js'
 import { Timekeeper } from '../time/timekeeper.js'
-import type { AttemptDependencies } from './attempt.js'
 import { type CannedServices, Contexts, type Log } from './context.js'
 import { type Job, type Progress, stepNamesOf } from './job.js'
 import { JobRun } from './job-run.js'
 import { Program } from './program.js'
+import type { StageParts } from './stage-parts.js'
+import { StageProgram } from './stage-program.js'
+import { StageSources } from './stage-sources.js'
 
 export interface EngineOptions {
   /** A directory of this run's own, which holds the store if there is one. */
@@ -42,15 +36,15 @@ export interface EngineOptions {
   dryRun?: { offline: boolean; services?: CannedServices }
 }
 
-/** How a job ended. After an outage, `piece.next` is the offset that met it. */
+/** How a job ended. After an outage, `piece.next` is the offset that met the outage. */
 export interface JobEnd {
   piece: Piece
-  /** Nothing of its chunk is left. */
+  /** Nothing of the job's chunk is left. */
   isComplete: boolean
   outage?: { reason: string; retryAfterMs: number | undefined }
 }
 
-type StageEngine = AttemptDependencies & { output: Output; jsonPath: JsonPath }
+type StageEngine = StageParts & { output: Output; jsonPath: JsonPath }
 
 /** Turns input bytes into output bytes. Running, retrying, previewing, testing and replaying all come down to `process`. */
 export class Engine {
@@ -104,7 +98,7 @@ export class Engine {
   ): Promise<Engine> {
     const engine = new Engine(plan, options, store, progress, log)
     engine.program = await Program.start(plan, {
-      contextFor: (step, stage) => engine.contexts.contextFor(step, stage),
+      contextFor: (step, tables) => engine.contexts.contextFor(step, tables),
       stateOf: engine.stateOf,
       time: () => engine.running?.timekeeper?.time as TaskTime,
       datasets: engine.datasets,
@@ -162,30 +156,36 @@ export class Engine {
   private async assemble(stage: Stage, registry: Registry | undefined, schemas: SchemaNames): Promise<StageEngine> {
     const { plan, tables, contexts, progress, now } = this
     const isPreview = this.options.dryRun !== undefined
-    const steps = this.program.stages[stage.index]
-    const jsonPath = chooseJsonPath(plan, stage, combinedUses(steps.map(step => step.uses)))
+    const program = new StageProgram(plan, stage, this.program.built)
+    const jsonPath = chooseJsonPath(plan, stage, combinedUses(program.steps.map(step => step.uses)))
     const path = isPreview ? ({ kind: 'general', why: 'a dry run shows whole values' } as const) : jsonPath
-    const decoder = await RecordDecoder.create(plan, stage, path, registry, schemas)
-    const parking = stage.steps.some(step => step.retry) ? new Parking(stage.steps, this.stateOf, now) : undefined
+    const steps = stepsIn(stage)
+    const retries = steps.some(step => step.retry)
+      ? new RetryQueues(steps, groupingOf(stage)?.setsKey === true, this.stateOf, now)
+      : undefined
+    const schedules = new Map(program.steps.flatMap(({ name, schedule }) => (schedule ? [[name, schedule]] : [])))
     const expiries = stage.tables.flatMap(table => this.expiries.get(table.name) ?? [])
     const indexes = new Map(stepNamesOf(plan).map((step, index) => [step, index]))
-    const first = firstStageOf(plan, stage)
-    const own = { plan, stage, steps, decoder, isPreview }
-    return {
-      ...own,
+    const time = sourceTimeOf(stage)
+    const parts: StageParts = {
+      plan,
+      stage,
+      program,
+      isPreview,
       contexts,
       tables,
       progress,
-      parking,
+      retries,
       now,
-      jsonPath,
+      sources: new StageSources(plan, stage),
+      decoder: await RecordDecoder.create(plan, stage, path, registry, schemas),
       tracesAlone: Object.keys(plan.settings.services).length > 0 && this.program.hasBatchModule,
       enter: step => progress.set('step', indexes.get(step) ?? 0),
-      tombstoneRefusal: tombstoneRefusal(plan, stage),
-      tombstones: { policy: sourceOf(plan, first).tombstones, key: `${sourceKeyOf(first)}.tombstones` },
-      timekeeper: plan.hasTicks ? new Timekeeper(plan, stage, { tables, steps, parking, expiries, now }) : undefined,
-      eventTime: stage.time && new EventTime(stage.time, plan.settings.source.topics !== undefined),
-      output: await Output.create(own, isPreview ? undefined : registry),
+      timekeeper: plan.hasTicks
+        ? new Timekeeper(plan, stage, { tables, schedules, retries, expiries, now })
+        : undefined,
+      eventTime: time && new EventTime(time, plan.settings.source.topics !== undefined),
     }
+    return { ...parts, jsonPath, output: await Output.create(parts, isPreview ? undefined : registry) }
   }
 }

@@ -1,27 +1,28 @@
 import { type Plan, stepsOf } from '../../config/plan/plan.js'
 import type { Chunk } from '../../model/chunk.js'
+import type { TaskId } from '../../model/origin.js'
 import { type Destinations, type Failure, SOURCE_STEP, sinkStep } from '../../model/piece.js'
-import type { TaskId } from '../../model/ports.js'
-import type { TaskTime, Tick } from '../../model/time.js'
+import type { Tick } from '../../model/ticks.js'
+import type { TaskTime } from '../../model/time.js'
 import type { StateView } from '../state/tables.js'
 
 /** Some input for a worker, with all that it needs to turn it into pieces. */
 export interface Job extends Pick<Chunk, 'framing' | 'from' | 'to'> {
-  /** Its memory is the worker's to keep, and carries the last piece back. */
+  /** This memory is the worker's to keep, and carries the last piece back. */
   bytes: Uint8Array
   /** Keyless results go to this partition, modulo the topic's count. */
   defaultPartition: number
-  /** Its stage, and the partition of the changelogs that its table writes go to. */
+  /** The job's stage, and the partition of the changelogs that the job's table writes go to. */
   task: TaskId
   state: StateView
-  /** The id of the partition that it is from. */
+  /** The id of the partition that the input is from. */
   input: string
-  /** Set if the plan has ticks. With a `tick` it has no records, and its offsets count what has come due. */
+  /** Set if the plan has ticks. With a `tick` the job has no records, and its offsets count what has come due. */
   time?: TaskTime
   tick?: Tick
   /** How far the run's clock is ahead of the system's, as when a test case has waited. */
   clockAheadMs: number
-  /** How long ago its records were read, at least. */
+  /** How long ago the job's records were read, at least. */
   ageMs: number
   maxRecords: number
   /** The job ends after the batch that takes its output past this, since a piece must fit one transaction. */
@@ -34,7 +35,7 @@ export interface Job extends Pick<Chunk, 'framing' | 'from' | 'to'> {
   cuts?: number[]
   /** How many times a broker has refused a record's dead letter, by offset. */
   refusedLetters?: Map<number, number>
-  /** Given when they differ from the job before. */
+  /** Given when the topics differ from those of the job before. */
   destinations?: Destinations
 }
 
@@ -93,7 +94,7 @@ export class Progress {
     this.cells.set(cells)
   }
 
-  /** A sign of life, which restarts the time limit unless that is a batch's. */
+  /** A sign of life, which restarts the time limit unless a batch is running. */
   pulse(): void {
     if (this.get('timed') === 0) this.add('clock', 1)
   }

@@ -2,8 +2,8 @@ import { randomBytes } from 'node:crypto'
 import type { RecordSpan, Sampling } from '../../common/network/trace-context.js'
 import { TRACEPARENT, traceparentOf } from '../../common/network/trace-context.js'
 import { readHeaders } from '../../formats/record-batch/headers.js'
-import type { RawRecord } from '../../model/chunk.js'
 import type { Failure } from '../../model/piece.js'
+import type { RawRecord } from '../../model/raw-record.js'
 
 const PARENT = /^(?!ff)[\da-f]{2}-(?!0{32})([\da-f]{32})-(?!0{16})([\da-f]{16})-([\da-f]{2})(-|$)/
 /** The header's key and value alone take this much. */
@@ -34,8 +34,8 @@ export function continueTrace(
   headers: { key: string | Buffer; value: Uint8Array | null }[],
   span: RecordSpan | undefined,
 ): void {
-  for (const header of span ? headers : [])
-    if (String(header.key) === TRACEPARENT) header.value = Buffer.from(traceparentOf(span as RecordSpan))
+  if (!span) return
+  for (const header of headers) if (String(header.key) === TRACEPARENT) header.value = Buffer.from(traceparentOf(span))
 }
 
 export function endSpan({ span, source, place }: RawRecord, stage: string, failure: Failure | undefined): RecordSpan {

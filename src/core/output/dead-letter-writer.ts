@@ -2,13 +2,15 @@ import { MAX_RECORD_BYTES } from '../../common/limits.js'
 import type { Plan } from '../../config/plan/plan.js'
 import { lenientJson } from '../../formats/json/stringify.js'
 import { readExactHeaders, writeHeaders, writeSized } from '../../formats/record-batch/headers.js'
-import { keyOf, payloadOf, type RawRecord } from '../../model/chunk.js'
-import type { Carried } from '../../model/content.js'
 import { type Destinations, type Failure, SOURCE_STEP } from '../../model/piece.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { attemptsOf, keyOf, payloadOf } from '../../model/raw-record.js'
+import type { FailedContent } from '../../model/stored/content.js'
+import { failedContentOf } from '../../model/stored/content.js'
 import type { Row } from '../../steps/contract/row.js'
 import { headersOf, isInputHeader } from '../dead-letters/as-headers.js'
 import { toLine } from '../dead-letters/as-json.js'
-import { DEAD_LETTER_VERSION, type DeadLetter, withoutPayload } from '../dead-letters/dead-letter.js'
+import { type DeadLetter, LETTER_VERSIONS, withoutPayload } from '../dead-letters/dead-letter.js'
 import type { Job } from '../engine/job.js'
 import { continueTrace } from '../engine/record-spans.js'
 import type { FileTarget, OutputBuffer } from './output-buffer.js'
@@ -20,7 +22,7 @@ const MAX_STACK_LENGTH = 8000
 const cut = (text: string, length: number): string =>
   text.length > length ? `${text.slice(0, length).toWellFormed()}…` : text
 
-/** Ever smaller forms of a dead letter, after those that were refused. The last fits any topic that a run accepts at its start. */
+/** Ever smaller forms of a dead letter, after the forms that a broker has refused. The last form fits any topic that a run accepts at its start. */
 function* shorter(whole: DeadLetter, omitted: DeadLetter, refusals: number): Generator<DeadLetter> {
   const source = 'file' in whole.source ? { file: whole.source.file.slice(-100) } : whole.source
   for (const letter of [whole, omitted, { ...omitted, key: null, headers: [], source }].slice(refusals)) {
@@ -53,18 +55,21 @@ export class DeadLetterWriter {
     raw: RawRecord,
     failure: Failure,
     defaultPartition: number,
-    task: NonNullable<Carried['task']>,
+    task: FailedContent['task'],
     subject?: string,
   ): void {
     const letter = this.letterOf(raw, failure)
+    const { content } = raw
     continueTrace(letter.headers, raw.span)
-    const { attempts, previewed: _previewed, ...carried } = raw.carried ?? { version: 0 }
-    if (raw.carried) {
-      letter.version = DEAD_LETTER_VERSION
-      letter.carried = JSON.stringify({ task, ...carried })
-      letter.replayable = !carried.kind && !carried.isIncomplete && !letter.omitted
-      letter.attempts = Math.max(letter.attempts, (attempts ?? 0) + 1)
-    } else if (task[0] !== SOURCE_STEP) Object.assign(letter, { version: DEAD_LETTER_VERSION, sourceName: task[0] })
+    if (content.kind !== 'source') {
+      const isWhole = 'envelope' in content && !content.envelope.isIncomplete
+      letter.version = content.kind === 'set-aside' ? LETTER_VERSIONS.setAside : LETTER_VERSIONS.staged
+      letter.content = failedContentOf({
+        task,
+        content: 'envelope' in content || content.kind === 'totals' ? content : { kind: 'foreign' },
+      })
+      letter.replayable = isWhole && !letter.omitted
+    } else if (task[0] !== SOURCE_STEP) Object.assign(letter, { version: LETTER_VERSIONS.staged, sourceName: task[0] })
     this.send(letter, defaultPartition, raw, subject)
   }
 
@@ -101,7 +106,7 @@ export class DeadLetterWriter {
   private letterOf(raw: RawRecord, { code, step, reason, stack }: Failure): DeadLetter {
     const omitted = (raw.broken !== undefined && raw.valueStart < 0) || raw.valueEnd - raw.valueStart > MAX_RECORD_BYTES
     return {
-      version: 1,
+      version: LETTER_VERSIONS.plain,
       pipeline: this.plan.settings.name,
       code,
       step,
@@ -114,7 +119,7 @@ export class DeadLetterWriter {
       key: keyOf(raw),
       value: omitted ? null : payloadOf(raw),
       headers: readExactHeaders(raw).filter(isInputHeader),
-      attempts: typeof raw.replay === 'object' ? raw.replay.attempts + 1 : 1,
+      attempts: (attemptsOf(raw) ?? 0) + 1,
       omitted,
       replayable: true,
     }

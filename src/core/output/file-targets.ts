@@ -14,7 +14,7 @@ const MAX_KEPT_TARGETS = 10_000
 
 /** Says which of a directory's folders a result goes to. */
 export class FileTargets {
-  /** What readers will not get back as it was written. */
+  /** Warnings about values that readers will not get back as they were written. */
   readonly caveats = new Set<string>()
   private readonly levels: Level[]
   private readonly fields: string[]
@@ -31,7 +31,7 @@ export class FileTargets {
     this.fields = partitions.flatMap(({ column, isField }) => (isTable && isField ? column : []))
   }
 
-  /** Throws if the result has no folder. Its `section` is unset if it has been written with no schema. */
+  /** Throws if the result has no folder. `section` is unset if the result was written with no schema. */
   for(record: AnyRecord, section: Section | undefined): FileTarget {
     const { top, levels, known, fields } = this
     if (levels.length === 0) return top

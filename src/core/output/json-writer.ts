@@ -14,10 +14,10 @@ export function writeJson(
   out: ByteWriter,
 ): void {
   if (input) {
-    const { spans, original, raw } = input
+    const { fieldRanges, original, raw } = input
     if (original && rewrite(value, original, raw.bytes, out)) return
-    if (partial && spans) {
-      projection?.write(value as Fields, spans, raw.bytes, out)
+    if (partial && fieldRanges) {
+      projection?.write(value as Fields, fieldRanges, raw.bytes, out)
       return
     }
   }

@@ -22,9 +22,17 @@ export type FileTarget = Pick<FileBlock, 'directory' | 'folder' | 'extension'>
 
 type Target = TopicTarget | FileTarget
 
+/** Rows that have shapes share a block even if their shapes differ. Other rows must be of the same section. */
+const sharesBlock = (first?: Section, next?: Section): boolean => (first?.shape ? Boolean(next?.shape) : next === first)
+
+function extendRuns(runs: NonNullable<FileBlock['runs']>, shape: NonNullable<Section['shape']>, end: number): void {
+  if (runs.at(-1)?.shape === shape) runs[runs.length - 1].end = end
+  else runs.push({ shape, end })
+}
+
 /**
- * Holds a piece's encoded records until it is finished. Each is written to `arena` and then claimed with `add`: for a
- * topic, a record's body; for a file, a row. Taking a failed attempt back is then just forgetting the latest.
+ * Holds a piece's encoded records until it is finished. Each record is written to `arena` and then claimed with `add`: for a
+ * topic, a record's body; for a file, a row. Undoing a failed attempt then only forgets the latest records.
  */
 export class OutputBuffer {
   arena = new ByteWriter()
@@ -37,7 +45,7 @@ export class OutputBuffer {
 
   /** Where the record that is being written starts. */
   get start(): number {
-    return this.count === 0 ? 0 : this.ends[this.count - 1]
+    return this.startOf(this.count)
   }
 
   mark(): number {
@@ -119,22 +127,17 @@ export class OutputBuffer {
       const runs: FileBlock['runs'] = section?.shape && []
       for (; next < entries.length; next++) {
         const own = this.sections.get(entries[next])
-        if (runs ? !own?.shape : own !== section) break
+        if (!sharesBlock(section, own)) break
         out.copy(this.arena.bytes, this.startOf(entries[next]), this.ends[entries[next]])
-        if (!runs || !own?.shape) continue
-        if (runs.at(-1)?.shape === own.shape) runs[runs.length - 1].end = out.at - start
-        else runs.push({ shape: own.shape, end: out.at - start })
+        if (runs && own?.shape) extendRuns(runs, own.shape, out.at - start)
       }
       if (section?.wrap) {
         const wrapped = section.wrap(out.view(start), next - first)
         out.at = start
         out.copy(wrapped)
       }
-      blocks.push({
-        start,
-        end: out.at,
-        item: { ...target, header: new Uint8Array(section?.header ?? NO_HEADER), runs },
-      })
+      const header = new Uint8Array(section?.header ?? NO_HEADER)
+      blocks.push({ start, end: out.at, item: { ...target, header, runs } })
     }
   }
 }

@@ -3,11 +3,9 @@ import { BadData, Outage } from '../../common/errors.js'
 import type { Plan, SinkPlan } from '../../config/plan/plan.js'
 import { mayReceive, wholeName } from '../../config/plan/topic-patterns.js'
 import { lenientJson } from '../../formats/json/stringify.js'
-import type { Destinations } from '../../model/piece.js'
-import { sinkStep } from '../../model/piece.js'
+import { type Destinations, sinkStep } from '../../model/piece.js'
 import { type Row, StepFailure } from '../../steps/contract/row.js'
-import type { Evaluate } from '../../steps/runtime/each-row.js'
-import { evaluator } from '../../steps/runtime/each-row.js'
+import { type Evaluate, evaluator } from '../../steps/runtime/each-row.js'
 import type { Expression } from '../../steps/runtime/expression.js'
 import type { OutputBuffer } from './output-buffer.js'
 import type { ResultWriter, SinkWriter } from './sink-writer.js'
@@ -21,7 +19,7 @@ export class RoutedSink implements ResultWriter {
   private readonly writers = new Map<string, SinkWriter>()
   private destinations: Destinations = new Map()
 
-  /** A dry run has no cluster, and takes every topic to exist. */
+  /** A dry run has no cluster, and assumes that every topic exists. */
   constructor(
     private readonly plan: Plan,
     private readonly sink: SinkPlan,

@@ -1,8 +1,6 @@
 import type { Schema } from '../../formats/schema.js'
+import { editedSchema } from '../../formats/types/edit-history.js'
 import type { Row } from '../../steps/contract/row.js'
-import { editedSchema } from '../../steps/runtime/editing.js'
-
-/** Picks the schema for a result that has only its input's. */
 
 function fits(schema: Schema, value: unknown): boolean {
   try {
@@ -14,13 +12,13 @@ function fits(schema: Schema, value: unknown): boolean {
 }
 
 /**
- * A registry gets a derived schema only for a result that does not fit its input's, so that a pipeline that works without
- * one never registers one. From then on the derived one is tried first, so that results do not keep changing schema.
+ * Picks the schema for a result whose sink declares none. A derived schema is registered only for a result that does not
+ * fit its input's schema. From then on the derived schema is tried first, so that results do not keep changing schema.
  */
 export class SchemaChoice {
   private readonly needed = new WeakSet<Schema>()
 
-  /** A sink that is `free` has no subject, and can do without a schema. */
+  /** `isFree` is set for a sink that has no registry subject, and can do without a schema. */
   constructor(
     private readonly isFree: boolean,
     private readonly isRefused: (schema: Schema) => boolean,

@@ -66,7 +66,7 @@ export class SinkWriter {
   }
 
   static async create(writing: SinkPlan, decoder: RecordDecoder, registry: Registry | undefined): Promise<SinkWriter> {
-    await prepareCompression(writing.compression)
+    prepareCompression(writing.compression)
     const codecs = {
       values: await createEncoder(writing, registry),
       keys: await createEncoder(keyWritingOf(writing), registry),

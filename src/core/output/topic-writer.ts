@@ -5,7 +5,7 @@ import { loneBatchBytes } from '../../formats/record-batch/write.js'
 import type { Compression, Destinations, TopicLimits } from '../../model/piece.js'
 import type { OutputBuffer, TopicTarget } from './output-buffer.js'
 
-/** For a dry run, which has no cluster to ask. */
+/** The limits for a dry run, which has no cluster to ask. */
 const ANYTHING: TopicLimits = {
   partitions: 1,
   maxBatchBytes: 2 ** 30,
@@ -15,6 +15,8 @@ const ANYTHING: TopicLimits = {
   maxPastMs: Number.POSITIVE_INFINITY,
   maxFutureMs: Number.POSITIVE_INFINITY,
 }
+
+const refusal = (reason: string): BadData => new BadData(reason, reason)
 
 /** One topic as a worker writes to it. It lets through only records that the topic accepts. */
 export class TopicWriter {
@@ -45,7 +47,7 @@ export class TopicWriter {
 
   keylessTarget(defaultPartition: number): TopicTarget {
     if (this.limits.compacted)
-      throw this.refusal(`the topic "${this.topic}" is compacted, and takes no record without a key`)
+      throw refusal(`the topic "${this.topic}" is compacted, and takes no record without a key`)
     return this.target(defaultPartition)
   }
 
@@ -53,20 +55,15 @@ export class TopicWriter {
   checkedTimestamp(timestamp: number, now: number): number {
     if (timestamp === -1) return now
     // A broker stores a time before 1970, but fails on it whenever it builds the batch again.
-    const { codec, compacted } = this.limits
+    const { codec, compacted, maxFutureMs, maxPastMs } = this.limits
     if (timestamp < 0 && (compacted || !(codec === 'producer' || (codec === 'uncompressed' && this.codec === 'none'))))
-      throw this.refusal(
+      throw refusal(
         `the timestamp is before 1970, which the topic "${this.topic}" cannot hold, since it is compacted or sets compression.type`,
       )
-    if (
-      Math.abs(timestamp) > 2 ** 51 ||
-      timestamp - now > this.limits.maxFutureMs ||
-      now - timestamp > this.limits.maxPastMs
-    ) {
-      throw this.refusal(
+    if (Math.abs(timestamp) > 2 ** 51 || timestamp - now > maxFutureMs || now - timestamp > maxPastMs)
+      throw refusal(
         `the timestamp is outside the range that the topic "${this.topic}" accepts (message.timestamp.before.max.ms and .after.max.ms)`,
       )
-    }
     return Math.floor(timestamp)
   }
 
@@ -89,9 +86,5 @@ export class TopicWriter {
       `${what} has ${buffer.arena.at - buffer.start} bytes, which is over ${limit}`,
       `${what} is over ${limit}`,
     )
-  }
-
-  private refusal(reason: string): BadData {
-    return new BadData(reason, reason)
   }
 }

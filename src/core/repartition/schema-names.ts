@@ -4,8 +4,8 @@ import { FORMATS, languageOf, languageOfText, loadSchema } from '../../formats/k
 import type { Registry } from '../../formats/registry/client.js'
 import type { Schema } from '../../formats/schema.js'
 import { isIn, UnknownSchema } from '../../formats/schema.js'
+import { Edits } from '../../formats/types/edit-history.js'
 import type { StepPlan } from '../../steps/contract/kind.js'
-import { Edits } from '../../steps/runtime/editing.js'
 
 /**
  * Gives schemas short names, by which they cross a repartition: `step NAME`, `source NAME` and `key NAME` for those that the pipeline

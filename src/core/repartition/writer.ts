@@ -1,138 +1,122 @@
 import { ByteWriter } from '../../common/bytes/byte-writer.js'
-import type { Plan, Stage } from '../../config/plan/plan.js'
-import { patchesOf, writableAsJson } from '../../formats/json/exact.js'
-import { stringifyJson } from '../../formats/json/stringify.js'
+import { groupBy } from '../../common/collections.js'
+import { firstStageOf } from '../../config/plan/plan.js'
+import type { StageEdge } from '../../config/plan/stage.js'
+import { groupingOf, repartitionTopicOf } from '../../config/plan/stage.js'
 import { readExactHeaders, writeSized } from '../../formats/record-batch/headers.js'
-import { keyOf, payloadOf, type RawRecord } from '../../model/chunk.js'
-import type { Carried } from '../../model/content.js'
+import type { Enveloped, Internal } from '../../model/content.js'
+import type { TaskId } from '../../model/origin.js'
 import type { Destinations } from '../../model/piece.js'
-import type { Combiner, Row, Shipment } from '../../steps/contract/row.js'
-import { previewedOffset } from '../../steps/runtime/run-steps.js'
-import type { RecordDecoder } from '../decoding/record-decoder.js'
-import { writeJson } from '../output/json-writer.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { attemptsOf, keyOf, payloadOf } from '../../model/raw-record.js'
+import type { Combiner, Outgoing, Row } from '../../steps/contract/row.js'
+import { StepFailure } from '../../steps/contract/row.js'
+import type { StageParts } from '../engine/stage-parts.js'
 import type { OutputBuffer, TopicTarget } from '../output/output-buffer.js'
 import { TopicWriter } from '../output/topic-writer.js'
-import type { Standing } from '../time/timekeeper.js'
-import { writeBroadcast, writeCarried, writeOwn } from './signals.js'
+import type { TaskSnapshot } from '../time/timekeeper.js'
+import { writeBroadcast, writeContent, writeOwn } from './internal-records.js'
+import type { RowEncoder } from './row-encoder.js'
 
-/** Blocks of totals are cut to about this many characters, so that any topic takes them. */
-const BLOCK_LENGTH = 128 * 1024
+/** A record of partial totals is cut to about this many characters, so that any topic takes it. */
+const TOTALS_LENGTH = 128 * 1024
 
 /** Encodes what one stage's tasks write to internal topics. */
 export class RepartitionWriter {
-  private topics: (TopicWriter | undefined)[] = []
+  /** By the index of the stage that reads each topic. */
+  private topics: TopicWriter[] = []
   private readonly scratch = new ByteWriter()
 
   constructor(
-    private readonly plan: Plan,
-    private readonly stage: Stage,
+    private readonly parts: Pick<StageParts, 'plan' | 'stage' | 'program' | 'sources'>,
     private readonly buffer: OutputBuffer,
-    private readonly decoder: RecordDecoder,
-    private readonly combiner: Combiner | undefined,
-    private readonly isPreview: boolean,
+    private readonly encoder: RowEncoder,
   ) {}
 
   aim(destinations: Destinations): void {
-    this.topics = this.plan.stages.map(({ repartition }) =>
-      repartition ? new TopicWriter(repartition, 'none', destinations) : undefined,
+    this.topics = this.parts.plan.stages.map(
+      stage => new TopicWriter(repartitionTopicOf(stage) ?? '', 'none', destinations),
     )
   }
 
-  /** Sends a row whole. A batch's aggregate takes its origin from `first`. Throws if it does not encode. */
-  write(row: Row, first: RawRecord, partition: number): void {
-    const { buffer, decoder } = this
-    const { arena } = buffer
-    const { record, input, stamp, sink, schema } = row
-    const { group, part, goesAround } = row.shipment as Shipment
-    const { source, place, carried: before, replay } = input?.raw ?? first
-    const isKeyJson = record.key !== null && !(record.key instanceof Uint8Array)
-    const patches = patchesOf(record.value)
-    writeSized(
-      isKeyJson ? (decoder.spelledKey(row) ?? stringifyJson(record.key)) : (record.key as Buffer | null),
-      arena,
-    )
-    if (row.isTombstone) arena.varint(-1)
-    else {
-      const mark = arena.beginSized()
-      writeJson(writableAsJson(record.value, patches), row, decoder, arena)
-      arena.endSized(mark)
+  /** Sends the rows that are not combined. `first` is their batch's first record. Throws a StepFailure if a row does not encode. */
+  send(edge: StageEdge, rows: Row[], first: RawRecord, partition: number): void {
+    const { buffer, parts } = this
+    const receiver = parts.plan.stages[edge.receiver]
+    const usualSource = firstStageOf(parts.plan, receiver, edge.side).name
+    for (const row of rows) {
+      const { form, group, partial } = row.outgoing as Outgoing
+      if (form === 'combined') continue
+      try {
+        const envelope = this.encoder.encode(row, first, buffer.arena)
+        const { name } = parts.sources.of(row)
+        if (name !== usualSource) envelope.sourceName = name
+        const content: Internal =
+          form === 'whole'
+            ? { kind: 'repartitioned', envelope, group, side: edge.side, partial }
+            : { kind: form, envelope, group }
+        writeContent(buffer, row.record.headers, content)
+        this.topics[edge.receiver].checkSize(buffer, 'the record')
+        buffer.add(this.targetOf(edge, group, partition), Date.now())
+      } catch (error) {
+        throw new StepFailure(receiver.name, 'encode_failed', error, row.input)
+      }
     }
-    writeCarried(buffer, record.headers, {
-      group,
-      goesAround,
-      side: this.stage.next?.side || undefined,
-      part,
-      stamp,
-      origin: ['file' in source ? { file: source.file } : { topic: source.topic, partition: source.partition }, place],
-      timestamp: record.timestamp,
-      patches: patches.length > 0 ? patches : undefined,
-      keyPatches: isKeyJson ? patchesOf(record.key) : undefined,
-      schema: schema && decoder.nameOf(schema),
-      keySchema: input?.keySchema && decoder.nameOf(input.keySchema),
-      isDeclared: row.schemaIsDeclared || undefined,
-      edits: row.edits?.steps,
-      sink,
-      attempts: typeof replay === 'object' ? replay.attempts : before?.attempts,
-      previewed: this.isPreview ? previewedOffset(input?.raw) : undefined,
-    })
-    this.next.checkSize(buffer, 'the record')
-    buffer.add(this.targetOf(group, partition), Date.now())
   }
 
-  /** Comes after every row of an attempt has been written, since it cannot be taken back. */
-  combine(rows: Row[]): void {
-    for (const row of this.combiner ? rows : []) if (row.shipment?.isCombined) this.combiner?.add(row)
+  /** Comes after every row of an attempt has been written, since combining cannot be taken back. */
+  combine(edge: StageEdge, rows: Row[]): void {
+    const combiner = this.combinerOf(edge)
+    for (const row of rows) if (row.outgoing?.form === 'combined') combiner?.add(row)
   }
 
   /** Sends a replayed dead letter back to the task in which it failed. */
-  forward(raw: RawRecord, stage: number, attempts: number): void {
-    const { task, ...carried } = raw.carried as Carried
+  sendBack(raw: RawRecord, task: TaskId, letter: Enveloped): void {
     for (const field of [keyOf(raw), payloadOf(raw)]) writeSized(field, this.buffer.arena)
-    writeCarried(this.buffer, readExactHeaders(raw), { ...carried, attempts })
-    this.buffer.add((this.topics[stage] as TopicWriter).target(task?.[1] ?? 0), Date.now())
+    writeContent(this.buffer, readExactHeaders(raw), {
+      ...letter,
+      envelope: { ...letter.envelope, attempts: attemptsOf(raw) },
+    })
+    this.buffer.add(this.topics[task.stage].target(task.partition), Date.now())
   }
 
-  /** Ends a piece. Its report comes last, so that no record is overtaken by the watermark. */
-  finish({ report, broadcast }: Standing): void {
-    const blocks = new Map<TopicTarget, unknown[]>()
-    for (const part of this.combiner?.drain() ?? []) {
-      const target = this.targetOf(part[0], 0)
-      const block = blocks.get(target)
-      if (block) block.push(part)
-      else blocks.set(target, [part])
+  /** Ends a piece. The reports come last, so that no record is overtaken by a watermark. */
+  finish({ reports, broadcast }: TaskSnapshot): void {
+    const { buffer, topics, parts } = this
+    for (const edge of parts.stage.outputs) {
+      const totals = groupBy(this.combinerOf(edge)?.drain() ?? [], ([group]) => this.targetOf(edge, group, 0))
+      for (const [target, list] of totals) this.writeTotals(target, list)
     }
-    for (const [target, parts] of blocks) this.writeBlocks(target, parts)
-    if (report) writeOwn(this.buffer, this.next.target(0), null, { kind: 'report', part: report })
-    const own = this.topics[this.stage.index]
-    if (own && broadcast) writeBroadcast(this.buffer, own, broadcast)
+    for (const [edge, report] of reports)
+      writeOwn(buffer, topics[edge.receiver].target(0), null, { kind: 'report', report })
+    if (broadcast) writeBroadcast(buffer, topics[parts.stage.index], broadcast)
   }
 
   /** Forgets what a job that failed has left. */
   clear(): void {
-    this.combiner?.drain()
+    for (const edge of this.parts.stage.outputs) this.combinerOf(edge)?.drain()
   }
 
-  private get next(): TopicWriter {
-    return this.topics[this.stage.next?.stage as number] as TopicWriter
+  private combinerOf(edge: StageEdge): Combiner | undefined {
+    return this.parts.program.senders.get(edge)?.step?.combiner
   }
 
-  /** A null key is the one group of a window with no `by`; but in a join it matches nothing, and may go anywhere. */
-  private targetOf(group: string | null, partition: number): TopicTarget {
-    const { scratch, next } = this
+  /** A null key is the one group of a window with no `by`. In a join it matches nothing, and may stay in the sender's `partition`. */
+  private targetOf({ receiver }: StageEdge, group: string | null, partition: number): TopicTarget {
+    const { scratch, topics, parts } = this
     if (group === null)
-      return next.target(this.plan.stages[this.stage.next?.stage as number].steps[0].groups?.with ? partition : 0)
+      return topics[receiver].target(groupingOf(parts.plan.stages[receiver])?.spreadsNullKeys ? partition : 0)
     scratch.at = 0
     scratch.text(group)
-    return next.targetForKey(scratch.bytes, 0, scratch.at)
+    return topics[receiver].targetForKey(scratch.bytes, 0, scratch.at)
   }
 
-  private writeBlocks(target: TopicTarget, parts: unknown[]): void {
-    const json = JSON.stringify(parts)
-    if (json.length <= BLOCK_LENGTH || parts.length === 1) writeOwn(this.buffer, target, json, { kind: 'block' })
+  private writeTotals(target: TopicTarget, list: unknown[]): void {
+    const json = JSON.stringify(list)
+    if (json.length <= TOTALS_LENGTH || list.length === 1) writeOwn(this.buffer, target, json, { kind: 'totals' })
     else {
-      const size = Math.max(1, Math.floor((0.75 * parts.length * BLOCK_LENGTH) / json.length))
-      for (let start = 0; start < parts.length; start += size)
-        this.writeBlocks(target, parts.slice(start, start + size))
+      const size = Math.max(1, Math.floor((0.75 * list.length * TOTALS_LENGTH) / json.length))
+      for (let start = 0; start < list.length; start += size) this.writeTotals(target, list.slice(start, start + size))
     }
   }
 }

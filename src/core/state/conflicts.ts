@@ -1,14 +1,14 @@
-/** The latest inputs, by their place in the batch, that have read and written something. */
-interface Marks {
+/** The latest inputs, by their place in the batch, that have read and written one key. */
+interface LastInputs {
   read: number
   written: number
 }
 
-/** `earlier` is what finished calls have done. The running call keeps its own order, and so is no conflict to itself. */
+/** `earlier` covers finished calls only. The running call keeps its own order, so it cannot conflict with itself. */
 interface Accesses {
   call: number
-  earlier: Marks
-  latest: Marks
+  earlier: LastInputs
+  latest: LastInputs
 }
 
 /** Stands for a whole table, which a scan reads and any write changes. */
@@ -16,7 +16,7 @@ const WHOLE = Symbol('whole table')
 
 /**
  * Finds where a batch uses a table in another order than single records would. Each step has the whole batch before the
- * next step has any, so a later step can see what an earlier one wrote for a later record.
+ * next step has any, so a later step can see what an earlier step wrote for a later record.
  */
 export class Conflicts {
   found = false
@@ -25,7 +25,7 @@ export class Conflicts {
   private first = 0
   private last = 0
 
-  /** The code that runs from now on acts for these inputs. */
+  /** The code that runs from now on acts for the batch's inputs from `first` to `last`. */
   actFor(first: number, last: number): void {
     this.call++
     this.first = first
@@ -45,7 +45,7 @@ export class Conflicts {
     this.note(table, WHOLE, 'written', 'read')
   }
 
-  private note(table: number, key: string | symbol, kind: keyof Marks, rival: keyof Marks): Marks {
+  private note(table: number, key: string | symbol, kind: keyof LastInputs, rival: keyof LastInputs): LastInputs {
     const keys = (this.tables[table] ??= new Map())
     let accesses: Accesses | undefined = keys.get(key)
     if (!accesses) {

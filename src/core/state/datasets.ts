@@ -3,17 +3,17 @@ import type { DatasetPlan } from '../../config/plan/plan.js'
 import { parseJson } from '../../formats/json/parse.js'
 import { isRecord } from '../../formats/types/mismatch.js'
 import { groupOf, isBinary } from '../../steps/grouping/key.js'
-import { binarySpace, datasetSpace, JOURNAL_LENGTH, journalSpace } from './key-prefixes.js'
+import { binaryPrefix, datasetPrefix, JOURNAL_LENGTH, journalPrefix } from './key-prefixes.js'
 import type { Store } from './store.js'
 
-/** The text under which a key is stored. An object's is its JSON, with its fields in order. */
+/** The text under which a key is stored. For an object, that is its JSON, with its fields in order. */
 export const textOfKey = (key: unknown): string => (isRecord(key) ? (groupOf(key) as string) : String(key))
 
 /** One dataset in the store. */
 export class StoredDataset implements Dataset {
   readonly name: string
   private readonly holdsBytes: boolean
-  private readonly space: string
+  private readonly prefix: string
   private readonly binaries: string
   private readonly journal: string
 
@@ -26,12 +26,12 @@ export class StoredDataset implements Dataset {
   ) {
     this.name = plan.name
     this.holdsBytes = plan.reading.format === 'bytes'
-    this.space = datasetSpace(index)
-    this.binaries = binarySpace(index)
-    this.journal = journalSpace(index)
+    this.prefix = datasetPrefix(index)
+    this.binaries = binaryPrefix(index)
+    this.journal = journalPrefix(index)
   }
 
-  /** How many changes it has had. */
+  /** How many changes the dataset has had. */
   get version(): number {
     return Number(this.store.get(this.journal, '') ?? 0)
   }
@@ -41,13 +41,13 @@ export class StoredDataset implements Dataset {
     const { store } = this
     const text = isBinary(key)
       ? store.get(this.binaries, key.toString('base64'))
-      : store.get(this.space, textOfKey(key))
+      : store.get(this.prefix, textOfKey(key))
     if (text === undefined) return undefined
     return this.holdsBytes ? Buffer.from(JSON.parse(text), 'base64') : parseJson(text)
   }
 
   *entries(): Generator<[key: string, value: unknown]> {
-    for (const [key, text] of this.store.scan(this.space)) {
+    for (const [key, text] of this.store.scan(this.prefix)) {
       this.onScan?.()
       yield [key, parseJson(text)]
     }
@@ -65,14 +65,14 @@ export class StoredDataset implements Dataset {
     return keys
   }
 
-  /** For the store's one writer. The first load is not journaled, since no one has a copy to keep up yet. */
+  /** For the store's one writer. The first load is not journaled, since no SQL step has a copy to update yet. */
   write(changes: [key: string, json: string | null][], journaled: boolean): void {
-    const { store, space, journal } = this
+    const { store, prefix, journal } = this
     store.refresh()
     const { version } = this
     store.transact(() => {
       for (const [index, [key, value]] of changes.entries()) {
-        store.set(space, key, value)
+        store.set(prefix, key, value)
         if (!journaled) continue
         store.set(journal, String(version + index + 1), key)
         store.set(journal, String(version + index + 1 - JOURNAL_LENGTH), null)

@@ -1,63 +1,79 @@
-/**
- * When the entries of a table with a `ttl` were last written. This is kept beside the table, and has no changelog, since
- * the timestamps of the table's own changelog give it again. `k` and a key gives its time; `t`, a time and a key gives the key.
- */
-
 import { firstOf } from '../../common/collections.js'
-import type { Due } from '../../model/content.js'
-import { fromSortable, sortable } from '../../model/time.js'
-import { chore, keyPart, type Moment, type Schedule, type StepState } from '../../steps/contract/state.js'
+import type { Due } from '../../model/due.js'
+import type { Schedule, TimerContext } from '../../steps/contract/schedule.js'
+import { cleanUp } from '../../steps/contract/schedule.js'
+import type { StateOf, StepState } from '../../steps/contract/state.js'
+import { asJson, collection, KEY, openState, shortened } from '../../steps/contract/state.js'
 
 /** Expired entries are hidden at once, and deleted together about this often. */
 const SWEEP_MS = 500
 
-/** Notes a write at a time, or with none a deletion. */
-export function indexWrite(
-  times: Pick<StepState, 'get' | 'put' | 'delete'>,
-  key: string,
-  at: number | undefined,
-): void {
-  const json = JSON.stringify(key)
-  const part = keyPart(json)
-  const before = times.get(`k${part}`)
-  if (before !== undefined) times.delete(`t${sortable(Number(before))}${part}`)
-  if (at === undefined) times.delete(`k${part}`)
-  else {
-    times.put(`k${part}`, String(at))
-    times.put(`t${sortable(at)}${part}`, json)
+/**
+ * When the entries of a table with a `ttl` were last written. These times are kept beside the table, and have no changelog, since
+ * the timestamps of the table's own changelog give them again. In each key, the table's key is JSON, and has been shortened.
+ */
+const EXPIRY_LAYOUT = {
+  timeOfKey: collection('k', [KEY.rest], asJson<number>()),
+  keysByTime: collection('t', [KEY.number, KEY.rest], asJson<string>()),
+}
+
+type Times = Pick<StepState, 'get' | 'put' | 'delete'>
+
+/** The times of one table's writes. */
+export class WriteTimes {
+  protected readonly state: StateOf<typeof EXPIRY_LAYOUT>
+
+  constructor(times: Times) {
+    this.state = openState(times as StepState, EXPIRY_LAYOUT)
+  }
+
+  /** Notes a write at a time, or with no time a deletion. */
+  note(key: string, at: number | undefined): void {
+    const { timeOfKey, keysByTime } = this.state
+    const short = shortened(JSON.stringify(key))
+    const before = timeOfKey.get([short])
+    if (before !== undefined) keysByTime.delete([before, short])
+    if (at === undefined) timeOfKey.delete([short])
+    else {
+      timeOfKey.put([short], at)
+      keysByTime.put([at, short], key)
+    }
+  }
+
+  /** NaN if the key has no time. */
+  writtenAt(key: string): number {
+    return Number(this.state.timeOfKey.get([shortened(JSON.stringify(key))]))
   }
 }
 
-export const writtenAt = (times: Pick<StepState, 'get'>, key: string): number =>
-  Number(times.get(`k${keyPart(JSON.stringify(key))}`))
-
-export class Expiry implements Schedule {
+export class Expiry extends WriteTimes implements Schedule {
   constructor(
     private readonly table: StepState,
-    private readonly times: StepState,
+    times: StepState,
     private readonly ttlMs: number,
     private readonly now: () => number,
-  ) {}
+  ) {
+    super(times)
+  }
 
   hasExpired(key: string): boolean {
-    return writtenAt(this.times, key) + this.ttlMs <= this.now()
+    return this.writtenAt(key) + this.ttlMs <= this.now()
   }
 
   written(key: string, isDeleted: boolean): void {
-    indexWrite(this.times, key, isDeleted ? undefined : this.now())
+    this.note(key, isDeleted ? undefined : this.now())
   }
 
-  *due({ now }: Moment): Iterable<Due> {
-    for (const [, json] of this.times.queue('t', `t${sortable(now - this.ttlMs + 1)}`))
-      yield chore(() => {
-        const key: string = JSON.parse(json)
-        this.table.delete(key)
-        this.written(key, true)
+  *due({ now }: TimerContext): Iterable<Due> {
+    for (const { value: key } of this.state.keysByTime.queue([], [now - this.ttlMs + 1]))
+      yield cleanUp(() => {
+        this.table.delete(key())
+        this.written(key(), true)
       })
   }
 
   wakeAt(): number | undefined {
-    const [key] = firstOf(this.times.queue('t', 'u')) ?? []
-    return key === undefined ? undefined : Math.ceil((fromSortable(key, 1) + this.ttlMs) / SWEEP_MS) * SWEEP_MS
+    const first = firstOf(this.state.keysByTime.queue())
+    return first && Math.ceil((first.key[0] + this.ttlMs) / SWEEP_MS) * SWEEP_MS
   }
 }

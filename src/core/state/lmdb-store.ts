@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import { open, type RootDatabase } from 'lmdb'
 import { MAX_TABLE_KEY_BYTES, MIB } from '../../common/limits.js'
-import type { Seal } from './manifest.js'
+import type { Manifest } from './manifest.js'
 import type { Store } from './store.js'
 import { checkStore, explainWrite, type StorePlace } from './store-files.js'
 
@@ -13,9 +13,9 @@ const MAP_BYTES = process.platform === 'win32' ? undefined : 8192 * MIB
 
 /** The store as LMDB files, whose pages every thread shares. */
 export class LmdbStore implements Store {
-  seal: Seal | undefined
+  manifest: Manifest | undefined
   private readonly database: RootDatabase<string, Buffer>
-  /** While one is open, LMDB can reuse no page that was freed after it began, and the file grows. */
+  /** While a cursor is open, LMDB can reuse no page that was freed after the cursor was opened, and the file grows. */
   private readonly cursors = new Set<Iterator<unknown>>()
 
   constructor(private readonly place: StorePlace) {
@@ -33,28 +33,27 @@ export class LmdbStore implements Store {
     try {
       this.database = open({ ...options, mapSize: MAP_BYTES })
     } catch {
-      // The address space may be limited, as by `ulimit -v`. Any other fault comes again.
+      // The address space may be limited, as by `ulimit -v`. If the cause was anything else, this throws too.
       this.database = open(options)
     }
     checkStore(place)
   }
 
-  get(space: string, key: string): string | undefined {
-    return this.database.get(keyIn(space, key))
+  get(prefix: string, key: string): string | undefined {
+    return this.database.get(keyIn(prefix, key))
   }
 
-  *scan(space: string, from = ''): Generator<[key: string, value: string]> {
-    // No UTF-8 text holds the byte 0xff.
-    const end = Buffer.from(`${space}\xff`, 'latin1')
+  *scan(prefix: string, from = ''): Generator<[key: string, value: string]> {
+    const end = endOf(prefix)
     for (let last: string | undefined; ; ) {
-      const start = Buffer.from(last === undefined ? space + from : `${space}${last}\0`)
+      const start = Buffer.from(last === undefined ? prefix + from : `${prefix}${last}\0`)
       const cursor = this.database.getRange({ start, end })[Symbol.iterator]()
       this.cursors.add(cursor)
       try {
         while (this.cursors.has(cursor)) {
           const { done, value: entry } = cursor.next()
           if (done) return
-          last = entry.key.toString('utf8', space.length)
+          last = entry.key.toString('utf8', prefix.length)
           yield [last, entry.value]
         }
       } finally {
@@ -74,26 +73,20 @@ export class LmdbStore implements Store {
 
   transact(work: () => void): void {
     try {
-      if (this.seal) this.seal.around(() => this.database.transactionSync(work))
+      if (this.manifest) this.manifest.around(() => this.database.transactionSync(work))
       else this.database.transactionSync(work)
     } catch (error) {
       throw explainWrite(this.place, error)
     }
   }
 
-  set(space: string, key: string, value: string | null): void {
-    if (value === null) this.database.removeSync(keyIn(space, key))
-    else this.database.putSync(keyIn(space, key), value)
+  set(prefix: string, key: string, value: string | null): void {
+    if (value === null) this.database.removeSync(keyIn(prefix, key))
+    else this.database.putSync(keyIn(prefix, key), value)
   }
 
-  clearSome(space: string): boolean {
-    const keys = [
-      ...this.database.getKeys({
-        start: Buffer.from(space),
-        end: Buffer.from(`${space}\xff`, 'latin1'),
-        limit: 20_000,
-      }),
-    ]
+  clearSome(prefix: string): boolean {
+    const keys = [...this.database.getKeys({ start: Buffer.from(prefix), end: endOf(prefix), limit: 20_000 })]
     this.transact(() => {
       for (const key of keys) this.database.removeSync(key)
     })
@@ -101,9 +94,12 @@ export class LmdbStore implements Store {
   }
 }
 
+/** Sorts after every key under the prefix, since no UTF-8 text holds the byte 0xff. */
+const endOf = (prefix: string): Buffer => Buffer.from(`${prefix}\xff`, 'latin1')
+
 /** A dataset's key may be longer than the store allows, and is then known by its hash. */
-function keyIn(space: string, key: string): Buffer {
-  const bytes = Buffer.from(space + key)
-  if (bytes.length <= MAX_TABLE_KEY_BYTES + space.length) return bytes
-  return Buffer.from(`${space}\0${createHash('sha256').update(key).digest('hex')}`)
+function keyIn(prefix: string, key: string): Buffer {
+  const bytes = Buffer.from(prefix + key)
+  if (bytes.length <= MAX_TABLE_KEY_BYTES + prefix.length) return bytes
+  return Buffer.from(`${prefix}\0${createHash('sha256').update(key).digest('hex')}`)
 }

@@ -1,6 +1,6 @@
 /**
- * A store that outlives its process is trusted only as far as this file vouches for it. The store is synced only at a clean
- * stop. After a kill it is still whole, since its writes are in the system's cache; after a reboot it may not be.
+ * A store that outlives its process is trusted only if its manifest matches it. The store is synced only at a clean stop.
+ * After a kill it is still complete, since its writes are in the system's cache. After a reboot it may not be.
  */
 
 import { closeSync, fsyncSync, openSync, readFileSync, readSync, rmSync, statSync, writeSync } from 'node:fs'
@@ -8,27 +8,15 @@ import { join } from 'node:path'
 import { crc32 } from '@node-rs/crc32'
 import { MIB } from '../../common/limits.js'
 import { DATA, LOCKS } from './store-files.js'
+import { decodeManifest, encodeManifest, type ManifestRecord } from './stored-layouts.js'
 
 const VERSION = 1
-const SEAL = 'seal.json'
-/** It is overwritten in place, with one write of this size. */
-const SEAL_BYTES = 256
+const MANIFEST = 'seal.json'
+/** The manifest is overwritten in place, with one write of this size. */
+const MANIFEST_BYTES = 256
 /** A larger store would take too long to read through at each stop and start. */
 const MAX_CHECKED_BYTES = 2048 * MIB
 const LONGEST_WRITE_MS = 10_000
-
-interface Contents {
-  version: number
-  /** A digest of the tables that the store was laid out for. */
-  layout: number
-  /** Unset after a clean stop. */
-  boot?: string
-  bytes: number
-  changedAt: number
-  /** Set from before a write until after it. */
-  writingSince?: number
-  checksum?: number
-}
 
 function bootId(): string {
   try {
@@ -49,36 +37,37 @@ function checksumOf(path: string): number {
 function faultOf(directory: string, layout: string): string | undefined {
   const { size, mtimeMs } = statSync(join(directory, DATA))
   if (size === 0) return undefined
-  const seal: Contents = JSON.parse(readFileSync(join(directory, SEAL), 'utf8'))
-  if (seal.version !== VERSION) return 'another release wrote it'
-  if (seal.layout !== crc32(layout)) return 'the pipeline’s tables have changed'
-  if (seal.boot !== undefined && seal.boot !== bootId()) return 'the machine stopped before it was closed'
+  const manifest = decodeManifest(readFileSync(join(directory, MANIFEST), 'utf8'))
+  if (manifest.version !== VERSION) return 'another release wrote it'
+  if (manifest.layout !== crc32(layout)) return 'the pipeline’s tables have changed'
+  if (manifest.boot !== undefined && manifest.boot !== bootId()) return 'the machine stopped before it was closed'
   const isUntouched =
-    seal.writingSince === undefined
-      ? size === seal.bytes && mtimeMs === seal.changedAt
-      : size >= seal.bytes && mtimeMs < seal.writingSince + LONGEST_WRITE_MS
+    manifest.writingSince === undefined
+      ? size === manifest.bytes && mtimeMs === manifest.changedAt
+      : size >= manifest.bytes && mtimeMs < manifest.writingSince + LONGEST_WRITE_MS
   const isWhole =
-    seal.checksum === undefined
+    manifest.checksum === undefined
       ? isUntouched
-      : size === seal.bytes && seal.checksum === checksumOf(join(directory, DATA))
+      : size === manifest.bytes && manifest.checksum === checksumOf(join(directory, DATA))
   return isWhole ? undefined : 'it is damaged, or something else has changed it'
 }
 
-/** Removes a store that cannot be trusted, and says why. Nothing may have it open. */
-export function discardUnlessSealed(directory: string, layout: string): string | undefined {
+/** Removes a store that cannot be trusted, and returns the reason. The store must not be open. */
+export function discardUntrustedStore(directory: string, layout: string): string | undefined {
   let fault: string | undefined
   try {
     fault = statSync(join(directory, DATA), { throwIfNoEntry: false }) && faultOf(directory, layout)
   } catch {
     fault = 'its seal is missing or damaged'
   }
-  for (const name of fault ? [DATA, LOCKS, SEAL] : [LOCKS])
-    rmSync(join(directory, name), { force: true, recursive: true })
+  const remove = (name: string): void => rmSync(join(directory, name), { force: true, recursive: true })
+  remove(LOCKS)
+  if (fault) for (const name of [DATA, MANIFEST]) remove(name)
   return fault
 }
 
-/** Kept up by the one thread that writes the store. */
-export class Seal {
+/** The manifest file. The one thread that writes the store updates it before and after every write. */
+export class Manifest {
   private readonly file: number
   private readonly data: string
   private readonly boot = bootId()
@@ -88,9 +77,9 @@ export class Seal {
     private readonly layout: string,
   ) {
     this.data = join(directory, DATA)
-    this.file = openSync(join(directory, SEAL), 'w')
+    this.file = openSync(join(directory, MANIFEST), 'w')
     this.write({ boot: this.boot })
-    // The seal of a clean stop must be gone from the disk before the store changes.
+    // The manifest of a clean stop must be gone from the disk before the store changes.
     fsyncSync(this.file)
   }
 
@@ -111,9 +100,9 @@ export class Seal {
     closeSync(this.file)
   }
 
-  private write(more: Partial<Contents>): void {
+  private write(more: Partial<ManifestRecord>): void {
     const { size: bytes, mtimeMs: changedAt } = statSync(this.data)
-    const contents: Contents = { version: VERSION, layout: crc32(this.layout), bytes, changedAt, ...more }
-    writeSync(this.file, JSON.stringify(contents).padEnd(SEAL_BYTES), 0)
+    const json = encodeManifest({ version: VERSION, layout: crc32(this.layout), bytes, changedAt, ...more })
+    writeSync(this.file, json.padEnd(MANIFEST_BYTES), 0)
   }
 }

@@ -3,7 +3,11 @@ import type { TableWrite } from '../../model/piece.js'
 
 export type SortedKeys = sorted.default<string, undefined>
 
-const rank = (unit: number): number => (unit < 0xd800 ? unit : unit < 0xe000 ? unit + 0x2000 : unit - 0x800)
+/** Moves surrogates above every other UTF-16 unit, where the characters that they encode belong. */
+function rank(unit: number): number {
+  if (unit < 0xd800) return unit
+  return unit < 0xe000 ? unit + 0x2000 : unit - 0x800
+}
 
 /** The order of UTF-8 bytes, which is the store's. JavaScript's own differs beyond U+FFFF. */
 export function compareKeys(a: string, b: string): number {
@@ -34,7 +38,7 @@ export class Overlay {
     for (const [table, key, value] of writes) this.latest[this.names.indexOf(table)].set(key, { value, piece })
   }
 
-  /** Only between jobs, when no work is under way. */
+  /** Drops the writes of the pieces that the store now holds. Call it only between jobs. */
   forgetUpTo(stored: number): void {
     for (const writes of this.pieces.splice(0, stored - this.stored))
       for (const [name, key] of writes) {

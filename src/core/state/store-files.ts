@@ -1,4 +1,4 @@
-/** What can happen to the store's files while it is in use. */
+/** Detects that the store's files have been deleted, or their disk has filled, while the store is in use. */
 
 import { closeSync, openSync, statSync } from 'node:fs'
 import { join } from 'node:path'
@@ -7,7 +7,7 @@ import { shortPath } from '../../common/host/paths.js'
 
 export const [DATA, LOCKS] = ['data.mdb', 'lock.mdb']
 
-/** A store's directory, and what tells its files from any others that may later have their names. */
+/** A store's directory, and the inode numbers that tell its files from later files with the same names. */
 export interface StorePlace {
   directory: string
   identity: string
@@ -16,7 +16,7 @@ export interface StorePlace {
 const identityOf = (directory: string): string =>
   [DATA, LOCKS].map(name => statSync(join(directory, name), { bigint: true, throwIfNoEntry: false })?.ino).join()
 
-/** Makes the files if there are none. While they are held open, the system gives their numbers to no other file. */
+/** Creates the files if need be, and holds them open, so that the system cannot reuse their inode numbers. */
 export function claimStore(directory: string): StorePlace & { release(): void } {
   const held = [DATA, LOCKS].map(name => openSync(join(directory, name), 'a'))
   const release = (): void => {

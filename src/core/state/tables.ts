@@ -1,8 +1,8 @@
 import type { TableWrite } from '../../model/piece.js'
 import type { StepState } from '../../steps/contract/state.js'
 import { Conflicts } from './conflicts.js'
-import { tableSpace } from './key-prefixes.js'
-import { compareKeys, noKeys, Overlay } from './overlay.js'
+import { tablePrefix } from './key-prefixes.js'
+import { compareKeys, noKeys, Overlay, type SortedKeys } from './overlay.js'
 import type { Store } from './store.js'
 
 /** What a worker must know of a task's state to run a job on it. Pieces that write are numbered from 1. */
@@ -10,16 +10,16 @@ export interface StateView {
   /** Changes whenever uncommitted work has been discarded. */
   session: number
   copy: number
-  /** The store holds the writes of every piece up to this one. */
+  /** The store holds the writes of every piece up to this number. */
   stored: number
-  /** For a worker that is new to the task: the writes of each piece after that. */
+  /** For a worker that is new to the task: the writes of each piece after `stored`. */
   unstored?: TableWrite[][]
 }
 
 /** Changes by key, for each table. Null deletes. */
 type Changes = Map<string, string | null>[]
 
-/** Keys from one on, for as long as they pass a test. */
+/** The keys that start at `from`, and go on for as long as `has` is true. */
 export interface KeyRange {
   from: string
   has(key: string): boolean
@@ -27,19 +27,31 @@ export interface KeyRange {
 
 export const between = (from: string, to: string): KeyRange => ({ from, has: key => compareKeys(key, to) < 0 })
 
+/** Each call takes the next key of the range that sorts before `limit`, if one is given. `limit` itself is skipped. */
+function keyCursor(keys: SortedKeys, { from, has }: KeyRange): (limit?: string) => string | undefined {
+  const rest = keys.clone().keys(from)
+  let next: string | undefined = rest.next().value
+  return limit => {
+    const key = next
+    if (key === undefined || (limit === undefined ? !has(key) : compareKeys(key, limit) > 0)) return undefined
+    next = rest.next().value
+    return key === limit ? undefined : key
+  }
+}
+
 /**
  * A worker's view of the tables. A read looks at the attempt's writes, then the unfinished piece's, then those of pieces
  * on their way to a commit, then the store. Only the store outlives a failure, and it holds only what has committed.
  */
 export class Tables {
-  /** Of the running attempt. */
+  /** The running attempt's conflicts. */
   conflicts = new Conflicts()
   /** Whether the running attempt has read something that it wrote itself. */
   readOwnWrites = false
-  /** Whether the running attempt has used a table of the user's since this was last cleared. */
+  /** Whether the running attempt has used a user's table since this flag was last cleared. */
   used = false
   private readonly overlays = new Map<number, Overlay>()
-  /** For each queue, during one job: the store's keys before this one have all been replaced or deleted. */
+  /** For each queue, during one job: the key at which to start scanning. The store's earlier keys are replaced or deleted. */
   private readonly fronts = new Map<string, string>()
   private session = 0
   private partition: { copy: number; overlay: Overlay } | undefined
@@ -89,7 +101,7 @@ export class Tables {
     }
   }
 
-  /** The last write to each key since the piece before. */
+  /** The last write to each key since the previous piece. */
   finishPiece(): TableWrite[] {
     const writes = this.list(this.piece)
     if (writes.length > 0) this.partition?.overlay.add(writes)
@@ -122,46 +134,54 @@ export class Tables {
     const { attempt, copy } = this.open()
     this.readOwnWrites ||= attempt[table].has(key)
     const value = this.uncommitted(table, key)
-    return value === undefined ? this.store.get(tableSpace(copy, table), key) : (value ?? undefined)
+    return value === undefined ? this.store.get(tablePrefix(copy, table), key) : (value ?? undefined)
   }
 
   write(table: number, key: string, value: string | null, exists = false): void {
     this.open().attempt[table].set(key, value)
-    // A scan finds such a key already, in the store or in the index.
+    // A scan already finds a key that exists, in the store or in the index.
     if (!exists) this.index(table, key)
   }
 
-  /** Merges the store's keys with the newer ones, as they were when the scan began. Each value is read in its turn. */
-  *entries(table: number, { from, has }: KeyRange, queue?: string): Generator<[key: string, json: string]> {
+  /** Merges the store's keys with the uncommitted keys as of the scan's start. Each value is read when it is reached. */
+  *entries(table: number, range: KeyRange, queue?: string): Generator<[key: string, json: string]> {
     const { attempt, copy, overlay } = this.open()
     this.readOwnWrites ||= attempt[table].size > 0
-    if (!overlay.sorted[table]) {
-      overlay.sorted[table] = noKeys()
-      for (const layer of [attempt[table], this.piece[table], overlay.latest[table]])
-        for (const key of layer.keys()) this.index(table, key)
-    }
-    const newer = overlay.sorted[table].clone().keys(from)
-    const following = (): string | undefined => {
-      const { value } = newer.next()
-      return value !== undefined && has(value) ? value : undefined
-    }
-    let next = following()
-    let isAtFront = queue !== undefined
-    for (const [key, stored] of this.store.scan(tableSpace(copy, table), (queue && this.fronts.get(queue)) || from)) {
-      if (!has(key)) break
-      isAtFront &&= this.piece[table].has(key) || overlay.latest[table].has(key)
-      if (isAtFront) this.fronts.set(queue as string, key)
-      for (; next !== undefined && compareKeys(next, key) <= 0; next = following()) {
-        const json = next === key ? undefined : this.read(table, next)
-        if (json !== undefined) yield [next, json]
+    const takeNewer = keyCursor(overlay.sorted[table] ?? this.buildIndex(table), range)
+    let advancing = queue
+    for (const [key, stored] of this.store.scan(tablePrefix(copy, table), this.frontOf(queue, range))) {
+      if (!range.has(key)) break
+      advancing = this.advanceFront(advancing, table, key)
+      for (let newer: string | undefined; (newer = takeNewer(key)) !== undefined; ) {
+        const json = this.read(table, newer)
+        if (json !== undefined) yield [newer, json]
       }
       const json = this.uncommitted(table, key)
       if (json !== null) yield [key, json ?? stored]
     }
-    for (; next !== undefined; next = following()) {
-      const json = this.read(table, next)
-      if (json !== undefined) yield [next, json]
+    for (let newer: string | undefined; (newer = takeNewer()) !== undefined; ) {
+      const json = this.read(table, newer)
+      if (json !== undefined) yield [newer, json]
     }
+  }
+
+  private frontOf(queue: string | undefined, { from }: KeyRange): string {
+    return (queue && this.fronts.get(queue)) || from
+  }
+
+  /** Moves a queue's front to a stored key that finished work has replaced or deleted. Returns the queue if it did. */
+  private advanceFront(queue: string | undefined, table: number, key: string): string | undefined {
+    if (!queue || !(this.piece[table].has(key) || this.partition?.overlay.latest[table].has(key))) return undefined
+    this.fronts.set(queue, key)
+    return queue
+  }
+
+  private buildIndex(table: number): SortedKeys {
+    const { attempt, overlay } = this.open()
+    overlay.sorted[table] = noKeys()
+    for (const layer of [attempt[table], this.piece[table], overlay.latest[table]])
+      for (const key of layer.keys()) this.index(table, key)
+    return overlay.sorted[table]
   }
 
   private open(): { attempt: Changes; copy: number; overlay: Overlay } {

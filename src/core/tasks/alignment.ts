@@ -2,13 +2,13 @@ import type { Chunk } from '../../model/chunk.js'
 import { NEVER } from '../../model/time.js'
 import type { Task } from './task.js'
 
-/** A partition that has given nothing for this long is not waited for, whatever keeps it. */
+/** A partition that has given nothing for this long is not waited for, whatever the cause. */
 const PATIENCE_MS = 2000
 
 interface Backlog {
   task: Task
   readAt: number
-  /** Its watermark now, and before each of its last two moves. */
+  /** The partition's watermark now, and before each of the watermark's last two moves. */
   watermarks: [latest: number, earlier: number, earliest: number]
 }
 
@@ -26,12 +26,16 @@ export class Alignment {
     else this.backlogs.delete(input.id)
   }
 
+  forget({ inputs }: Task): void {
+    for (const id of inputs.keys()) this.backlogs.delete(id)
+  }
+
   review(): void {
     const now = performance.now()
     let least = Number.POSITIVE_INFINITY
     for (const [id, backlog] of this.backlogs) {
       const { task, watermarks } = backlog
-      const watermark = task.time?.inputs.all[id]?.watermark ?? NEVER
+      const watermark = task.time?.inputs.byName[id]?.watermark ?? NEVER
       if (watermark > watermarks[0]) backlog.watermarks = [watermark, watermarks[0], watermarks[1]]
       if (task.queue.length > 0 || this.holds(id)) backlog.readAt = now
       if (task.state === 'running' && task.takesInput && now - backlog.readAt < PATIENCE_MS && watermark > NEVER)

@@ -6,7 +6,7 @@ const TASK_CHUNKS = 16
 const WRITE_BYTES = 4 * MIB
 
 /** A task, as far as its memory goes. */
-interface Holder {
+interface TaskMemory {
   worker: number | undefined
   inputBytes: number
   queue: readonly unknown[]
@@ -37,21 +37,21 @@ export class Budget {
     return this.unwrittenBytes >= Math.min(WRITE_BYTES, this.totalBytes / 4)
   }
 
-  /** Negative for input that is let go. */
-  addInput(task: Holder, bytes: number): void {
+  /** `bytes` is negative for input that is let go. */
+  addInput(task: TaskMemory, bytes: number): void {
     task.inputBytes += bytes
     this.inputBytes += bytes
     this.workerBytes[task.worker ?? 0] += bytes
   }
 
-  mayFetch({ worker, inputBytes, queue }: Holder): boolean {
+  mayFetch({ worker, inputBytes, queue }: TaskMemory): boolean {
     const takers = worker === undefined ? this.workers : 1
     // One slow worker must not take the budget of the others.
     const isFair = worker === undefined || this.workerBytes[worker] < this.totalBytes / this.workers / 2
     return this.roomBytes > 0 && isFair && inputBytes < TASK_BYTES * takers && queue.length < TASK_CHUNKS * takers
   }
 
-  /** Held output is freed only by its task's first work, so it never stops that one. */
+  /** Held output is freed only by its task's first work, so held output never stops that work. */
   mayRun(isFirst: boolean): boolean {
     return this.unwrittenBytes < this.totalBytes / 2 && (isFirst || this.heldBytes < this.totalBytes / 2)
   }

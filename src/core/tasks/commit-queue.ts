@@ -1,17 +1,18 @@
 import { returnBuffer } from '../../common/bytes/buffer-pool.js'
 import type { Chunk } from '../../model/chunk.js'
+import type { TaskId } from '../../model/origin.js'
 import type { Piece } from '../../model/piece.js'
-import type { Position, TaskId } from '../../model/ports.js'
+import type { Position } from '../../model/ports.js'
 import type { Budget } from './budget.js'
 
 /** A piece whose turn to be written has come. */
 export interface Finished {
   piece: Piece
   position: Position
-  /** Whose state it has used. */
+  /** The task whose state the piece has used. */
   state: TaskId
   anchor: Chunk['anchor']
-  /** More is sure to follow soon. */
+  /** More of the task's pieces are sure to follow soon. */
   behind: boolean
 }
 

@@ -1,6 +1,7 @@
 import type { Clock } from '../../common/time/clock.js'
 import type { Plan } from '../../config/plan/plan.js'
-import type { Reporter, TaskId } from '../../model/ports.js'
+import type { TaskId } from '../../model/origin.js'
+import type { Reporter } from '../../model/ports.js'
 import type { TaskTime } from '../../model/time.js'
 import type { Pool } from '../workers/pool.js'
 import type { BatchSize } from './batch-size.js'
@@ -17,14 +18,14 @@ export interface LoopDependencies {
   batchSize: BatchSize
   reporter: Reporter & {
     retried(): void
-    /** A task's time has committed. Undefined if the task is no longer ours. */
+    /** A task's time has committed. Undefined if the task is closed. */
     taskTime(task: TaskId, time: TaskTime | undefined): void
   }
   /** A bounded run ends when a circuit breaker opens; a service goes on with its other tasks. */
   bounded: boolean
 }
 
-/** Those, and what each session learns for the next. */
+/** The loop's dependencies, and what each session learns for the next. */
 export interface SessionDependencies extends LoopDependencies {
   commitSize: CommitSize
   refusals: Refusals

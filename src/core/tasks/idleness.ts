@@ -1,13 +1,14 @@
 /**
- * Each lookout tells when one task's inputs have been found empty afresh. A look counts only if it began after the news of
+ * Tells when one task's inputs have been found empty afresh. A look counts only if it began after the signal of
  * the look before had committed; see core/time/watermarks.ts for why.
  */
 
 import type { Clock } from '../../common/time/clock.js'
-import type { Idleness, TaskTime } from '../../model/time.js'
+import type { Idleness } from '../../model/ticks.js'
+import type { TaskTime } from '../../model/time.js'
 import type { Task } from './task.js'
 
-/** An idle partition is looked at four times in `idleAfter`, within these. Each look costs a commit. */
+/** An idle partition is looked at four times in `idleAfter`, within these bounds. Each look costs a commit. */
 const [LEAST_INTERVAL_MS, LONGEST_INTERVAL_MS] = [250, 2000]
 /** A source looks much more often than this, so a longer silence was an outage. */
 const LONGEST_SILENCE_MS = 5000
@@ -20,8 +21,8 @@ export interface Instant {
 
 export const instantOf = (clock: Clock): Instant => ({ now: clock.now(), elapsedMs: clock.elapsedMs() })
 
-export interface Lookout {
-  /** The news since the last call that gave any, which committed at `since`. */
+export interface IdlenessWatch {
+  /** What has been found since the last call that gave anything. The signal from that call committed at `since`. */
   take(since: Instant): Idleness | undefined
 }
 
@@ -29,15 +30,15 @@ export interface Lookout {
 interface QuietSpell {
   sinceMs: number
   heardAtMs: number
-  /** The last look whose records have all been through the steps, and a later one whose records may not have been. */
+  /** The last look whose records have all been through the steps, and a later look whose records may not have been. */
   done?: Instant
   pending?: Instant & { end: number }
-  /** Of the last look that was made known. */
+  /** When the last look that was signalled began. */
   toldAtMs?: number
 }
 
 /** For a task that reads a source. Records with no time, such as tombstones, move no watermark, and so do not end a quiet spell. */
-export class SourceLookout implements Lookout {
+export class SourceIdleness implements IdlenessWatch {
   private readonly spells = new Map<string, QuietSpell>()
 
   constructor(
@@ -88,10 +89,10 @@ export class SourceLookout implements Lookout {
 }
 
 /**
- * For a task of a later stage. That its own input is empty proves nothing, since a stage before it may be in an outage. So it
- * passes on the sources' looks, which reach it by broadcast, behind every record that was read before them.
+ * For a task of a later stage. An empty internal topic proves nothing, since an earlier stage may be in an outage. So the task
+ * passes on the sources' looks, which reach it by broadcast, behind every record that was read before those looks.
  */
-export class UpstreamLookout implements Lookout {
+export class UpstreamIdleness implements IdlenessWatch {
   private toldAt: number | undefined
 
   constructor(private readonly task: Task) {}

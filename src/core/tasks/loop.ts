@@ -19,7 +19,7 @@ export type RunOutcome = 'finished' | 'stopped' | 'braked'
 
 export interface Delivery {
   source: Source
-  /** In the order in which they commit. The last is the source's own, and its commit is what moves the positions. */
+  /** The sinks, in the order in which they commit. The last is the source's own, and its commit is what moves the positions. */
   sinks: Sink[]
   /** What the output topics accept, as of the sinks' last reset. */
   destinations(): Destinations
@@ -35,11 +35,11 @@ interface LoopObserver {
   progressed(inputs: Iterable<string>): void
 }
 
-/** Sessions, one after another. Every way that one can fail leads to the same place: discard all, and start the next. */
+/** Sessions, one after another. Every way that a session can fail leads to the same place: discard all that has not committed, and start the next. */
 export class Loop {
   private readonly backoff = new Backoff(20, 2000)
   private readonly dependencies: SessionDependencies
-  /** Work whose commit went unanswered. The next session's starting positions tell whether it took effect. */
+  /** Work whose commit went unanswered. The next session's starting positions tell whether the commit took effect. */
   private inDoubt: Finished[] = []
 
   constructor(
@@ -92,7 +92,7 @@ export class Loop {
       this.observer.inSession(false)
       this.stopping.removeEventListener('abort', stop)
       over.abort(new Outage('the session is over'))
-      work?.close()
+      work?.closeAll()
     }
   }
 
@@ -143,10 +143,10 @@ export class Loop {
       this.observer.committed(all.map(each => each.piece))
       await this.dependencies.state.commit(
         all.filter(each => each.piece.writes.length > 0).map(each => each.state),
-        session.marks?.(),
+        session.checkpoints?.(),
       )
       await session.committed(positions)
-      work.committed(positions, all.length)
+      work.committed(positions, all)
       const moved = all
         .filter(({ piece, position }) => !position.starts && (piece.tally.offsets || !piece.time))
         .map(each => each.position.input.id)

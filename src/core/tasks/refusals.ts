@@ -1,6 +1,7 @@
 import { Invalid } from '../../common/errors.js'
 import type { Plan } from '../../config/plan/plan.js'
 import { tablesOf } from '../../config/plan/plan.js'
+import { repartitionTopicOf } from '../../config/plan/stage.js'
 import { routingSinkOf } from '../../config/plan/topic-patterns.js'
 import type { Chunk, InputPartition } from '../../model/chunk.js'
 import { type Failure, sinkStep, tableStep } from '../../model/piece.js'
@@ -8,7 +9,7 @@ import type { Refused } from '../../model/ports.js'
 import type { Job } from '../engine/job.js'
 import type { Finished } from './commit-queue.js'
 
-/** A refused piece is cut into this many. */
+/** A refused piece is cut into this many parts. */
 const PARTS = 32
 /** A dead letter is tried whole, then without its payload, and then without its key and headers too. */
 const LETTER_FORMS = 3
@@ -20,12 +21,16 @@ interface Findings {
   refusedLetters: Map<number, number>
 }
 
+function forgetUpTo(known: Set<number> | Map<number, unknown>, last: number): void {
+  for (const position of known.keys()) if (position <= last) known.delete(position)
+}
+
 const anchorOf = (anchor: Chunk['anchor'], input: InputPartition): NonNullable<Chunk['anchor']> =>
   anchor ?? { name: input.id, shift: 0 }
 
 /**
  * Finds the input whose output a broker refuses, by a rule that we cannot know beforehand. A refusal ends its session.
- * The next runs the same input in smaller pieces, until the one at fault is alone and becomes a dead letter.
+ * The next session runs the same input in smaller pieces, until the record at fault is alone and becomes a dead letter.
  */
 export class Refusals {
   private readonly findings = new Map<string, Findings>()
@@ -34,7 +39,7 @@ export class Refusals {
 
   /** Throws Invalid if not even the smallest dead letter is accepted. */
   learn(all: Finished[], { batches }: Refused): void {
-    // What a record gives may depend on the table writes of an earlier one, which is about to lose them.
+    // What a record gives may depend on the table writes of an earlier record, whose writes are about to be undone.
     const unsettled = new Set<string>()
     for (const { piece, anchor, position, state } of all) {
       const batch = piece.batches.find(each => batches.has(each))
@@ -47,16 +52,19 @@ export class Refusals {
       for (let part = 0; part <= PARTS; part++) found.cuts.add(first + Math.ceil(((last + 1 - first) * part) / PARTS))
       const isCertain = batch.alone && first === last && !unsettled.has(JSON.stringify(state))
       if (this.plan.stages[state.stage].tables.length > 0) unsettled.add(JSON.stringify(state))
-      if (!isCertain) continue
-      const step = this.writerOf(batch.topic)
-      const tries = (found.refusedLetters.get(first) ?? 0) + 1
-      if (step) found.poison.set(first, { ...refusal, step, hint: refusal.reason })
-      else if (tries < LETTER_FORMS) found.refusedLetters.set(first, tries)
-      else
-        throw new Invalid(
-          `${refusal.reason}, even for a dead letter with no payload. Relax the broker’s validation of records on the dead letter topic.`,
-        )
+      if (isCertain) this.blame(found, first, batch.topic, refusal)
     }
+  }
+
+  private blame(found: Findings, position: number, topic: string, refusal: Omit<Failure, 'step'>): void {
+    const step = this.writerOf(topic)
+    const tries = (found.refusedLetters.get(position) ?? 0) + 1
+    if (step) found.poison.set(position, { ...refusal, step, hint: refusal.reason })
+    else if (tries < LETTER_FORMS) found.refusedLetters.set(position, tries)
+    else
+      throw new Invalid(
+        `${refusal.reason}, even for a dead letter with no payload. Relax the broker’s validation of records on the dead letter topic.`,
+      )
   }
 
   /** What a job on some of a chunk must know. */
@@ -75,19 +83,20 @@ export class Refusals {
     }
   }
 
-  /** Keeps a piece's batches from being joined with others, if it may be refused. */
+  /** Keeps a piece's batches from being joined with others, if a broker may refuse them. */
   mark({ piece, anchor, position }: Finished): void {
     if (this.findings.size > 0 && this.findings.has(anchorOf(anchor, position.input).name))
       for (const batch of piece.batches) batch.alone = true
   }
 
   committed(all: Finished[]): void {
-    for (const { piece, anchor, position } of this.findings.size > 0 ? all : []) {
+    if (this.findings.size === 0) return
+    for (const { piece, anchor, position } of all) {
       const { name, shift } = anchorOf(anchor, position.input)
       const found = this.findings.get(name)
       if (!found) continue
-      for (const known of [found.cuts, found.poison, found.refusedLetters])
-        for (const at of known.keys()) if (at <= piece.next + shift - Number(known !== found.cuts)) known.delete(at)
+      forgetUpTo(found.cuts, piece.next + shift)
+      for (const known of [found.poison, found.refusedLetters]) forgetUpTo(known, piece.next + shift - 1)
       if (found.cuts.size === 0) this.findings.delete(name)
     }
   }
@@ -97,11 +106,12 @@ export class Refusals {
     this.findings.clear()
   }
 
-  /** Undefined for the dead letters. */
+  /** The step that writes to a topic. Undefined for the dead letters' topic. */
   private writerOf(topic: string): string | undefined {
     const sink = this.plan.sinks.find(each => each.topic === topic) ?? routingSinkOf(this.plan, topic)
     const table = tablesOf(this.plan).find(each => each.topic === topic)
-    const stage = this.plan.stages.find(each => each.repartition === topic)
-    return sink ? sinkStep(sink.name) : table ? (table.step ?? tableStep(table.name)) : stage?.name
+    const stage = this.plan.stages.find(each => repartitionTopicOf(each) === topic)
+    if (sink) return sinkStep(sink.name)
+    return table ? (table.step ?? tableStep(table.name)) : stage?.name
   }
 }

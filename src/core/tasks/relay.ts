@@ -3,12 +3,12 @@ import { eachRecord } from '../../formats/reading/unpack.js'
 import type { Chunk } from '../../model/chunk.js'
 import { type Destinations, emptyPiece, type Piece } from '../../model/piece.js'
 import type { Session } from '../../model/ports.js'
+import type { Broadcast } from '../../model/reports.js'
 import type { TaskTime } from '../../model/time.js'
 import { OutputBuffer } from '../output/output-buffer.js'
 import { TopicWriter } from '../output/topic-writer.js'
-import { openCarried } from '../repartition/carried.js'
-import { writeBroadcast } from '../repartition/signals.js'
-import { type Broadcast, type Report, Reports } from '../time/reports.js'
+import { readContent, writeBroadcast } from '../repartition/internal-records.js'
+import { Collector } from '../time/collector.js'
 import type { LoopDependencies } from './dependencies.js'
 import type { Task } from './task.js'
 
@@ -19,11 +19,11 @@ interface Listener {
 
 /**
  * Keeps a stage's watermarks coming while its task 0, which collects the reports, is held up by an outage. The relay reads
- * ahead in that task's partition, with a copy of the reports so far, and broadcasts what the task would have. It stores nothing
+ * ahead in that task's partition, with a copy of the reports so far, and broadcasts what the task would have. The relay stores nothing
  * and moves no position. The task reads the same reports later, and the other tasks ignore what they have heard already.
  */
 export class Relay {
-  private ahead: { reports: Reports; next: number } | undefined
+  private ahead: { collector: Collector; next: number } | undefined
   private reading: AbortController | undefined
 
   constructor(
@@ -33,14 +33,17 @@ export class Relay {
     private readonly listener: Listener,
   ) {}
 
-  /** Does nothing if it is running already. */
+  /** Does nothing if the relay is running already. */
   start(session: Session | undefined): void {
     const { task, dependencies } = this
     const { plan } = dependencies
-    if (this.reading || !task.outlook || !session?.readAhead) return
-    const [{ position }] = task.inputs.values()
+    if (this.reading || !task.wakeUp || !session?.readAhead) return
+    const { position } = task.firstInput
     if (!this.ahead || this.ahead.next <= position.next)
-      this.ahead = { reports: new Reports(plan, plan.stages[task.stage], task.outlook.reports), next: position.next }
+      this.ahead = {
+        collector: new Collector(plan, plan.stages[task.stage], structuredClone(task.wakeUp.reports)),
+        next: position.next,
+      }
     const { signal } = (this.reading = new AbortController())
     this.follow(session.readAhead(position.input, this.ahead.next, signal), this.ahead, signal).catch(
       error => signal.aborted || this.listener.fail(error),
@@ -59,7 +62,7 @@ export class Relay {
   ): Promise<void> {
     for await (const chunk of chunks) {
       if (signal.aborted) return
-      const broadcast = this.read(chunk, ahead.reports)
+      const broadcast = this.read(chunk, ahead.collector)
       ahead.next = chunk.to
       returnBuffer(chunk.bytes.buffer)
       if (!broadcast) continue
@@ -70,12 +73,12 @@ export class Relay {
   }
 
   /** Gives the last broadcast that the chunk leads to. */
-  private read(chunk: Chunk, reports: Reports): Broadcast | undefined {
+  private read(chunk: Chunk, collector: Collector): Broadcast | undefined {
     const [time, now] = [this.task.time as TaskTime, this.dependencies.clock.now()]
     let last: Broadcast | undefined
     for (const raw of eachRecord(chunk)) {
-      openCarried(raw)
-      if (raw.carried?.kind === 'report') last = reports.take(raw.carried.part as Report, raw.offset, time, now) ?? last
+      const content = readContent(raw)
+      if (content.kind === 'report') last = collector.take(content.report, raw.offset, time, now) ?? last
     }
     return last
   }

@@ -9,8 +9,8 @@ const ISOLATED_MS = 60_000
 
 /**
  * Notices a record that kills the whole process. Before a process runs any of a partition's records, it commits that it has
- * started there; progress clears that count. The count blames no record, since the kills may have come from outside.
- * It only moves the workers into processes of their own, where a crash is seen and dealt with like any other.
+ * started there, and progress clears that count. The count blames no record, since the kills may have come from outside.
+ * The count only moves the workers into processes of their own, where a crash is seen and dealt with like any other.
  */
 export class Restarts {
   /** What this process last committed on each partition. */

@@ -7,20 +7,23 @@ import type { Slot } from '../workers/pool.js'
 import type { JobOutcome, JobRequest } from '../workers/thread.js'
 import type { Budget } from './budget.js'
 import type { SessionDependencies } from './dependencies.js'
+import type { Task } from './task.js'
 import type { Work } from './work.js'
 
 /** A trip to a worker and back costs more than a few records do, so small jobs travel together. */
 const TOGETHER = { jobs: 8, bytes: 128 * 1024 }
 
 interface Listener {
-  piece(work: Work, piece: Piece): void
-  outcome(work: Work, outcome: JobOutcome): void
+  piece(task: Task, work: Work, piece: Piece): void
+  outcome(task: Task, work: Work, outcome: JobOutcome): void
 }
+
+type Queued = [work: Work, task: Task]
 
 /** Gives waiting work to free workers, oldest first. */
 export class Scheduler {
-  private readonly unfinished = new Set<Work>()
-  /** Of output to input, lately. A job's buffer is sized to carry its output back. */
+  private readonly unfinished = new Map<Work, Task>()
+  /** The recent ratio of output to input. A job's buffer is sized to carry its output back. */
   private growth = 1
 
   constructor(
@@ -30,56 +33,65 @@ export class Scheduler {
     private readonly listener: Listener,
   ) {}
 
-  add(work: Work): void {
-    this.unfinished.add(work)
+  add(task: Task, work: Work): void {
+    this.unfinished.set(work, task)
   }
 
   run(): void {
     const { slots } = this.dependencies.pool
-    // Memory is measured for the whole process, so a record that may have filled it runs with nothing beside it.
-    let lone: Work | undefined
-    for (const work of this.unfinished) {
+    for (const work of this.unfinished.keys())
       if (work.state === 'done' || work.state === 'dropped') this.unfinished.delete(work)
-      else if (work.isolation.needsSolitude && this.isInTurn(work)) lone ??= work
-    }
+    const exclusive = this.findExclusive()
     for (const slot of slots) {
-      if (lone && slots.some(each => each.busy)) return
-      const chosen = slot.busy ? [] : this.choose(slot, lone ? [lone] : this.unfinished)
-      if (chosen.length === 0) continue
-      if (!slot.isFit) void slot.revive()
-      else
-        void slot.run(
-          chosen.map(work => this.start(work, slot)),
-          this.destinations,
-          lone !== undefined,
-        )
+      if (exclusive && slots.some(each => each.busy)) return
+      const chosen = slot.busy ? [] : this.choose(slot, exclusive ? [exclusive] : this.unfinished)
+      if (chosen.length > 0) this.give(slot, chosen, exclusive !== undefined)
     }
   }
 
-  /** One item, or several small ones. Those that any worker could take, or that hold suspects, go singly. */
-  private choose(slot: Slot, candidates: Iterable<Work>): Work[] {
-    const chosen: Work[] = []
+  /** Memory is measured for the whole process, so a record that may have filled the memory runs with nothing beside it. */
+  private findExclusive(): Queued | undefined {
+    for (const queued of this.unfinished) if (queued[0].isolation.isExclusive && this.isInTurn(queued)) return queued
+    return undefined
+  }
+
+  /** One item, or several small items. An item that any worker could take, or that holds suspects, goes alone. */
+  private choose(slot: Slot, candidates: Iterable<Queued>): Queued[] {
+    const chosen: Queued[] = []
     let bytes = 0
-    for (const work of candidates) {
-      const { worker } = work.task
-      if (work.state !== 'waiting' || !this.isInTurn(work) || (worker ?? slot.index) !== slot.index) continue
-      if (work.isolation.suspects || worker === undefined) return chosen.length > 0 ? chosen : [work]
+    for (const queued of candidates) {
+      const [work, { worker }] = queued
+      if (work.state !== 'waiting' || !this.isInTurn(queued) || (worker ?? slot.index) !== slot.index) continue
+      if (work.isolation.suspects || worker === undefined) return chosen.length > 0 ? chosen : [queued]
       bytes += work.chunk.bytes.length
-      if (chosen.push(work) === TOGETHER.jobs || bytes >= TOGETHER.bytes) break
+      if (chosen.push(queued) === TOGETHER.jobs || bytes >= TOGETHER.bytes) break
     }
     return chosen
   }
 
-  private isInTurn(work: Work): boolean {
-    const { state, worker, queue } = work.task
-    const isFirst = queue[0] === work
-    const isHeld = !work.tick && !work.task.takesInput
-    return state === 'running' && !isHeld && (isFirst || worker === undefined) && this.budget.mayRun(isFirst)
+  private give(slot: Slot, chosen: Queued[], isExclusive: boolean): void {
+    if (!slot.isFit) void slot.revive()
+    else
+      void slot.run(
+        chosen.map(queued => this.start(queued, slot)),
+        this.destinations,
+        isExclusive,
+      )
   }
 
-  private start(work: Work, slot: Slot): JobRequest {
+  private isInTurn([work, { state, worker, queue, takesInput }]: Queued): boolean {
+    const isFirst = queue[0] === work
+    return (
+      state === 'running' &&
+      (takesInput || work.tick !== undefined) &&
+      (isFirst || worker === undefined) &&
+      this.budget.mayRun(isFirst)
+    )
+  }
+
+  private start([work, task]: Queued, slot: Slot): JobRequest {
     const { state, batchSize, commitSize, refusals, clock } = this.dependencies
-    const { task, chunk, next: from, isolation, tick } = work
+    const { chunk, next: from, isolation, tick } = work
     const room = Math.ceil(chunk.bytes.length * Math.max(1, this.growth * 1.05)) + 512
     const bytes = takeBuffer(room).subarray(0, chunk.bytes.length)
     chunk.bytes.copy(bytes)
@@ -106,11 +118,11 @@ export class Scheduler {
     work.state = 'running'
     return {
       job,
-      onPiece: piece => this.listener.piece(work, piece),
+      onPiece: piece => this.listener.piece(task, work, piece),
       onOutcome: outcome => {
         if (outcome.kind === 'unstarted' && job.state.unstored) state.unseen(job.task)
         if (outcome.kind === 'ended' && outcome.isComplete && from === chunk.from) this.noteGrowth(work, outcome.piece)
-        this.listener.outcome(work, outcome)
+        this.listener.outcome(task, work, outcome)
       },
     }
   }

@@ -1,15 +1,16 @@
 import type { Chunk } from '../../model/chunk.js'
+import type { TaskId } from '../../model/origin.js'
 import type { TableWrite } from '../../model/piece.js'
-import type { ChangelogMark, LocalState, TaskId } from '../../model/ports.js'
+import type { ChangelogCheckpoint, LocalState } from '../../model/ports.js'
 import type { StateView } from '../state/tables.js'
 import type { StoreWriter } from '../state/writers/store-writer.js'
 
 interface StatePartition {
   copy: number
-  /** How many of this session's pieces are in the store, and the writes of those that come after. */
+  /** How many of this session's pieces are in the store, and the writes of the later pieces. */
   stored: number
   unstored: TableWrite[][]
-  /** The thread that has seen all of those. */
+  /** The thread that has seen all of the unstored writes. */
   seenBy: object | undefined
 }
 
@@ -17,7 +18,7 @@ const keyOf = ({ stage, partition }: TaskId): string => `${stage} ${partition}`
 
 /** The main thread's account of each task's state: which writes are in the store, and which are on their way to a commit. */
 export class StatePartitions implements LocalState {
-  inherited: ChangelogMark[] = []
+  inherited: ChangelogCheckpoint[] = []
   private readonly partitions = new Map<string, StatePartition>()
   private session = 0
   private copies = 0
@@ -26,13 +27,13 @@ export class StatePartitions implements LocalState {
 
   /** Takes over what an earlier process has left in the store. It comes before any other call. */
   async inherit(): Promise<void> {
-    const { marks, lastCopy } = await this.writer.call('inherit')
-    for (const [copy, { task }] of marks) this.get(task).copy = copy
+    const { checkpoints, lastCopy } = await this.writer.call('inherit')
+    for (const [copy, { task }] of checkpoints) this.get(task).copy = copy
     this.copies = Math.max(this.copies, lastCopy)
-    this.inherited = marks.map(([, mark]) => mark)
+    this.inherited = checkpoints.map(([, checkpoint]) => checkpoint)
   }
 
-  /** Forgets every write that has not been stored. Any that did commit come back from the changelog. */
+  /** Forgets every write that has not been stored. The writes that did commit come back from the changelog. */
   beginSession(): void {
     this.session++
     for (const each of this.partitions.values()) Object.assign(each, { stored: 0, unstored: [], seenBy: undefined })
@@ -45,9 +46,9 @@ export class StatePartitions implements LocalState {
     return { session: this.session, copy, stored, unstored: seenBy === thread ? undefined : unstored }
   }
 
-  /** The last view never reached its worker. */
+  /** No worker's copy of the task's unstored writes can be trusted, so the next view sends them all. */
   unseen(task: TaskId): void {
-    this.get(task).seenBy = undefined
+    Object.assign(this.partitions.get(keyOf(task)) ?? {}, { seenBy: undefined })
   }
 
   /** One piece's writes, as its worker finishes it. */
@@ -56,14 +57,14 @@ export class StatePartitions implements LocalState {
   }
 
   /** Stores the oldest writes, given the task of each committed piece that had any. */
-  async commit(tasks: TaskId[], marks: ChangelogMark[] = []): Promise<void> {
+  async commit(tasks: TaskId[], checkpoints: ChangelogCheckpoint[] = []): Promise<void> {
     const counts = new Map<StatePartition, number>()
     for (const task of tasks) counts.set(this.get(task), (counts.get(this.get(task)) ?? 0) + 1)
     if (counts.size === 0) return
     await this.writer.call(
       'writeTables',
       Array.from(counts, ([{ copy, unstored }, count]) => [copy, unstored.slice(0, count).flat()]),
-      marks.map(mark => [this.get(mark.task).copy, mark]),
+      checkpoints.map(checkpoint => [this.get(checkpoint.task).copy, checkpoint]),
     )
     for (const [partition, count] of counts) {
       partition.unstored.splice(0, count)
@@ -82,8 +83,14 @@ export class StatePartitions implements LocalState {
     return this.writer.call('writeTables', [[this.get(task).copy, writes]])
   }
 
-  loadChangelog(table: string, { bytes, framing, from, to }: Chunk, mark: ChangelogMark): Promise<void> {
-    return this.writer.call('loadChangelog', this.get(mark.task).copy, table, { bytes, framing, from, to }, mark)
+  loadChangelog(table: string, { bytes, framing, from, to }: Chunk, checkpoint: ChangelogCheckpoint): Promise<void> {
+    return this.writer.call(
+      'loadChangelog',
+      this.get(checkpoint.task).copy,
+      table,
+      { bytes, framing, from, to },
+      checkpoint,
+    )
   }
 
   adopt(task: TaskId): Promise<void> {

@@ -1,32 +1,34 @@
 import type { Chunk } from '../../model/chunk.js'
 import type { Piece } from '../../model/piece.js'
-import type { Tick } from '../../model/time.js'
+import type { Tick } from '../../model/ticks.js'
 import { PoisonIsolation } from './poison-isolation.js'
-import type { Task } from './task.js'
 
-/** One item of a task's queue. It is kept until it is done, so that any part of it can be run again. */
+/**
+ * Only `input` moves a partition's position. `position` commits the position as it is, and `start` also counts this process's start
+ * there. The chunk of a `tick` is empty, and its offsets count what has come due.
+ */
+export type WorkPurpose = { kind: 'input' | 'position' | 'start' } | { kind: 'tick'; tick: Tick }
+
+/** One item of a task's queue. The task keeps an item until it is done, so that any part of it can be run again. */
 export class Work {
-  /** The offset that its next job starts from. */
+  /** The offset that the item's next job starts from. */
   next: number
   state: 'waiting' | 'running' | 'done' | 'dropped' = 'waiting'
-  /** Pieces that wait for the work before this. */
+  /** Pieces that wait for the items before this one. */
   readonly held: Piece[] = []
-  /** Its records had been read by then, as a `performance.now()` of the main thread. */
+  /** When the chunk was queued, as a `performance.now()` of the main thread. */
   readonly queuedAt = performance.now()
   isolation = new PoisonIsolation()
-  /** Set if that is its purpose. Its chunk is then empty, and its offsets count what has come due. */
-  tick: Tick | undefined
 
-  /**
-   * Only `input` moves the position. `position` commits it as it is, and `start` also counts this process's start
-   * there, after which the task waits for that commit.
-   */
   constructor(
-    readonly task: Task,
     readonly chunk: Chunk,
-    readonly purpose: 'input' | 'position' | 'start' | 'tick',
+    readonly purpose: WorkPurpose,
   ) {
     this.next = chunk.from
+  }
+
+  get tick(): Tick | undefined {
+    return this.purpose.kind === 'tick' ? this.purpose.tick : undefined
   }
 
   describePlace(offset = this.next): string {

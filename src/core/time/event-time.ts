@@ -6,7 +6,7 @@ import { type LocalTime, timeOf } from '../../common/time/written/fields.js'
 import { compilePattern } from '../../common/time/written/pattern.js'
 import { fieldsIn } from '../../common/time/written/spellings.js'
 import { Zone } from '../../common/time/zone.js'
-import type { TimePlan } from '../../config/plan/plan.js'
+import type { TimePlan } from '../../config/plan/stage.js'
 import { EARLIEST_TIME, isoOf, LATEST_TIME } from '../../model/time.js'
 import type { AnyRecord } from '../../steps/contract/row.js'
 
@@ -14,17 +14,20 @@ const NUMBER = /^-?\d{1,30}(\.\d{1,30})?$/
 const ANY_NUMBER = /^\s*[+-]?\d{1,30}(\.\d{1,30})?(e[+-]?\d\d?)?\s*$/i
 /** The power of ten that makes milliseconds of each unit. */
 const EXPONENTS = { s: 3, ms: 0, us: -3, ns: -6 }
-/** A number that lands before this is more likely in another unit, or a date's digits, than that old. */
+/** A number that gives an earlier time than this is probably in another unit, or is the digits of a date. */
 const RECENT = Date.UTC(1990, 0)
 const YEAR_MS = 365 * DAY_MS
-/** Longer text is no time, and is not tried against the patterns. */
+/** Longer text cannot be a time, and is not tried against the patterns. */
 const MAX_TEXT_LENGTH = 120
-/** As .NET's serializers write it, in milliseconds. */
+/** A date as .NET's serializers write it, in milliseconds. */
 const DOT_NET = /^\/Date\((-?\d{1,15})(?:[+-]\d{4})?\)\/$/
-/** How far a record's Kafka timestamp may be before its event, by clocks that differ. */
+/** How far a record's Kafka timestamp may be before its event, because clocks differ. */
 const SKEW_MS = 300_000
 
 type Warn = (message: string) => void
+
+const isEmpty = (given: unknown): boolean => given === undefined || given === null || given === ''
+const unreadable = (why: string): BadData => new BadData(`it has no time, since ${why}`, `in some records, ${why}`)
 
 /** Reads each record's event time, as `source.time` says. */
 export class EventTime {
@@ -32,7 +35,7 @@ export class EventTime {
   private readonly zone: Zone | undefined
   private readonly patterns: RegExp[] | undefined
 
-  /** A file's records have no timestamps of their own. */
+  /** `hasTimestamps` is false for a file, whose records have no Kafka timestamps. */
   constructor(
     private readonly settings: TimePlan,
     private readonly hasTimestamps: boolean,
@@ -42,37 +45,41 @@ export class EventTime {
     this.patterns = settings.format === undefined ? undefined : [settings.format].flat().map(compilePattern)
   }
 
-  /** Throws BadData unless the record has a time that can be believed. */
+  /** Throws BadData unless the record has a plausible time. */
   of({ value, timestamp }: AnyRecord, now: number, warn: Warn): number {
     const { key, field = 'its timestamp', maxAheadMs } = this.settings
-    const given = this.path ? getField(value, this.path) : timestamp === -1 ? undefined : timestamp
-    if (given === undefined || given === null || given === '')
+    const given = this.path ? getField(value, this.path) : timestamp
+    if (isEmpty(given) || (!this.path && timestamp === -1))
       throw new BadData(
         `it has no time, since ${field} is missing or empty. See ${key}.field.`,
         `some records have no time. See ${key}.field.`,
       )
     const parsed = this.path ? this.parse(given) : timestamp
     const time = typeof parsed === 'number' ? parsed : this.fromLocal(parsed, timestamp, warn)
-    if (Number.isNaN(time)) {
-      const advice = this.patterns
-        ? `${field} is not a time as ${key}.format describes it.`
-        : `${field} is neither a number since the epoch nor a real date and time that can be read in only one way. Check ${key}.field, or set ${key}.format, such as "dd/MM/yyyy HH:mm".`
-      throw new BadData(`it has no time, since ${advice}`, `in some records, ${advice}`)
-    }
+    if (Number.isNaN(time))
+      throw unreadable(
+        this.patterns
+          ? `${field} is not a time as ${key}.format describes it.`
+          : `${field} is neither a number since the epoch nor a real date and time that can be read in only one way. Check ${key}.field, or set ${key}.format, such as "dd/MM/yyyy HH:mm".`,
+      )
     if ((time < RECENT || time > now + 10 * YEAR_MS) && this.isNumber(given)) this.checkUnit(time, timestamp, now, warn)
     if (time >= EARLIEST_TIME && time <= now + maxAheadMs) return time
-    const unit = this.isNumber(given) ? `${key}.unit, or ` : ''
+    throw this.outOfRange(time, given)
+  }
+
+  private outOfRange(time: number, given: unknown): BadData {
+    const { key, maxAheadMs } = this.settings
     const fault = time < 0 ? 'before the year 0' : `over ${formatDuration(maxAheadMs)} in the future`
     const shown = time >= EARLIEST_TIME && time <= LATEST_TIME ? `, ${isoOf(time)},` : ''
-    const advice = `See ${this.path ? unit : ''}${key}.maxAhead.`
-    throw new BadData(`its time${shown} is ${fault}. ${advice}`, `some times are ${fault}. ${advice}`)
+    const advice = `See ${this.path && this.isNumber(given) ? `${key}.unit, or ` : ''}${key}.maxAhead.`
+    return new BadData(`its time${shown} is ${fault}. ${advice}`, `some times are ${fault}. ${advice}`)
   }
 
   private isNumber(given: unknown): boolean {
     return !this.patterns && (typeof given === 'string' ? ANY_NUMBER.test(given) : !(given instanceof Date))
   }
 
-  /** For a number that lands far from the present. A Kafka timestamp near it shows that it is meant so. */
+  /** Warns of a number that gives a time far from the present, unless the record's Kafka timestamp is near that time. */
   private checkUnit(time: number, timestamp: number, now: number, warn: Warn): void {
     const { key, field, unit } = this.settings
     if (field && this.hasTimestamps && Math.abs(time - timestamp) < YEAR_MS && timestamp !== -1) return
@@ -94,12 +101,12 @@ export class EventTime {
       )
   }
 
-  /** In the hour that comes twice, a record belongs to the last of the two that had begun when it was written to Kafka. */
+  /** When clocks go back, an hour comes twice. A record belongs to the second hour if that had begun by its Kafka timestamp. */
   private fromLocal({ local, zone: named }: LocalTime, timestamp: number, warn: Warn): number {
     const zone = named instanceof Zone ? named : this.zone
     if (!zone && named) {
       const advice = `${this.settings.field} has a zone’s abbreviation with no single meaning. Set ${this.settings.key}.zone to the zone that it stands for.`
-      throw new BadData(`it has no time, since ${advice}`, `in some records, ${advice}`)
+      throw unreadable(advice)
     }
     if (!zone) return local
     const [first, second] = [zone.toUtc(local), zone.repeatOf(local)]

@@ -1,8 +1,15 @@
 /** Where a task's time goes on from, given what all the pipeline's tasks have stored. */
 
-import type { Stage, TimePlan } from '../../config/plan/plan.js'
-import { type InputTime, isClosing, LATEST_TIME, NEVER, startOfTime, type TaskTime } from '../../model/time.js'
-import { newFeeder } from './watermarks.js'
+import { leastOf, mapValues } from '../../common/collections.js'
+import type { Plan } from '../../config/plan/plan.js'
+import { receiversOf } from '../../config/plan/plan.js'
+import type { Stage, TimePlan } from '../../config/plan/stage.js'
+import { groupingOf, isLastStage, readsSource, sourceTimeOf } from '../../config/plan/stage.js'
+import { digestOfLastStages } from '../../config/plan/state-digests.js'
+import type { InputWatermark } from '../../model/time.js'
+import { LATEST_TIME, NEVER, startOfTime, type TaskTime } from '../../model/time.js'
+import { isClosing } from './run-end.js'
+import { newInput } from './watermarks.js'
 
 export interface StoredTime {
   stage: Stage
@@ -10,154 +17,157 @@ export interface StoredTime {
 }
 
 /** A task that is about to start. */
-export interface Starting {
+export interface StartingTask {
   stage: Stage
   stored: TaskTime | undefined
-  /** The ids of its partitions, if they are a source's. */
+  /** The ids of the task's partitions, if they are a source's. */
   inputs: string[]
-  /** How many tasks its stage has, and whether this one's partition was added after the others had begun. */
+  /** How many tasks the stage has, and whether this task's partition was added after the other tasks had begun. */
   tasks: number
   isAdded: boolean
 }
 
-type Settings = Pick<TimePlan, 'atEnd' | 'whenIdle'> | undefined
+/** Whether a task has a part in a bounded run, with ends that the other tasks must keep to. */
+const hasEnd = ({ run, endedRun, endingRun, inputs }: TaskTime): boolean =>
+  endedRun === run || endingRun === run || Object.values(inputs.byName).some(input => input.endOffset !== undefined)
 
-const hasEnd = ({ run, ended, ending, inputs }: TaskTime): boolean =>
-  ended === run || ending === run || Object.values(inputs.all).some(input => input.end !== undefined)
-
-/** For a task of a later stage. One that has begun to close will finish before it takes another record. */
-const closedAtOf = (time: TaskTime): number => Math.max(time.closedAt, isClosing(time) ? time.latest : NEVER)
+/** For a task of a later stage. A task that has begun to close will finish closing before it takes another record. */
+const closedAtOf = (time: TaskTime): number => Math.max(time.closedAt, isClosing(time) ? time.greatestTime : NEVER)
 
 const closedUpTo = (time: TaskTime): number => Math.max(closedAtOf(time), time.closedBeyond?.[1] ?? NEVER)
 
-/** A task's time once a reset has kept its state. It is in a new run, and only a closing that has begun goes on. */
-export function afterReset(time: TaskTime): TaskTime {
-  const inputs = Object.entries(time.inputs.all).map(([id, input]) => [id, { ...input, end: undefined }])
-  return {
-    ...time,
-    run: time.run + 1,
-    ending: isClosing(time) ? time.ending : undefined,
-    upstream: undefined,
-    inputs: { all: Object.fromEntries(inputs) },
-  }
-}
+const greatest = (times: TaskTime[], of: (time: TaskTime) => number, least = NEVER): number =>
+  times.reduce((most, time) => Math.max(most, of(time)), least)
+
+/** A task's time once a reset has kept its state. The task is in a new run, and only a closing that has begun goes on. */
+export const afterReset = (time: TaskTime): TaskTime => ({
+  ...time,
+  run: time.run + 1,
+  endingRun: isClosing(time) ? time.endingRun : undefined,
+  upstream: undefined,
+  inputs: { byName: mapValues(time.inputs.byName, input => ({ ...input, endOffset: undefined })) },
+})
 
 export class Resumption {
-  /** The number of the latest run that any task has had a part in, and of the latest that every task has finished. */
+  /** The number of the latest run that any task has had a part in, and of the latest run that every task has ended. */
   readonly latestRun: number
-  readonly finishedRun: number
+  readonly completedRun: number
+  private readonly times: TaskTime[]
+  private readonly settings: Partial<TimePlan>
 
-  /** `settings` are the main source's. */
   constructor(
-    private readonly all: StoredTime[],
-    private readonly settings: Settings = undefined,
+    private readonly plan: Pick<Plan, 'stages'>,
+    private readonly stored: StoredTime[],
   ) {
-    this.latestRun = this.greatest(time => time.run, 1)
-    const last = all.filter(({ stage }) => !stage.next).map(({ time }) => time)
-    // A task whose replica died before its first commit has stored nothing, and has not finished.
-    const isWhole = last.length > 0 && last.every(time => time.tasks <= last.length)
-    const ended = isWhole ? Math.min(...last.map(time => time.ended)) : 0
-    this.finishedRun = this.greatest(time => time.finishedRun ?? 0, ended)
+    this.settings = sourceTimeOf(plan.stages[0]) ?? {}
+    this.times = stored.map(({ time }) => time)
+    this.latestRun = greatest(this.times, time => time.run, 1)
+    const ended = Math.min(...plan.stages.filter(isLastStage).map(stage => this.lastRunEndedBy(stage)))
+    this.completedRun = greatest(this.times, time => time.completedRun ?? 0, ended)
   }
 
   /**
-   * The run that a process takes part in. A bounded run on topics `continues` one that was interrupted, to the same ends. Any
-   * other takes a new number, so that the ends which are on their way through the stages no longer count.
+   * The run that a process takes part in. A bounded run on topics `continues` a run that was interrupted, to the same ends. Any
+   * other process takes a new number, so that the ends which are on their way through the stages no longer count.
    */
   nextRun(continues: boolean): number {
-    const { latestRun, all } = this
-    const begun = all.filter(({ time }) => time.run === latestRun && hasEnd(time))
-    const isAlike = begun.every(({ time }) => (time.atEnd ?? this.atEnd) === this.atEnd)
-    // A last stage that has only just been added has stored nothing. Nor has one whose replica is slow to start, though.
-    const hasNewEnd =
-      all.every(({ stage, time }) => stage.next && time.ended >= latestRun) &&
-      all.some(({ stage, time }) => time.feeds !== stage.next?.name)
-    const isOver = this.finishedRun >= latestRun || hasNewEnd || (begun.length > 0 && !(continues && isAlike))
+    const { latestRun, times, settings } = this
+    const begun = times.filter(time => time.run === latestRun && hasEnd(time))
+    const isAlike = begun.every(time => (time.atEnd ?? settings.atEnd) === settings.atEnd)
+    // A last stage that is new to the pipeline has stored nothing. Nor has a stage whose replica is slow to start, though.
+    const hasNewLastStage =
+      times.every(time => time.endedRun >= latestRun) &&
+      times.some(time => time.lastStages !== digestOfLastStages(this.plan))
+    const isOver = this.completedRun >= latestRun || hasNewLastStage || (begun.length > 0 && !(continues && isAlike))
     return isOver ? latestRun + 1 : latestRun
   }
 
-  /** Whether the stage after this one has a watermark. It gets one only once it has heard from every task that it knows of. */
+  /** Whether a stage after this one has a watermark. A stage gets one only once it has heard from every task that it knows of. */
   hasGoneOn(stage: Stage): boolean {
-    return this.timesAfter(stage).some(time => time.watermark > NEVER)
+    return this.timesAfter(stage)
+      .flat()
+      .some(time => time.watermark > NEVER)
   }
 
-  /** `soon` is a time that no watermark can reach before this task is heard. */
-  timeOf(starting: Starting, run: number, soon: number): TaskTime {
+  /** `soon` is a time that no watermark can reach before this task has reported. */
+  timeOf(starting: StartingTask, run: number, soon: number): TaskTime {
     const { stage, stored, inputs, tasks } = starting
+    const { atEnd } = this.settings
     const own = stored ?? startOfTime()
-    // A task that has begun to close must finish, or what it has closed could be opened again.
-    const ending = own.ending === run || isClosing({ atEnd: this.atEnd, ...own }) ? own.ending : undefined
+    const after = this.timesAfter(stage)
     const time: TaskTime = {
       ...own,
       run,
       tasks,
-      feeds: stage.next?.name,
-      atEnd: this.atEnd,
-      finishedRun: this.finishedRun,
-      wholeUntil: Math.max(this.passedUpTo(starting, run, soon), ...this.timesAfter(stage).map(closedUpTo)),
-      ending,
+      atEnd,
+      lastStages: digestOfLastStages(this.plan),
+      completedRun: this.completedRun,
+      combineAfter: greatest(after.flat(), closedUpTo, this.passedByUpTo(starting, run, soon)),
+      // A task that has begun to close must finish, or what it has closed could be opened again.
+      endingRun: own.endingRun === run || isClosing({ atEnd, ...own }) ? own.endingRun : undefined,
     }
-    if (stage.repartition) return time
-    // A restart is never idleness, and starts that count afresh.
-    const inputOf = (id: string): InputTime => {
+    if (!readsSource(stage)) return time
+    // A restart is never idleness, so the count towards `idleAfter` starts again.
+    const inputOf = (id: string): InputWatermark => {
       const {
-        end,
-        seen: _seen,
+        endOffset,
+        nextFloor: _nextFloor,
         quietMs: _quietMs,
-        emptyAt: _at,
+        emptyAt: _emptyAt,
         ...rest
-      }: InputTime = own.inputs.all[id] ?? newFeeder()
-      return own.run === run ? { ...rest, end } : rest
+      } = own.inputs.byName[id] ?? newInput()
+      return own.run === run ? { ...rest, endOffset } : rest
     }
     return {
       ...time,
       isIdle: false,
-      closedAt: Math.max(NEVER, ...this.timesAfter(stage).map(closedAtOf)),
-      inputs: { all: Object.fromEntries(inputs.map(id => [id, inputOf(id)])), advanced: own.inputs.advanced },
+      // Only what every later stage has closed is surely late. Each of those stages judges the other records for itself.
+      closedAt: leastOf(after.map(times => greatest(times, closedAtOf))) ?? NEVER,
+      inputs: { byName: Object.fromEntries(inputs.map(id => [id, inputOf(id)])), advancedTo: own.inputs.advancedTo },
     }
   }
 
-  /** What a replay's records are judged against. The task that receives one tests it again. */
+  /** What a replay's records are judged against. The task that receives such a record judges it again. */
   forReplay(): TaskTime {
-    const later = [...new Set(this.all.map(({ stage }) => stage))].filter(stage => stage.steps[0]?.groups?.makesResults)
-    const watermarks = later.map(own => this.greatest((time, stage) => (stage === own ? time.watermark : NEVER)))
-    const watermark = later.length > 0 ? Math.min(...watermarks) : NEVER
-    const closed = this.all.flatMap(({ stage, time }) =>
-      stage.repartition && time.closedAt > NEVER ? time.closedAt : [],
-    )
+    const makers = this.plan.stages.filter(stage => groupingOf(stage)?.makesResults).map(stage => this.timesOf(stage))
+    const least = (of: (time: TaskTime) => number): number => leastOf(makers.map(times => greatest(times, of))) ?? NEVER
     return {
       ...startOfTime(),
       isReplay: true,
-      watermark,
-      wholeUntil: 2 * LATEST_TIME,
-      closedAt: closed.length > 0 ? Math.min(...closed) : NEVER,
+      watermark: least(time => time.watermark),
+      closedAt: least(time => time.closedAt),
+      combineAfter: 2 * LATEST_TIME,
     }
   }
 
-  private get atEnd(): TaskTime['atEnd'] {
-    return this.settings?.atEnd
+  private timesOf({ index }: Stage): TaskTime[] {
+    return this.stored.flatMap(({ stage, time }) => (stage.index === index ? time : []))
   }
 
-  private timesAfter({ next }: Stage): TaskTime[] {
-    return this.all.flatMap(({ stage, time }) => (stage.index === next?.stage ? [time] : []))
+  /** The times of the tasks of each stage that this stage feeds. */
+  private timesAfter(stage: Stage): TaskTime[][] {
+    return receiversOf(this.plan, stage).map(receiver => this.timesOf(receiver))
+  }
+
+  /** A task whose replica died before its first commit has stored nothing, and has ended no run. */
+  private lastRunEndedBy(stage: Stage): number {
+    const times = this.timesOf(stage)
+    return times.every(time => time.tasks <= times.length) ? (leastOf(times.map(time => time.endedRun)) ?? 0) : 0
   }
 
   /**
-   * How far the next stage may have gone on without a task. A new task may have been passed by without limit. A running one can
-   * only guess by the wall clock, and that guess stands while the next stage may still act on its last report. Otherwise the
-   * stored watermarks show how far it really went, and after a run that closed everything, only advancing time can be past `closedAt`.
+   * How far a later stage may have gone on without a task. A new task may have been passed by without limit. A running task can only
+   * guess by the wall clock, and the guess stands while the later stage may still act on the task's last report. Otherwise the
+   * stored watermarks show how far the later stage really went. After a run that closed everything, only advancing time can be
+   * past `closedAt`.
    */
-  private passedUpTo({ stage, stored, isAdded }: Starting, run: number, soon: number): number {
-    const reached = this.greatest(time => time.watermark)
+  private passedByUpTo({ stage, stored, isAdded }: StartingTask, run: number, soon: number): number {
+    const reached = greatest(this.times, time => time.watermark)
     if (!stored) return isAdded || this.hasGoneOn(stage) ? Math.max(soon, reached) : NEVER
-    const [isFinished, advances] = [this.finishedRun >= stored.run, this.settings?.whenIdle === 'advance']
-    const mayStillBePassed = stored.version === 0 || stored.ended >= run || (advances && !isFinished)
-    if (mayStillBePassed) return stored.wholeUntil
-    const hasClosed = stored.atEnd === 'close' && isFinished && !advances
-    return hasClosed ? NEVER : Math.min(stored.wholeUntil, reached)
-  }
-
-  private greatest(of: (time: TaskTime, stage: Stage) => number, least = NEVER): number {
-    return this.all.reduce((most, { time, stage }) => Math.max(most, of(time, stage)), least)
+    const [isComplete, advances] = [this.completedRun >= stored.run, this.settings.whenIdle === 'advance']
+    const mayStillBePassed = stored.version === 0 || stored.endedRun >= run || (advances && !isComplete)
+    if (mayStillBePassed) return stored.combineAfter
+    const hasClosed = stored.atEnd === 'close' && isComplete && !advances
+    return hasClosed ? NEVER : Math.min(stored.combineAfter, reached)
   }
 }

@@ -1,208 +1,189 @@
 import { firstOf } from '../../common/collections.js'
-import { type Plan, type Stage, stateTableOf, stepsOf } from '../../config/plan/plan.js'
-import type { RawRecord } from '../../model/chunk.js'
-import type { Due } from '../../model/content.js'
-import {
-  type Idleness,
-  isClosing,
-  NEVER,
-  type Outlook,
-  type Period,
-  type Stamp,
-  startOfTime,
-  sumOf,
-  type TaskTime,
-  type Tick,
-  type Upstream,
-} from '../../model/time.js'
-import type { Step } from '../../steps/contract/row.js'
-import { type Closing, entriesIn, type Moment, type Schedule, type StepState } from '../../steps/contract/state.js'
-import type { Parking } from '../../steps/module/retry-queues.js'
-import type { Job } from '../engine/job.js'
+import type { Plan } from '../../config/plan/plan.js'
+import type { Stage, StageEdge } from '../../config/plan/stage.js'
+import { readsSource, sourceTimeOf } from '../../config/plan/stage.js'
+import type { Due } from '../../model/due.js'
+import type { TaskId } from '../../model/origin.js'
+import type { Broadcast, Report } from '../../model/reports.js'
+import type { Idleness, Tick, TickSignals, WakeUp } from '../../model/ticks.js'
+import type { Stamp, TaskTime, Upstream } from '../../model/time.js'
+import { NEVER, startOfTime } from '../../model/time.js'
+import type { StateOf } from '../../steps/contract/state.js'
+import { openState } from '../../steps/contract/state.js'
 import type { Tables } from '../state/tables.js'
-import { advanceUpTo, type Broadcast, REPORTS_KEY, type Report, Reports } from './reports.js'
-import { gaveInRun, Watermarks } from './watermarks.js'
+import type { AgendaParts } from './agenda.js'
+import { Agenda } from './agenda.js'
+import { advanceUpTo, Collector } from './collector.js'
+import type { EmptyLook } from './reporter.js'
+import { EdgeReporter } from './reporter.js'
+import { beginEnding, closingOf, finishEnding, hearOfEnd } from './run-end.js'
+import { Watermarks } from './watermarks.js'
 
-/** What one attempt has made of its task's time. It counts only if the attempt does. */
-export interface Draft {
+/** What one attempt has made of its task's time. The changes count only if the attempt does. */
+export interface PendingTime {
   time: TaskTime
-  /** Of `time.inputs`. */
+  /** Works on `time.inputs`. */
   watermarks: Watermarks
   broadcast?: Broadcast
 }
 
-/** How a piece leaves its task, and what it must tell other tasks. */
-export interface Standing extends Omit<Draft, 'watermarks'> {
-  outlook: Outlook
-  report?: Report
+/** How a piece leaves its task, and what the piece must tell other tasks. */
+export interface TaskSnapshot {
+  time: TaskTime
+  wakeUp: WakeUp
+  reports: [StageEdge, Report][]
+  broadcast: Broadcast | undefined
 }
 
-export interface TimekeeperParts {
+/** What a job says of its task's time. */
+interface TimedJob {
+  time?: TaskTime
+  tick?: Tick
+  input: string
+  task: TaskId
+}
+
+export interface TimekeeperParts extends AgendaParts {
   tables: Tables
-  steps: Step[]
-  parking: Parking | undefined
-  expiries: Schedule[]
   now(): number
 }
 
-/** Keeps the time of one stage's running task: its watermark, what has come due, and the end of a bounded run. */
+/**
+ * Keeps the time of one stage's running task, in a worker. The time comes with each job, and goes back with each piece. A task that
+ * reads a source takes its watermark from its records, and any other task takes it from broadcasts.
+ */
 export class Timekeeper {
   time = startOfTime()
-  private job = { input: '', partition: 0 }
+  partition = 0
+  readonly now: () => number
+  /** The id of the source partition that the job is from. */
+  private input = ''
   private broadcast: Broadcast | undefined
-  /** What the last report said, or undefined if one must be sent whatever it says. */
-  private reported: string | undefined
-  /** Set from a tick that finds all of the task's sources empty, until a report has said so. */
-  private look: Pick<Report, 'quietMs' | 'emptyAt'> | undefined
-  private readonly states: [step: string, StepState][]
-  /** In the order in which they take their turns. */
-  private readonly schedules: Schedule[]
-  private readonly lagMs: number
+  /** Set from a tick that finds all of the task's sources empty, until the reports have said so. */
+  private look: EmptyLook | undefined
+  private readonly states: Map<string, StateOf<Record<never, never>>>
+  private readonly agenda: Agenda
+  private readonly reporters: EdgeReporter[]
 
   constructor(
     private readonly plan: Plan,
     private readonly stage: Stage,
     private readonly parts: TimekeeperParts,
   ) {
-    this.states = stage.tables.flatMap(({ step }) => (step ? [[step, parts.tables.stepState(stateTableOf(step))]] : []))
-    this.schedules = [parts.parking, ...parts.steps.map(step => step.schedule), ...parts.expiries].flatMap(
-      each => each ?? [],
+    this.now = parts.now
+    this.states = new Map(
+      stage.tables.flatMap(({ name, step }) => (step ? [[step, openState(parts.tables.stepState(name), {})]] : [])),
     )
-    this.lagMs = stage.steps[0]?.groups?.lagMs ?? 0
+    this.agenda = new Agenda(stage, parts)
+    this.reporters = stage.outputs.map(edge => new EdgeReporter(plan, edge, this))
   }
 
-  /** Input that came after the end of a run waits until that has been dealt with. */
+  /** Input that came after the end of a run waits until the task has ended that run. */
   get takesInput(): boolean {
-    const { parking, tables } = this.parts
+    const { retries, tables } = this.parts
     return (
       this.time.isReplay === true ||
-      (this.time.ending === undefined && !(parking && tables.peek(() => parking.isFull())))
+      (this.time.endingRun === undefined && !(retries && tables.peek(() => retries.isFull())))
     )
   }
 
-  begin({ time = startOfTime(), tick, input, task }: Job): void {
-    this.time = structuredClone(time)
-    this.job = { input, partition: task.partition }
-    this.broadcast = this.look = undefined
-    this.reported = tick?.news ? undefined : this.summary()
-    if (tick?.news) this.heed(tick.news)
+  /** What holds for all the sources behind the task. */
+  get upstream(): Upstream {
+    return readsSource(this.stage) ? new Watermarks(this.time.inputs).summary() : (this.time.upstream ?? {})
   }
 
-  draft(): Draft {
+  begin({ time = startOfTime(), tick, input, task }: TimedJob): void {
+    this.time = structuredClone(time)
+    this.input = input
+    this.partition = task.partition
+    this.broadcast = this.look = undefined
+    for (const reporter of this.reporters) reporter.begin(tick?.signals !== undefined)
+    if (tick?.signals) this.apply(tick.signals)
+  }
+
+  beginAttempt(): PendingTime {
     const time = structuredClone(this.time)
     return { time, watermarks: new Watermarks(time.inputs) }
   }
 
-  settle({ time, broadcast }: Draft): void {
+  keepAttempt({ time, broadcast }: PendingTime): void {
     this.time = time
     this.broadcast = broadcast ?? this.broadcast
   }
 
-  /** Moves the watermark of the job's source partition for a record that has been read from it, and gives that record's stamp. */
-  observe({ time: task, watermarks }: Draft, time: number, now: number): Stamp {
+  /** Moves the watermark of the job's source partition for a record that has been read from there, and gives the record's stamp. */
+  observe({ time: task, watermarks }: PendingTime, time: number, now: number): Stamp {
     if (task.isReplay) return { time, watermark: task.watermark }
-    return { time, watermark: watermarks.read(this.job.input, time, now, this.stage.time?.graceMs ?? 0, task.run) }
+    return { time, watermark: watermarks.read(this.input, time, now, sourceTimeOf(this.stage)?.graceMs ?? 0, task.run) }
   }
 
-  /** Takes a report or a broadcast from the internal topic. */
-  hear(draft: Draft, { carried, offset }: RawRecord): void {
-    const { time } = draft
-    if (carried?.kind === 'report') {
-      const broadcast = this.collect(carried.part as Report, offset, time)
-      if (broadcast) this.follow(time, (draft.broadcast = broadcast))
-      return
-    }
-    // After an outage, partition 0 broadcasts again what a relay has broadcast for it in the meantime.
-    const broadcast = carried?.part as Broadcast
-    if ((broadcast.offset ?? Number.POSITIVE_INFINITY) >= (time.upstream?.offset ?? 0)) this.follow(time, broadcast)
+  /** Only the task of partition 0 reads reports. It follows the broadcast that it writes for the other partitions. */
+  hearReport(pending: PendingTime, report: Report, offset: number): void {
+    const { reports } = this.states.get(this.stage.name) as StateOf<Record<never, never>>
+    const collector = new Collector(this.plan, this.stage, reports.get([]))
+    const broadcast = collector.take(report, offset, pending.time, this.now())
+    reports.putIfChanged([], collector.reports)
+    if (broadcast) followBroadcast(pending.time, (pending.broadcast = broadcast))
   }
 
-  /** The end of a run has closed something that lay beyond all that was read. */
-  closedBeyond({ time }: Draft, [first, last]: Period): void {
-    const known = time.closedBeyond && time.closedBeyond[1] > time.latest ? time.closedBeyond : [first, last]
-    time.closedBeyond = [Math.min(first, known[0]), Math.max(last, known[1])]
+  /** After an outage, partition 0 broadcasts again what a relay has broadcast for it in the meantime. Those repeats are ignored. */
+  hearBroadcast({ time }: PendingTime, broadcast: Broadcast): void {
+    if ((broadcast.offset ?? Number.POSITIVE_INFINITY) >= (time.upstream?.offset ?? 0)) followBroadcast(time, broadcast)
   }
 
-  /**
-   * What is due next, all of one step, so that each step has given all before the next one's timers fire. The end of a run
-   * closes nothing until all that the watermark has made due has been given. Call it within `peek`.
-   */
-  *due({ now, updates = false }: Tick): Iterable<Due> {
+  /** What is due next. Call this within `Tables.peek`. */
+  due({ now, updates = false }: Tick): Iterable<Due> {
     this.followInputs()
-    const closing = this.closing()
-    // An open window that is about to be closed need not be given as an update first.
-    const hasAny = yield* this.dueAt({ now, updates: updates && !closing, closing: undefined })
-    if (!hasAny && closing) yield* this.dueAt({ now, updates, closing })
-  }
-
-  /** For the piece that is being finished. It reads the state, and writes nothing. */
-  finish(fired: number | undefined): Standing {
-    const { time, parts, schedules } = this
-    const { tables, parking } = parts
-    const outlook = tables.peek((): Outlook => {
-      const isDue = firstOf(this.due({ now: NEVER })) !== undefined
-      if (!isDue) time.passed = Math.max(time.passed, this.stageWatermark(parking?.hold()))
-      time.entries = Object.fromEntries(this.states.map(([step, state]) => [step, entriesIn(state)]))
-      time.parked = parking?.counts() ?? {}
-      const wakeAt = Math.min(...schedules.map(schedule => schedule.wakeAt?.() ?? Number.POSITIVE_INFINITY))
-      return {
-        isDue,
-        wakeAt: Number.isFinite(wakeAt) ? wakeAt : undefined,
-        hasUpdates: schedules.some(schedule => schedule.hasUpdates?.()),
-        isFull: parking?.isFull() ?? false,
-        reports: this.stage.repartition && this.job.partition === 0 ? this.states[0][1].get(REPORTS_KEY) : undefined,
-      }
+    return this.agenda.due({
+      watermark: this.time.watermark,
+      now,
+      updates,
+      closing: closingOf(this.time, this.upstream),
     })
-    if (time.ending !== undefined && !outlook.isDue && !outlook.hasUpdates && sumOf(time.parked) === 0)
-      this.end(time.ending)
-    time.fired = fired ?? time.fired
+  }
+
+  earliestResult(steps: string[]): number | undefined {
+    return this.parts.tables.peek(() => this.agenda.earliestResult(steps))
+  }
+
+  /** For the piece that is being finished. It reads the state, and writes nothing there. `dueCount` is given after a tick. */
+  finish(dueCount: number | undefined): TaskSnapshot {
+    const { time, look, broadcast } = this
+    const wakeUp = this.parts.tables.peek(() => this.survey())
+    finishEnding(time, wakeUp, this.stage)
+    time.dueCount = dueCount ?? time.dueCount
     time.version++
-    const standing = { outlook, report: this.report(), broadcast: this.broadcast, time: structuredClone(time) }
-    this.broadcast = undefined
-    return standing
+    const reports = this.reporters.flatMap((reporter): TaskSnapshot['reports'] => {
+      const report = time.isReplay ? undefined : reporter.report(look)
+      return report ? [[reporter.edge, report]] : []
+    })
+    this.broadcast = this.look = undefined
+    return { wakeUp, reports, broadcast, time: structuredClone(time) }
   }
 
-  private get upstream(): Upstream {
-    const { time } = this
-    return this.stage.repartition ? (time.upstream ?? {}) : new Watermarks(time.inputs).summary()
+  /** The output watermark moves only once nothing is due, so that no result is overtaken by it. */
+  private survey(): WakeUp {
+    const { time, agenda, stage, states } = this
+    const { retries } = this.parts
+    const isDue = firstOf(this.due({ now: NEVER })) !== undefined
+    if (!isDue) time.outputWatermark = Math.max(time.outputWatermark, agenda.bodyWatermark(time.watermark))
+    time.entries = Object.fromEntries(Array.from(states, ([step, state]) => [step, state.entries.value]))
+    time.parked = retries?.counts() ?? {}
+    const reports = !readsSource(stage) && this.partition === 0 ? states.get(stage.name)?.reports.get([]) : undefined
+    return { isDue, at: agenda.wakeAt(), hasUpdates: agenda.hasUpdates(), isFull: retries?.isFull() ?? false, reports }
   }
 
-  private collect(report: Report, offset: number, time: TaskTime): Broadcast | undefined {
-    const [[, state]] = this.states
-    const known = state.get(REPORTS_KEY)
-    const reports = new Reports(this.plan, this.stage, known)
-    const broadcast = reports.take(report, offset, time, this.parts.now())
-    const { json } = reports
-    if (json !== known) state.put(REPORTS_KEY, json)
-    return broadcast
+  private apply({ idleness, endsRun, watermark = NEVER }: TickSignals): void {
+    if (idleness) this.applyIdleness(idleness)
+    for (const input of Object.values(this.time.inputs.byName)) input.watermark = Math.max(input.watermark, watermark)
+    if (endsRun) beginEnding(this.time)
   }
 
-  private follow(time: TaskTime, broadcast: Broadcast): void {
-    const { run, gave = run, earliestResult, emptyAt, offset } = broadcast
-    time.watermark = Math.max(time.watermark, broadcast.watermark)
-    time.latest = Math.max(time.latest, broadcast.latest)
-    time.holder = broadcast.holder
-    time.isIdle = broadcast.isIdle
-    time.upstream = { gave, earliestResult, emptyAt, offset }
-    // A later run may have sent records already, which an earlier run's end must not close.
-    if (broadcast.hasEnded && run > time.ended && run >= time.run) time.ending = run
-  }
-
-  private heed({ idle, ends, watermark = NEVER }: NonNullable<Tick['news']>): void {
-    const { time } = this
-    if (idle) this.heedIdleness(idle)
-    for (const input of Object.values(time.inputs.all)) {
-      input.watermark = Math.max(input.watermark, watermark)
-      if (ends && !gaveInRun(input, time)) input.excused = time.run
-    }
-    if (ends) time.ending ??= time.run
-  }
-
-  private heedIdleness({ moreMs, emptyAt }: Idleness): void {
-    const { time, stage, plan, parts } = this
-    const sources = Object.keys(time.inputs.all)
-    // A stage that reads a source moves time on by itself only for timers of its own. The next stage knows of every partition.
-    const upTo = stage.steps.some(step => step.timers) ? advanceUpTo(plan, parts.now()) : undefined
+  private applyIdleness({ moreMs, emptyAt }: Idleness): void {
+    const { time, stage, plan } = this
+    const sources = Object.keys(time.inputs.byName)
+    // A source's task advances time by itself only for its own timers. For windows, the later stage does, which knows of every partition.
+    const upTo = stage.body.some(node => node.step.timers) ? advanceUpTo(plan, this.now()) : undefined
     const watermarks = new Watermarks(time.inputs)
     for (const id of sources) if (id in moreMs) watermarks.foundEmpty(id, moreMs[id], emptyAt, upTo)
     if (sources.every(id => id in moreMs)) this.look = { quietMs: Math.min(...Object.values(moreMs)), emptyAt }
@@ -210,102 +191,22 @@ export class Timekeeper {
 
   private followInputs(): void {
     const { time } = this
-    if (this.stage.repartition || time.isReplay) return
+    if (!readsSource(this.stage) || time.isReplay) return
     const watermarks = new Watermarks(time.inputs)
-    const { watermark, holder } = watermarks.least(time)
+    const { watermark, slowestPartition } = watermarks.least(time)
     time.watermark = Math.max(time.watermark, watermark)
-    time.latest = Math.max(time.latest, watermarks.summary().latest)
-    time.holder = holder
+    time.greatestTime = Math.max(time.greatestTime, watermarks.summary().greatestTime)
+    time.slowestPartition = slowestPartition
     time.isIdle = watermarks.areAllIdle
   }
+}
 
-  private closing(): Closing | undefined {
-    const { time } = this
-    if (!isClosing(time)) return undefined
-    const run = time.ending as number
-    // If the next stage has gone on without this task, a result at the task's own greatest time would be late there.
-    const earlyAt = Math.max(time.latest, time.wholeUntil)
-    return { run, lastReadIn: this.upstream.gave ?? run, latest: time.latest, earlyAt }
-  }
-
-  /** Returns whether anything was due. */
-  private *dueAt(moment: Omit<Moment, 'watermark'>): Generator<Due, boolean> {
-    const { steps, parking } = this.parts
-    const hold = parking?.hold()
-    const head = this.stage.steps[0]?.groups?.makesResults ? steps[0].schedule : undefined
-    const own = { ...moment, watermark: this.time.watermark }
-    const later = {
-      ...moment,
-      watermark: this.stageWatermark(hold),
-      closing: hold === undefined ? moment.closing : undefined,
-    }
-    for (const schedule of this.schedules) {
-      let hasAny = false
-      for (const due of schedule.due(schedule === head ? own : later)) {
-        hasAny = true
-        yield due
-      }
-      if (hasAny) return true
-    }
-    return false
-  }
-
-  /** As the steps after the first see it. */
-  private stageWatermark(hold = Number.POSITIVE_INFINITY): number {
-    return Math.max(NEVER, Math.min(this.time.watermark - this.lagMs, hold))
-  }
-
-  private end(run: number): void {
-    const { time } = this
-    if (isClosing(time) && this.stage.repartition) time.closedAt = Math.max(time.closedAt, time.latest)
-    time.ended = run
-    time.ending = undefined
-  }
-
-  /** The earliest event time of a result that the task, or one before it, may give with no new record from a source. */
-  private earliestResult(): number | undefined {
-    const own = this.parts.tables.peek(() => this.schedules.map(schedule => schedule.earliestResult?.()))
-    const times = [...own, this.upstream.earliestResult].filter(time => time !== undefined)
-    return times.length > 0 ? Math.max(this.time.passed, Math.min(...times)) : undefined
-  }
-
-  /** What the next stage must be told as soon as it changes. */
-  private status(): Pick<Report, 'watermark' | 'isIdle' | 'hasEnded' | 'earliestResult'> {
-    const { passed, isIdle: sourcesAreIdle = false, parked, ended, run } = this.time
-    const [isIdle, hasEnded] = [sourcesAreIdle && sumOf(parked) === 0, ended >= run]
-    return {
-      watermark: passed,
-      isIdle,
-      hasEnded,
-      earliestResult: isIdle || hasEnded ? this.earliestResult() : undefined,
-    }
-  }
-
-  private summary(): string {
-    return this.stage.next ? JSON.stringify(this.status()) : ''
-  }
-
-  /** Whether the next stage need not wait for this task in the rest of a run, once the task has ended it. */
-  private isExcused(): boolean {
-    const { time, plan, stage } = this
-    const isForgotten = time.atEnd === 'close' && !stepsOf(plan).some(step => step.groups?.outlastsRuns)
-    return (isForgotten && !stage.repartition) || !gaveInRun(this.upstream, time)
-  }
-
-  private report(): Report | undefined {
-    const { time, stage, look } = this
-    if (!stage.next || time.isReplay) return undefined
-    const status = this.status()
-    const summary = JSON.stringify(status)
-    if (summary === this.reported) return undefined
-    this.reported = summary
-    this.look = undefined
-    const isExcused = status.hasEnded && this.isExcused()
-    // No watermark is ever ahead of the wall clock. The margin is for clocks that differ, and for this report's own way.
-    if (isExcused || (status.isIdle && look))
-      time.wholeUntil = Math.max(time.wholeUntil, this.parts.now() + this.plan.settings.kafka.transactionTimeoutMs)
-    const { run, latest, holder, tasks } = time
-    const from: Report['from'] = [stage.name, stage.next.side, this.job.partition, tasks]
-    return { from, run, latest, holder, gave: this.upstream.gave, ...status, ...look, isExcused }
-  }
+function followBroadcast(time: TaskTime, broadcast: Broadcast): void {
+  const { run, lastRecordRun = run, earliestResult, emptyAt, offset } = broadcast
+  time.watermark = Math.max(time.watermark, broadcast.watermark)
+  time.greatestTime = Math.max(time.greatestTime, broadcast.greatestTime)
+  time.slowestPartition = broadcast.slowestPartition
+  time.isIdle = broadcast.isIdle
+  time.upstream = { lastRecordRun, earliestResult, emptyAt, offset }
+  if (broadcast.hasEnded) hearOfEnd(time, run)
 }

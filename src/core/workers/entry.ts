@@ -26,7 +26,7 @@ if (reportFd !== undefined) progress.onChange = () => report(reportFd)
 const post = (message: FromWorker, memory?: ArrayBuffer): void =>
   reportFd === undefined ? parentPort?.postMessage(message, memory ? [memory] : []) : report(reportFd, message)
 
-// An error is judged here, since not every kind crosses threads whole.
+// Whether an uncaught error is an outage is decided here, since some errors lose fields when they cross threads.
 process.on('uncaughtExceptionMonitor', error => {
   if (process.listenerCount('uncaughtException') > 0) return
   const outage = stepsOf(plan).reduce(
@@ -36,8 +36,8 @@ process.on('uncaughtExceptionMonitor', error => {
   if (outage) post({ kind: 'outage', outage: { reason: outage.message, retryAfterMs: outage.retryAfterMs } })
 })
 
-// Outside a batch, this shows that nothing a step left running blocks the thread. It also keeps the thread alive while
-// `init` waits, even on something that holds no handle.
+// Outside a batch, the pulse shows that nothing a step left running blocks the thread. The timer also keeps the thread
+// alive while `init` waits, even on something that holds no handle.
 setInterval(() => progress.pulse(), PULSE_MS)
 
 parentPort?.on('message', serve(setup, progress, post))

@@ -17,8 +17,8 @@ process.once('message', (setup: Omit<WorkerSetup, 'progress'>) => {
   )
   process.on('message', (message: ToWorker) => {
     progress.set('cancelled', Number(message.kind === 'cancel'))
-    // A job's memory becomes its worker's, so it must not be part of the message's.
-    for (const job of message.kind === 'jobs' ? message.jobs : []) job.bytes = new Uint8Array(job.bytes)
+    // A job's buffer is transferred to the worker, so it must not be a view into the message's buffer.
+    if (message.kind === 'jobs') for (const job of message.jobs) job.bytes = new Uint8Array(job.bytes)
     worker.post(message)
   })
 })

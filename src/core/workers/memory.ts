@@ -8,9 +8,9 @@ const LAST_CHANCE = 0.93
 const LEAST_GROWTH = 0.1
 
 interface Watched {
-  /** Of the workers that have processes of their own. */
+  /** The process ids of the workers that have processes of their own. */
   pids(): number[]
-  /** Ends the running workers. `hasGrown` tells that what they are running has added much of the memory. */
+  /** Ends the running workers. `hasGrown` is set if their current work has added much of the memory in use. */
   relieve(hasGrown: boolean): Promise<void>
   warn(message: string): void
 }
@@ -18,9 +18,9 @@ interface Watched {
 /** Keeps the process under `resources.memoryMb`, which a heap limit cannot do for buffers and native code. */
 export class MemoryWatch {
   private readonly limit: number
-  /** The use when a worker was last replaced, or at the start. */
+  /** The memory in use when a worker was last replaced, or at the start. */
   private floor = 0
-  private mark = HIGH_WATER
+  private threshold = HIGH_WATER
   private running = 0
   private isRelieving = false
   private timer: NodeJS.Timeout | undefined
@@ -33,7 +33,7 @@ export class MemoryWatch {
     this.limit = limitMb * MIB
   }
 
-  /** Takes the present use as what the process needs anyway. */
+  /** Takes the memory in use now as the process's baseline. */
   calibrate(): void {
     if (!Number.isFinite(this.limit)) return
     this.floor = this.measure()
@@ -46,7 +46,7 @@ export class MemoryWatch {
   /** Watches while some work runs. An idle process is left asleep. */
   async during<T>(work: Promise<T>, isSuspect: boolean): Promise<T> {
     if (!Number.isFinite(this.limit)) return work
-    this.mark = isSuspect ? LAST_CHANCE : HIGH_WATER
+    this.threshold = isSuspect ? LAST_CHANCE : HIGH_WATER
     if (this.running++ === 0) this.timer = setInterval(() => this.check(), MEMORY_TICK_MS)
     try {
       return await work
@@ -65,8 +65,8 @@ export class MemoryWatch {
     this.checkedAt = performance.now()
     if (this.isRelieving) return
     const used = this.measure()
-    // Memory that replacing a worker did not free would otherwise cost one at every tick.
-    if (used < Math.max(this.limit * this.mark, this.floor + (this.limit * LEAST_GROWTH) / 2)) return
+    // Memory that replacing a worker did not free would otherwise end the workers again at every tick.
+    if (used < Math.max(this.limit * this.threshold, this.floor + (this.limit * LEAST_GROWTH) / 2)) return
     this.isRelieving = true
     void this.watched.relieve(used - this.floor >= this.limit * LEAST_GROWTH).finally(() => (this.isRelieving = false))
   }

@@ -20,10 +20,10 @@ export type ToWorker =
 export type FromWorker =
   | { kind: 'ready'; jsonPath: JsonPath }
   | { kind: 'piece'; piece: Piece }
-  /** After the last, no other job of the same message is begun. */
+  /** After `isLast`, the worker begins no other job of the same `jobs` message. */
   | { kind: 'end'; end: JobEnd; isLast: boolean }
   | { kind: 'log'; entry: Parameters<Log> }
   | { kind: 'failed'; error: ErrorData }
-  /** The thread is about to die of it. */
+  /** The thread is about to die of this uncaught outage. */
   | { kind: 'outage'; outage: JobEnd['outage'] }
   | { kind: 'stopped' }

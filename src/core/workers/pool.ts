@@ -6,8 +6,7 @@ import type { Destinations } from '../../model/piece.js'
 import type { Reporter } from '../../model/ports.js'
 import type { Log } from '../engine/context.js'
 import { MemoryWatch } from './memory.js'
-import type { WorkerOptions } from './thread.js'
-import { type JobRequest, Thread } from './thread.js'
+import { type JobRequest, Thread, type WorkerOptions } from './thread.js'
 
 /** How long a stop waits for running batches before it ends their threads. */
 const DRAIN_MS = 3000
@@ -31,7 +30,7 @@ export class Slot {
     this.thread = pool.spawn()
   }
 
-  /** Whether its thread can take a job. If not, `revive` makes it so. */
+  /** Whether the slot's thread can take a job. If it cannot, call `revive`. */
   get isFit(): boolean {
     return this.thread.alive && this.thread.isIsolated === this.pool.isIsolating
   }
@@ -47,7 +46,7 @@ export class Slot {
     this.free()
   }
 
-  /** For a thread that died while idle, as of a timer that threw, or that must move to or from a process of its own. */
+  /** Replaces a thread that died while idle, as when a timer threw, or that must move to or from a child process. */
   async revive(): Promise<void> {
     this.busy = true
     const { alive } = this.thread
@@ -62,7 +61,7 @@ export class Slot {
     this.pool.onFree()
   }
 
-  /** `init` worked once, so if it fails now, what it needs is away. */
+  /** `init` worked once, so a failure now is taken for an outage, and is retried. */
   private async replace(reason: string | undefined): Promise<void> {
     const { observer } = this.pool
     const subject = `worker ${this.index}`
@@ -92,9 +91,9 @@ export class Pool {
   /** Set once no worker can ever be started again. */
   failure: Error | undefined
   stopping = false
-  /** A worker's own process has crashed. From then on, every worker keeps one. */
+  /** A worker's own process has crashed. From then on, every worker runs in a process of its own. */
   hasCrashed = false
-  /** Resolves when the workers that were ended for memory have let go of it. */
+  /** Resolves when the workers that were ended to free memory have exited. */
   relief: Promise<unknown> | undefined
   readonly memory: MemoryWatch
   private started = false
@@ -116,7 +115,7 @@ export class Pool {
     return this.wantsIsolation || this.hasCrashed
   }
 
-  /** Says whether workers should run in processes of their own. Each moves before its next job. */
+  /** Says whether workers should run in processes of their own. Each worker moves before its next job. */
   isolate(wanted: boolean): void {
     this.wantsIsolation = wanted
   }
@@ -149,7 +148,7 @@ export class Pool {
     for (const slot of this.slots) if (slot.busy) slot.thread.cancel()
   }
 
-  /** Calls `finish` in one worker if there is a summary, and `destroy` in each that is not stuck. */
+  /** Calls `finish` in one worker if there is a summary, and `destroy` in each worker that is not stuck. */
   async stop(summary: Summary | undefined): Promise<void> {
     this.stopping = true
     this.onFree = () => {}

@@ -17,9 +17,9 @@ export const REPORT_FD = 4
 /** How a worker ended. */
 export interface Exit {
   status: number
-  /** What ended its process, if it had one of its own. */
+  /** The signal that ended the worker, if it had a process of its own. */
   signal?: string
-  /** What it died of, if that was an error. */
+  /** What the worker died of, if that was an error. */
   error?: { message: string; code?: string; stack?: string }
 }
 

@@ -12,7 +12,7 @@ type Post = (message: FromWorker, memory?: ArrayBuffer) => void
 const openLmdb = async ({ scratch }: EngineOptions): Promise<Store> =>
   new (await import('../state/lmdb-store.js')).LmdbStore(scratch)
 
-/** The jobs that are left are given up on a cancel, or after much output, since the budget has not counted that. */
+/** Leaves the remaining jobs unstarted after a cancel, or after much output, which the fetch budget has not counted. */
 async function runAll(engine: Engine, jobs: Job[], progress: Progress, post: Post): Promise<void> {
   let bytes = 0
   for (const job of jobs) {
@@ -29,7 +29,7 @@ async function runAll(engine: Engine, jobs: Job[], progress: Progress, post: Pos
   }
 }
 
-/** Starts an engine, and gives the function that takes its messages. None may come before it has said `ready`. */
+/** Starts an engine, and returns its message handler. No message may be sent before the engine has posted `ready`. */
 export function serve(
   { plan, options }: WorkerSetup,
   progress: Progress,

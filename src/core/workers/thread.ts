@@ -8,8 +8,7 @@ import type { Log } from '../engine/context.js'
 import type { EngineOptions, JobEnd } from '../engine/engine.js'
 import { type Job, Progress, stepNamesOf } from '../engine/job.js'
 import type { FromWorker } from './messages.js'
-import type { StartRunner } from './runner.js'
-import { type Exit, inProcess, inThread, type Runner } from './runner.js'
+import { type Exit, inProcess, inThread, type Runner, type StartRunner } from './runner.js'
 
 /** How long `init` may take, and a thread be blocked outside a batch, unless `batch.timeoutMs` is longer. */
 const LEAST_UNTIMED_MS = 60_000
@@ -17,12 +16,12 @@ const STOP_MS = 20_000
 /** Lets a query be interrupted: a thread cannot be ended while one runs. */
 const INTERRUPT_MS = 100
 
-/** How a thread was lost. `batch` is what it was running, if anything; `outage` is set if one went uncaught. */
+/** How a thread was lost. `batch` is what it was running, if anything; `outage` is set if it died of an uncaught outage. */
 export interface Loss {
   failure: Failure
   outage?: JobEnd['outage']
   /**
-   * `memory`: it was ended because its work filled the process's memory. `crowding`: the same, but other work ran too,
+   * `memory`: the thread was ended because its work filled the process's memory. `crowding`: the same, but other work ran too,
    * or the memory was nearly full before. `killed`: its process got SIGKILL, which may have come from anywhere.
    */
   cause?: 'memory' | 'crowding' | 'killed'
@@ -85,7 +84,7 @@ export class Thread {
     return this.alive ? this.worker.pid : undefined
   }
 
-  /** Runs the jobs in order. Gives the outcome of the last that began; any others are told that they did not. */
+  /** Runs the jobs in order. Returns the outcome of the last job that began. Any later jobs get `unstarted`. */
   run(requests: JobRequest[]): Promise<JobOutcome> {
     const stopWatching = this.watch()
     const left = [...requests]
@@ -111,7 +110,7 @@ export class Thread {
     }).finally(stopWatching)
   }
 
-  /** Asks the running job to end after its current attempt, and those behind it not to begin. */
+  /** Asks the running job to end after its current attempt, and the jobs behind it not to begin. */
   cancel(): void {
     this.progress.set('cancelled', 1)
     this.worker.post({ kind: 'cancel' })
@@ -152,14 +151,8 @@ export class Thread {
 
   private awaitReady(): Promise<JsonPath> {
     return new Promise((resolve, reject) => {
-      const timer = setTimeout(
-        () =>
-          this.lose({
-            code: 'transform_timeout',
-            reason: `init took over ${this.untimedLimitMs} ms (batch.timeoutMs raises that)`,
-          }),
-        this.untimedLimitMs,
-      )
+      const reason = `init took over ${this.untimedLimitMs} ms (batch.timeoutMs raises that)`
+      const timer = setTimeout(() => this.lose({ code: 'transform_timeout', reason }), this.untimedLimitMs)
       this.listener = message => {
         clearTimeout(timer)
         if (message.kind === 'ready') resolve(message.jsonPath)
@@ -209,9 +202,7 @@ export class Thread {
       wasThreadsFirst: progress.get('batches') === 1,
     }
     const step = stepNamesOf(this.plan)[progress.get('step')] ?? SOURCE_STEP
-    this.listener({
-      kind: 'lost',
-      loss: { failure: { ...failure, step }, ...more, batch: progress.get('timed') === 1 ? batch : undefined },
-    })
+    const loss = { failure: { ...failure, step }, ...more, batch: progress.get('timed') === 1 ? batch : undefined }
+    this.listener({ kind: 'lost', loss })
   }
 }

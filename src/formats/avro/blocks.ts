@@ -1,6 +1,6 @@
 import { messageOf } from '../../common/errors.js'
 import { MAX_DECOMPRESSED_BYTES, MIB } from '../../common/limits.js'
-import type { FileLayout } from '../../model/chunk.js'
+import type { FileLayout } from '../../model/origin.js'
 import { isOurFault } from '../compression/codecs.js'
 import { type Rows, type Splitter, UnreadableFile } from '../reading/splitter.js'
 import { BLOCK_CODECS, MAGIC, SYNC_BYTES } from './container.js'
@@ -9,7 +9,7 @@ import { skipValue } from './skip.js'
 import { CutOff, ReadTap, SPARE_VALUES, VALUES_PER_BYTE } from './taps.js'
 
 const MAX_BLOCK_RECORDS = 10_000_000
-/** What a row costs, against one value in it. */
+/** How many values a row counts as, in the allowance. */
 const VALUES_PER_ROW = 16
 const MISPLACED_END = 'a block does not end where it says'
 const LEFT_OVER = 'its block is damaged: there are bytes after the last record that it counts'
@@ -45,7 +45,7 @@ export class AvroSplitter implements Splitter {
   layout: FileLayout = {}
   private header: Header | undefined
   private record = 1
-  /** The file's records share one allowance, or each of many could take long though it has few bytes or none. */
+  /** The file's records share one allowance of values. Otherwise many records with few bytes or none could each take long. */
   private spareValues = SPARE_VALUES
   /** A block that is too large to hold: its records, and how many of its bytes are still to pass. */
   private oversized: { count: number; bytesLeft: number } | undefined
@@ -66,7 +66,7 @@ export class AvroSplitter implements Splitter {
       if (final && this.oversized && bytes.length === 0) throw new CutOff()
     } catch (error) {
       if (isOurFault(error)) throw error
-      // The rows before a fault go first. It is met again on the next call.
+      // The rows before a fault are returned first. The next call meets the fault again.
       const mayComplete = error instanceof CutOff && !final && (this.header || bytes.length < MAX_DECOMPRESSED_BYTES)
       if (taken === 0 && !mayComplete) {
         throw error instanceof UnreadableFile
@@ -78,7 +78,7 @@ export class AvroSplitter implements Splitter {
     return taken
   }
 
-  /** Its records are added as if the block stood at `base`. Those that cannot be told apart are each a broken row. */
+  /** Adds a block's records as if the block stood at `base`. Records whose boundaries cannot be found become broken rows. */
   private readBlock(tap: ReadTap, { schema, unpack, sync }: Header, base: number, rows: Rows): Buffer {
     const count = Number(tap.readExactLong())
     const size = Number(tap.readExactLong())
@@ -119,7 +119,7 @@ export class AvroSplitter implements Splitter {
     }
   }
 
-  /** A block may count any number of records. If it counts more than its bytes could pay for, one row stands for all. */
+  /** Adds broken rows for a block's records. If the block claims more records than its size allows, one row stands for all. */
   private lose(count: number, blockBytes: number, reason: string, rows: Rows): void {
     this.spareValues += VALUES_PER_BYTE * blockBytes
     const isBelieved = count * VALUES_PER_ROW <= this.spareValues
@@ -129,7 +129,7 @@ export class AvroSplitter implements Splitter {
     this.record += count
   }
 
-  /** Its records become broken rows only once its end is found, since a damaged size looks the same until then. */
+  /** An oversized block's records become broken rows only once its end is found, since until then its size may just be damaged. */
   private passOversized(tap: ReadTap, { sync }: Header, block: { count: number; bytesLeft: number }, rows: Rows): void {
     if (block.bytesLeft > 0) {
       const passed = Math.min(block.bytesLeft, tap.end - tap.pos)

@@ -8,7 +8,7 @@ import { deflateRawSync, inflateRawSync } from 'node:zlib'
 import { crc32 } from '@node-rs/crc32'
 import { ByteWriter } from '../../common/bytes/byte-writer.js'
 import { BadData } from '../../common/errors.js'
-import type { FileLayout } from '../../model/chunk.js'
+import type { FileLayout } from '../../model/origin.js'
 import type { Compression } from '../../model/piece.js'
 import type { Decoder, Encoder, Section } from '../codec.js'
 import { compress, decompress, inflateWith } from '../compression/codecs.js'
@@ -40,11 +40,15 @@ export const BLOCK_CODECS = new Map<string, { pack(rows: Buffer): Buffer; unpack
 
 const CODEC_NAMES: Partial<Record<Compression, string>> = { gzip: 'deflate', snappy: 'snappy', zstd: 'zstandard' }
 
-export function containerDecoder(reader: AvroSchema | undefined): Decoder {
+/** `placeholderNames` matches the made-up record names of a format that has none. */
+export function containerDecoder(reader: AvroSchema | undefined, placeholderNames?: RegExp): Decoder {
   const writers = new Map<string, AvroSchema>()
   const writerOf = (layout: FileLayout | undefined): AvroSchema => {
     if (layout?.schema === undefined) throw new BadData('the record has no Avro schema')
-    const writer = writers.get(layout.schema) ?? new AvroSchema(layout.schema, 'input')
+    const known = writers.get(layout.schema)
+    if (known) return known
+    const writer = new AvroSchema(layout.schema, 'input')
+    writer.placeholderNames = placeholderNames
     writers.set(layout.schema, writer)
     return writer
   }

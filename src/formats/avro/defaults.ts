@@ -1,4 +1,4 @@
-/** Field defaults, read as Java reads them. One that does not fit leaves its schema usable, since registries hold such. */
+/** Field defaults, read as Java reads them. A default that does not fit leaves its schema usable, since registries accept it. */
 
 import { getField, hasFields } from '../../api/fields.js'
 import { floating, wholeNumber } from '../types/numbers.js'

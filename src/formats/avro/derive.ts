@@ -1,4 +1,4 @@
-/** Makes new schemas from the types of others. */
+/** Makes new schemas from the types of existing schemas. */
 
 import { Decimal } from '../../api/decimal.js'
 import { type Fields, hasFields } from '../../api/fields.js'
@@ -9,7 +9,7 @@ import { type AvroField, type AvroType, namespaceOf, parseType, shortName } from
 
 const branchesOf = (type: AvroType): AvroType[] => (type.kind === 'union' ? type.types : [type])
 
-/** The record that a type is, or is if it is not null. */
+/** The type itself if it is a record, or the record in a union of a record and null. */
 export function recordIn(type: AvroType | undefined): AvroType | undefined {
   const others = type ? branchesOf(type).filter(branch => branch.kind !== 'null') : []
   return others.length === 1 && others[0].kind === 'record' ? others[0] : undefined
@@ -68,7 +68,7 @@ function typeFor(value: unknown): AvroType {
 const unionOf = (types: AvroType[]): AvroType => ({ ...parseType([]), types })
 const nullable = (type: AvroType): AvroType => unionOf([parseType('null'), type])
 
-/** With a default, so that a subject takes it as a compatible change. */
+/** A new field has a default, so that a subject accepts it as a compatible change. */
 const fieldFor = (value: unknown): AvroField => ({
   name: '',
   aliases: [],

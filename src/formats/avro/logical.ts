@@ -25,7 +25,7 @@ const variableDecimal: Logical = {
   },
 }
 
-/** Avro has no unsigned long, so one from a Parquet file is a decimal to other readers. */
+/** Avro has no unsigned long, so other readers see Parquet's unsigned long as a decimal. */
 const unsignedLong: Logical = {
   ...decimalType(20, 0),
   kind: 'number',

@@ -1,7 +1,7 @@
 import { type Fields, hasFields } from '../../api/fields.js'
 import { definedName, namespaceOf, qualify, shortName } from './types.js'
 
-/** Calls `visit` on each named type and each name in a schema, with its full name. An answer takes its place. */
+/** Calls `visit` on each named type and each name in a schema, with its full name. What `visit` returns replaces that part. */
 function walk(schema: unknown, namespace: string, visit: (name: string, definition?: Fields) => unknown): unknown {
   if (typeof schema === 'string') return visit(qualify(schema, namespace)) ?? schema
   if (Array.isArray(schema)) return schema.map(branch => walk(branch, namespace, visit))
@@ -11,14 +11,14 @@ function walk(schema: unknown, namespace: string, visit: (name: string, definiti
   const replacement = name === undefined ? undefined : visit(name, { ...schema, name, namespace: inner })
   if (replacement !== undefined) return replacement
   const copy = { ...schema }
-  for (const key of name !== undefined ? [] : ['type', 'items', 'values'])
-    if (key in copy) copy[key] = walk(copy[key], inner, visit)
+  if (name === undefined)
+    for (const key of ['type', 'items', 'values']) if (key in copy) copy[key] = walk(copy[key], inner, visit)
   if (Array.isArray(copy.fields))
     copy.fields = copy.fields.map(field => ({ ...field, type: walk(field.type, inner, visit) }))
   return copy
 }
 
-/** Writes each type that a schema takes from others at its first use, so that it stands alone, as a file's must. */
+/** Inlines each referenced type at its first use, so that the schema stands alone, as a file's schema must. */
 export function inlineReferences(schema: unknown, referenced: unknown[]): unknown {
   const known = new Map<string, Fields>()
   const collect = (name: string, definition?: Fields): void => {

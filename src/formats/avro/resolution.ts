@@ -15,8 +15,13 @@ import { same } from './values.js'
 import { readIndex, wireFor, wireRecord, wireTag } from './wire.js'
 
 export type Read = (tap: ReadTap, depth: number) => unknown
-type Resolve = (reader: AvroType, writer: AvroType) => Read
 type Change = (wire: unknown) => unknown
+
+interface Resolution {
+  resolve(reader: AvroType, writer: AvroType): Read
+  /** A writer's type with such a name matches a reader's type of any name. */
+  placeholderNames: RegExp | undefined
+}
 
 /** By the writer's type, then the reader's. */
 const PROMOTIONS: Record<string, Record<string, Change>> = {
@@ -31,20 +36,17 @@ const refusal = (complaint: string) => (): never => {
   throw new Mismatch(complaint)
 }
 
-/** Parquet's records have no names, and are given these. They suit a reader's record of any name. */
-const UNNAMED = /^Row\d*$/
-
-const matches = (reader: AvroType, writer: AvroType): boolean =>
+const matches = (reader: AvroType, writer: AvroType, { placeholderNames }: Resolution): boolean =>
   reader.kind === writer.kind &&
   reader.size === writer.size &&
-  (UNNAMED.test(writer.name ?? '') ||
+  (placeholderNames?.test(writer.name ?? '') ||
     [reader.name, ...(reader.aliases ?? [])].some(name => shortName(name) === shortName(writer.name)))
 
 const promotion = (reader: AvroType, writer: AvroType): Change | undefined => PROMOTIONS[writer.kind]?.[reader.kind]
 
 const misfit = (writer: AvroType): Read => refusal(`was written as ${writer.branchName}, which its type cannot take`)
 
-function record(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
+function record(reader: AvroType, writer: AvroType, { resolve }: Resolution): Read {
   const make = wireRecord(reader)
   const sources = reader.fields.map(field =>
     [field.name, ...field.aliases].map(name => writer.fields.find(each => each.name === name)).find(Boolean),
@@ -72,29 +74,29 @@ function record(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
     tap.leave()
     for (const { field, index, fallback } of unwritten) {
       if (fallback === undefined) throw new Mismatch('is missing, and has no default', [field.name])
-      // A step may change bytes in place, so no two records share a default that could hold some.
+      // A step may change bytes in place, so records never share a default that could hold bytes.
       values[index] = fallback !== null && typeof fallback === 'object' ? defaultOf(field) : fallback
     }
     return make(values)
   }
 }
 
-function fromUnion(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
+function fromUnion(reader: AvroType, writer: AvroType, { resolve }: Resolution): Read {
   const branches = writer.types.map(branch => resolve(reader, branch))
   return (tap, depth) => branches[readIndex(tap, branches.length, 'union')](tap, depth)
 }
 
-function toUnion(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
-  const alike = reader.types.filter(each => matches(each, writer))
+function toUnion(reader: AvroType, writer: AvroType, resolution: Resolution): Read {
+  const alike = reader.types.filter(each => matches(each, writer, resolution))
   const branch =
     alike.find(each => each.name === writer.name) ?? alike[0] ?? reader.types.find(each => promotion(each, writer))
   if (!branch) return misfit(writer)
-  const read = resolve(branch, writer)
+  const read = resolution.resolve(branch, writer)
   const tag = wireTag(branch)
   return branch.kind === 'null' ? read : (tap, depth) => ({ [tag]: read(tap, depth) })
 }
 
-/** Between logical types of different units, it is the meaning that is kept, and only if it is kept exactly. */
+/** Converts between logical types of different units. The conversion fails unless it keeps the meaning exactly. */
 function rescaling(reader: AvroType, writer: AvroType): Change | undefined {
   const [to, from] = [logicalOf(reader), logicalOf(writer)]
   if (!to || !from || to.unit === from.unit) return undefined
@@ -107,14 +109,15 @@ function rescaling(reader: AvroType, writer: AvroType): Change | undefined {
   }
 }
 
-function build(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
-  if (writer.kind === 'union') return fromUnion(reader, writer, resolve)
-  if (reader.kind === 'union') return toUnion(reader, writer, resolve)
-  const plain = matches(reader, writer) ? same : promotion(reader, writer)
+function build(reader: AvroType, writer: AvroType, resolution: Resolution): Read {
+  const { resolve } = resolution
+  if (writer.kind === 'union') return fromUnion(reader, writer, resolution)
+  if (reader.kind === 'union') return toUnion(reader, writer, resolution)
+  const plain = matches(reader, writer, resolution) ? same : promotion(reader, writer)
   if (!plain) return misfit(writer)
   switch (reader.kind) {
     case 'record':
-      return record(reader, writer, resolve)
+      return record(reader, writer, resolution)
     case 'array': {
       const read = resolve(reader.itemsType, writer.itemsType)
       return (tap, depth) => {
@@ -150,10 +153,10 @@ function build(reader: AvroType, writer: AvroType, resolve: Resolve): Read {
   }
 }
 
-/** The function throws a Mismatch for a value that the reader cannot take. */
-export function resolverFor(readerRoot: AvroType, writerRoot: AvroType): Read {
+/** The returned function throws a Mismatch for a value that the reader cannot take. */
+export function resolverFor(readerRoot: AvroType, writerRoot: AvroType, placeholderNames?: RegExp): Read {
   const built = new Map<AvroType, Map<AvroType, Read>>()
-  const resolve: Resolve = (reader, writer) => {
+  const resolve = (reader: AvroType, writer: AvroType): Read => {
     const byWriter = built.get(reader) ?? new Map<AvroType, Read>()
     const known = byWriter.get(writer)
     if (known) return known
@@ -162,7 +165,7 @@ export function resolverFor(readerRoot: AvroType, writerRoot: AvroType): Read {
       reader,
       byWriter.set(writer, (tap, depth) => read(tap, depth)),
     )
-    const read = build(reader, writer, resolve)
+    const read = build(reader, writer, { resolve, placeholderNames })
     return read
   }
   return resolve(readerRoot, writerRoot)

@@ -20,17 +20,19 @@ import { type Wire, wireFor } from './wire.js'
 
 /** Reads, writes and checks plain values. */
 export class AvroSchema implements FramedSchema {
-  /** Its JSON, with no comments. */
+  /** The schema's JSON, with no comments. */
   readonly text: string
   readonly registration: Registration
   readonly fieldNames: string[] | undefined
   readonly typeName: string | undefined
   readonly type: AvroType
+  /** Set if this schema was made up for data whose records have no names. A reader ignores the names that match. */
+  placeholderNames: RegExp | undefined
   private readonly wire: Wire
   private readonly converter: Converter
   private readonly resolvers = new WeakMap<AvroSchema, Read>()
 
-  /** `text` refers to no other schema. Throws if it is not a valid one. */
+  /** `text` must refer to no other schema. Throws if it is not a valid schema. */
   constructor(
     text: string,
     readonly origin: 'declared' | 'input' = 'declared',
@@ -54,7 +56,7 @@ export class AvroSchema implements FramedSchema {
     return new AvroSchema(text, 'input', registration)
   }
 
-  /** A schema that comes of an input's, by way of its JSON. */
+  /** A schema that is derived from an input's schema, given as a JSON definition. */
   static derived = (definition: unknown): AvroSchema => new AvroSchema(stringifyJson(definition), 'input')
 
   get valueType(): ValueType {
@@ -115,11 +117,11 @@ export class AvroSchema implements FramedSchema {
 
   private resolve(tap: ReadTap, writer: AvroSchema): unknown {
     let resolver = this.resolvers.get(writer)
-    if (!resolver) this.resolvers.set(writer, (resolver = resolverFor(this.type, writer.type)))
+    if (!resolver) this.resolvers.set(writer, (resolver = resolverFor(this.type, writer.type, writer.placeholderNames)))
     try {
       return resolver(tap, 0)
     } catch (error) {
-      // The path may hold a map's key, which is not for the log.
+      // The path may hold a map's key, which must not be logged.
       const advice = 'source.schema cannot read the record'
       throw error instanceof Mismatch
         ? new BadData(`${advice}: ${error}`, `${advice}: a field ${error.complaint}`)

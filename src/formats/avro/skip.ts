@@ -51,7 +51,7 @@ function nextIn(level: Level, tap: ReadTap): AvroType | undefined {
   return type.valuesType
 }
 
-/** Moves past one value. It does not recurse, so that a value too deep to read still has an end, and spares its neighbours. */
+/** Moves past one value without recursion, so that a value too deep to read can be skipped, and the next value read. */
 export function skipValue(root: AvroType, tap: ReadTap): void {
   const levels: Level[] = []
   let next: AvroType | undefined = root

@@ -4,12 +4,12 @@ import { MAX_CONTAINERS, MAX_DEPTH, TOO_DEEP, TOO_MANY_CONTAINERS } from '../../
 import { encodable, readUtf8 } from '../reading/utf8.js'
 import { narrow } from '../types/numbers.js'
 
-/** avsc reads and writes through a "tap". These stand in for its own, which trusts lengths: five bad bytes can exhaust the heap. */
+/** avsc reads and writes through a "tap". These replace avsc's tap, which trusts lengths: five bad bytes can exhaust the heap. */
 
 /** Items such as nulls take no bytes, so a count may exceed the bytes that are left, by this much in one value. */
 const MAX_EMPTY_ITEMS = 100_000
 
-/** A schema can make any number of values out of no bytes. So some bytes may hold this many, and so many more for each. */
+/** A schema can make any number of values out of no bytes. So a payload may hold SPARE_VALUES, plus VALUES_PER_BYTE per byte. */
 export const [SPARE_VALUES, VALUES_PER_BYTE] = [2 * MAX_CONTAINERS + MAX_EMPTY_ITEMS, 32]
 const TOO_MANY_VALUES = 'it holds far more values than bytes'
 
@@ -205,7 +205,7 @@ export class WriteTap {
     out.text(value)
     if (out.at - textStart === value.length) return
     encodable(value)
-    // It was not ASCII, so its length in bytes is another.
+    // The text was not ASCII, so its length in bytes differs from its length in characters.
     const length = out.at - textStart
     out.at = start
     out.varint(length)

@@ -14,7 +14,7 @@ export interface AvroField {
   name: string
   aliases: string[]
   type: AvroType
-  /** As the schema spells it. */
+  /** The default as the schema spells it. */
   default: unknown
   properties?: Fields
 }
@@ -22,7 +22,7 @@ export interface AvroField {
 /** Each member after `branchName` is set only for the kinds that have it. */
 export interface AvroType {
   kind: (typeof PRIMITIVES)[number] | 'record' | 'enum' | 'fixed' | 'array' | 'map' | 'union'
-  /** What a union calls it. */
+  /** The type's name as a branch of a union. */
   branchName: string
   name?: string
   aliases?: string[]
@@ -31,11 +31,11 @@ export interface AvroType {
   itemsType: AvroType
   valuesType: AvroType
   symbols: string[]
-  /** An enum's symbol for those that it lacks. */
+  /** The symbol that an enum uses in place of an unknown symbol. */
   default?: string
   size: number
   annotation?: { logicalType: string; precision?: number; scale?: number }
-  /** Its definition, with whatever else its writer has noted there. */
+  /** The type's definition, with any extra properties that its writer has added. */
   properties?: Fields
 }
 
@@ -90,8 +90,9 @@ class Parser {
     if (!hasFields(schema)) return
     const name = definedName(schema, namespace)
     if (name === undefined) {
-      const key = schema.type === 'array' ? 'items' : schema.type === 'map' ? 'values' : 'type'
-      this.collect(schema[key], namespace)
+      if (schema.type === 'array') this.collect(schema.items, namespace)
+      else if (schema.type === 'map') this.collect(schema.values, namespace)
+      else this.collect(schema.type, namespace)
       return
     }
     const earlier = this.definitions.get(name)

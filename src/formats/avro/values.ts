@@ -13,7 +13,7 @@ import { wireRecord, wireTag } from './wire.js'
 type Convert = (value: unknown, depth: number) => unknown
 
 export interface Converter {
-  /** The sort of JavaScript value that it gives. Two of one kind in a union need tags. */
+  /** The sort of JavaScript value that the converter gives. Two branches of one kind in a union need tags. */
   kind: string
   toPlain: Convert
   /** Throws a Mismatch. */
@@ -118,7 +118,7 @@ function union(type: AvroType, converterOf: (type: AvroType) => Converter): Conv
       if (named) return { [named.wrapper]: within(tag, named.converter.toWire, (plain as Fields)[tag], depth) }
       const kind = kindOf(plain)
       let nearest: Mismatch | undefined
-      // Branches of the value's own kind come first; then those that can convert it, as a decimal can a number.
+      // Branches of the value's own kind are tried first, and then branches that can convert it, as a decimal can a number.
       for (const alike of [true, false]) {
         let rounded: Fields | undefined
         for (const branch of branches) {
@@ -209,7 +209,7 @@ function build(type: AvroType, converterOf: (type: AvroType) => Converter): Conv
   }
 }
 
-/** Writers do not check a `uuid` string or the range of a time, so a schema that `isOfInput` must take any back. */
+/** Writers do not check a `uuid` string or the range of a time, so an input's schema must accept any such value again. */
 export function converterFor(root: AvroType, isOfInput: boolean): Converter {
   const built = new Map<AvroType, Converter>()
   const converterOf = (type: AvroType): Converter => {
@@ -221,7 +221,7 @@ export function converterFor(root: AvroType, isOfInput: boolean): Converter {
     const base = build(type, converterOf)
     const logical = logicalOf(type)
     if (!logical || (isOfInput && type.kind === 'string')) return Object.assign(converter, base)
-    // A column of Kafka Connect's has its logical type from us, and not from the input's writer.
+    // A Kafka Connect column gets its logical type from Millrace, and not from the input's writer, so its range is checked.
     const checksDay = !isOfInput || type.properties?.['connect.name'] !== undefined
     const dayDigits = checksDay && logical.type.kind === 'time' ? logical.type.digits : undefined
     const toWire: Convert = (plain, depth) => {

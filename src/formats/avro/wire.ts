@@ -64,7 +64,7 @@ function renamed(type: AvroType, seen: Set<AvroType>): unknown {
 
 type Built = Wire & { itemsType: Wire; valuesType: Wire }
 
-/** Where avsc's own methods trust a count, lose the key `__proto__`, round a long or know only our stand-in symbol. */
+/** Replaces the avsc methods that trust a count, lose the key `__proto__`, round a long or know only our stand-in symbol. */
 function overrides({ kind, symbols, fields }: AvroType, built: Built): Partial<Wire> {
   const width = fields?.length ?? 0
   const nested = (read: Wire['_read']): Partial<Wire> => ({
@@ -107,7 +107,7 @@ function overrides({ kind, symbols, fields }: AvroType, built: Built): Partial<W
 function typeHook(schema: unknown, options: { registry: Fields }): unknown {
   const { original, ...definition } = Object(schema) as { original?: AvroType; name?: string }
   if (!original) return undefined
-  // A record that contains itself must find the guarded type, so that is in place before its fields are built.
+  // A record that contains itself must find the guarded type, so that type is registered before its fields are built.
   const guarded = Object.create(avsc.Type.prototype)
   const registry = new Proxy(options.registry, {
     set(all, name: string, type) {

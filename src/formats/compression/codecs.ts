@@ -35,8 +35,8 @@ export const isOurFault = (error: unknown): boolean =>
   (error instanceof RangeError && /allocation failed/.test(error.message)) ||
   codeOf(error) === 'ERR_MEMORY_ALLOCATION_FAILED'
 
-/** Loads a codec before it is needed. Rejects if it cannot be loaded. */
-export async function prepareCompression(codec: Compression): Promise<void> {
+/** Loads a codec before it is needed. Throws if it cannot be loaded. */
+export function prepareCompression(codec: Compression): void {
   if (!prepared.has(codec)) compress(codec, Buffer.alloc(0))
   prepared.add(codec)
 }

@@ -24,7 +24,7 @@ declare const WebAssembly: Record<'Module' | 'Instance', new (...given: unknown[
 const LEVEL = 3
 /** The library's error codes. */
 const [NO_MEMORY, NO_ROOM] = [-64, -70]
-/** The room that is tried first, as a multiple of the compressed size, and the least. */
+/** The output size that is tried first, as a multiple of the compressed size, and its minimum in bytes. */
 const [USUAL_RATIO, LEAST_ROOM_BYTES] = [16, 1024 * 1024]
 
 const outOfMemory = (): Fatal => new Fatal('there is not enough memory for zstd')

@@ -47,6 +47,6 @@ export function joinCells(cells: string[], delimiter: string, escapeFormulas: bo
     return /["\r\n;\t,]/.test(safe) || safe.includes(delimiter) ? `"${safe.replaceAll('"', '""')}"` : safe
   })
   const row = quoted.join(delimiter)
-  // A blank line is no row to a reader.
+  // A reader would skip a blank line, so a blank row is quoted.
   return cells.length <= 1 && /^ *$/.test(row) ? `"${row}"` : row
 }

@@ -60,7 +60,8 @@ export function detectDialect(bytes: Buffer, final: boolean, reading: CsvReading
   const { headerLine, columns, types } = reading.csv
   // Excel reads, and some programs write, a first line that names the delimiter.
   const declared = /^"?sep=(.)"?\r?[\r\n]/i.exec(bytes.toString('latin1', 0, 12))?.[1]
-  const skipLines = headerLine ? headerLine - 1 : declared ? 1 : 0
+  const declaringLines = declared ? 1 : 0
+  const skipLines = headerLine ? headerLine - 1 : declaringLines
   const given = reading.csv.delimiter ?? declared ?? (reading.format === 'tsv' ? '\t' : undefined)
   const sample = chooseSample(bytes, final, reading, skipLines, given)
   if (!sample) return undefined

@@ -27,7 +27,7 @@ function spread(text: string, delimiter: string, places: number[], width: number
   return rows
 }
 
-/** The columns of one directory's CSV: every field so far, in the order of the output. It never changes, but has successors. */
+/** The columns of one directory's CSV: every field so far, in the order of the output. An instance never changes. */
 export class LearnedColumns {
   private readonly places: Map<string, number>
 
@@ -35,7 +35,7 @@ export class LearnedColumns {
     this.places = new Map(columns.map((name, place) => [name, place]))
   }
 
-  /** Gives a block's rows the columns that were known at each, and gives what is known after them all. */
+  /** Lays out each of a block's rows with the columns known at that row. Also returns the columns known after the last row. */
   layOut({ runs = [], ...block }: FileBlock): { blocks: FileBlock[]; learned: LearnedColumns } {
     const bytes = Buffer.from(block.bytes.buffer, block.bytes.byteOffset, block.bytes.length)
     const groups: { header: Buffer; parts: Buffer[] }[] = []

@@ -1,12 +1,12 @@
 import { MAX_RECORD_BYTES } from '../../common/limits.js'
-import type { FileLayout } from '../../model/chunk.js'
+import type { FileLayout } from '../../model/origin.js'
 import { CR, Finder, isBlank, LF, LineSplitter, NEED_MORE } from '../reading/lines.js'
 import type { Rows } from '../reading/splitter.js'
 
 const QUOTE = 0x22
 const SPACE = 0x20
 const TAB = 0x09
-/** How many cells may be looked through for rows that turn out not to span lines: at first, and for each further line. */
+/** The allowance of cells to scan for rows that turn out not to span lines: at the start, and added for each further line. */
 const [SPARE_CELLS, SPARE_CELLS_PER_LINE] = [100_000, 64]
 
 /** How one CSV file is written. */
@@ -33,10 +33,10 @@ export class CsvRowSplitter extends LineSplitter {
   private emptyRowRemark: string | undefined
   private joinRemark: string | undefined
   private readonly delimiter: number
-  /** After this, the buffer holds no cell with anything in it. */
+  /** After this position, the buffer holds only empty cells. */
   private dataEnd = 0
   private wastedCells = 0
-  /** How many cells the row in hand has had beyond its first line. */
+  /** How many cells the current row has had beyond its first line. */
   private cellsPastLine = 0
   private quotes = new Finder(Buffer.alloc(0), QUOTE)
 

@@ -1,4 +1,4 @@
-/** Tries each delimiter on a CSV file's first rows, and finds the likeliest, with its header. If two are as likely, it refuses. */
+/** Tries each delimiter on a CSV file's first rows, and finds the likeliest, with its header. A tie makes the file unreadable. */
 
 import { Rows, UnreadableFile } from '../reading/splitter.js'
 import { splitCells } from './cells.js'
@@ -21,7 +21,7 @@ export interface Sample {
   delimiter: string
   rows: SampleRow[]
   header: SampleRow
-  /** The usual number of cells, and the share of rows that have it, from the header on. */
+  /** The usual number of cells, and the share of rows that have that number, from the header on. */
   width: number
   agreement: number
 }
@@ -99,7 +99,7 @@ export function chooseSample(
   const fitting = samples.filter(
     ({ header, width, rows }) => (header.filled > 1 || isNumberedColumn(header)) && (width > 1 || header === rows[0]),
   )
-  // The first line is the likelier header, unless another delimiter's header is a row that this one does not split.
+  // The first line is the likelier header, unless another delimiter's header is a row that this delimiter does not split.
   const leads = ({ header, rows }: Sample): boolean =>
     header === rows[0] &&
     !rows.some(row => row !== header && row.cells.length === 1 && fitting.some(other => other.header.line === row.line))

@@ -3,7 +3,7 @@ import type { Documents } from './documents.js'
 
 /** Ajv lets some values through that these keywords forbid. */
 const PARTLY_CHECKED = ['$dynamicRef', '$recursiveRef', 'unevaluatedItems', 'unevaluatedProperties']
-/** Their keys are names, and not keywords. */
+/** The keys under these keywords are names, and not keywords. */
 const BY_NAME = ['properties', 'patternProperties', 'dependentSchemas', 'dependencies', 'definitions', '$defs']
 const DATA = ['const', 'enum', 'default', 'examples', 'dependentRequired']
 

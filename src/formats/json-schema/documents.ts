@@ -1,4 +1,4 @@
-/** A JSON Schema with the others that it refers to. */
+/** A JSON Schema with the other schemas that it refers to. */
 
 import { existsSync } from 'node:fs'
 import { dirname, join } from 'node:path'
@@ -10,7 +10,7 @@ import type { RecordType, ValueType } from '../types/value-type.js'
 
 export interface Documents {
   main: string
-  /** By the `$ref` that names them. */
+  /** The other documents, by the `$ref` that names them. */
   imported: Record<string, string>
 }
 
@@ -28,7 +28,7 @@ export function referencesIn(node: unknown): string[] {
   return [...new Set([...own, ...Object.values(node).flatMap(referencesIn)])]
 }
 
-/** Nothing is fetched: a reference is a file beside the one that makes it. */
+/** Nothing is fetched: a reference names a file, relative to the file that holds the reference. */
 export function withLocalReferences(main: string, path: string): Documents {
   const imported = new Map<string, string>()
   const follow = (text: string, from: string): void => {
@@ -56,7 +56,7 @@ export function registrationOfDocument(
   return { schema, schemaType: 'JSON', imports }
 }
 
-/** Follows `$ref`s. What cannot be followed allows anything. */
+/** Follows `$ref`s. A reference that cannot be followed allows any value. */
 export function locate(start: unknown, from: Fields, others: Map<string, Fields>): Located {
   let [node, home] = [start, from]
   for (let hops = 0; hasFields(node) && typeof node.$ref === 'string' && hops < 100; hops++) {
@@ -108,12 +108,11 @@ export function jsonValueType(
     return record
   }
   const branches = node.type || node.properties ? undefined : (node.oneOf ?? node.anyOf)
-  const types: ValueType[] =
-    Array.isArray(node.enum) || 'const' in node
-      ? [{ kind: 'enum', symbols: (node.enum as unknown[]) ?? [node.const] }]
-      : Array.isArray(branches)
-        ? branches.map(below)
-        : [node.type ?? (node.properties && 'object')].flat().map(oneKind)
+  let types: ValueType[]
+  if (Array.isArray(node.enum) || 'const' in node)
+    types = [{ kind: 'enum', symbols: (node.enum as unknown[]) ?? [node.const] }]
+  else if (Array.isArray(branches)) types = branches.map(below)
+  else types = [node.type ?? (node.properties && 'object')].flat().map(oneKind)
   const type: ValueType = types.length === 1 ? types[0] : { kind: 'union', types }
   seen.set(node, type)
   return type

@@ -8,7 +8,7 @@ import { type Fields, hasFields } from '../../api/fields.js'
 import { needsExactParse, parseJson } from '../json/parse.js'
 import { canonical, compareNumbers, isLong, isMultiple, isWhole, type Numeric } from '../types/digits.js'
 
-/** For each object or list that Ajv is shown in place of another, that other. */
+/** The original of each object or list that was copied for Ajv. */
 const originals = new WeakMap<object, Fields>()
 
 function standIn(value: unknown): unknown {
@@ -52,7 +52,7 @@ function oneOf(allowed: unknown[]): (value: unknown) => boolean {
 }
 
 function areUnique(items: unknown[]): boolean {
-  // A set tells text and doubles apart by itself.
+  // A Set can compare strings and doubles directly.
   const arePlain = items.every(item => typeof item === 'string' || typeof item === 'number')
   return new Set(arePlain ? items : items.map(identityOf)).size === items.length
 }
@@ -60,7 +60,7 @@ function areUnique(items: unknown[]): boolean {
 /** What a keyword asks of a value, given its own value and the schema that it is in. */
 type Rule = (given: never, schema: Fields) => { holds(value: never): boolean; message: string }
 
-/** `side` is the one that a number must keep to. In draft 4, a flag beside the keyword makes it exclusive. */
+/** `side` is the side of the limit that a number must stay on. In draft 4, a flag beside the keyword makes the limit exclusive. */
 const limit =
   (side: -1 | 1, isExclusive: (schema: Fields) => boolean): Rule =>
   (bound: Numeric, schema) => {

@@ -31,15 +31,15 @@ function regExp(pattern: string, flags: string): RegExp {
   }
 }
 
+const VALIDATOR_MODULES = [
+  ['draft-04', 'ajv-draft-04'],
+  ['2019-09', 'ajv/dist/2019.js'],
+  ['2020-12', 'ajv/dist/2020.js'],
+]
+
 /** Formats are only annotations, as they are to Confluent's Python serializer and in the later drafts. */
 function validatorFor(draft: string): Ajv {
-  const from = draft.includes('draft-04')
-    ? 'ajv-draft-04'
-    : draft.includes('2019-09')
-      ? 'ajv/dist/2019.js'
-      : draft.includes('2020-12')
-        ? 'ajv/dist/2020.js'
-        : 'ajv'
+  const from = VALIDATOR_MODULES.find(([name]) => draft.includes(name))?.[1] ?? 'ajv'
   const options = {
     strict: false,
     logger: false,
@@ -89,13 +89,8 @@ function nodeFor(value: unknown): Fields {
       type: 'object',
       properties: Object.fromEntries(Object.entries(value).map(([name, field]) => [name, nodeFor(field)])),
     }
-  return {
-    type: ['string', 'boolean'].includes(typeof value)
-      ? typeof value
-      : isWhole(value as Numeric)
-        ? 'integer'
-        : 'number',
-  }
+  if (typeof value === 'string' || typeof value === 'boolean') return { type: typeof value }
+  return { type: isWhole(value as Numeric) ? 'integer' : 'number' }
 }
 
 interface Property {
@@ -126,7 +121,7 @@ export class JsonSchema implements FramedSchema {
     this.registration = registration ?? registrationOfDocument(main, imported)
     this.typeName = typeof this.definition.title === 'string' ? this.definition.title : undefined
     const ajv = validatorFor(String(this.definition.$schema))
-    // Later drafts ignore the fourth's `id`, which the library refuses.
+    // Later drafts ignore draft 4's `id` keyword, which the library refuses.
     if (!String(this.definition.$schema).includes('draft-04')) ajv.removeKeyword('id')
     this.validate = compiled(ajv, documents)
   }
@@ -148,7 +143,7 @@ export class JsonSchema implements FramedSchema {
     return hasFields(properties) ? Object.keys(properties) : undefined
   }
 
-  /** An input is checked only against a schema of one's own. */
+  /** An input is checked only against a schema that the pipeline declares. */
   decode(bytes: Buffer, start: number, end: number): unknown {
     const value = decodeJson(bytes, start, end)
     const fault = this.origin === 'declared' ? this.faultIn(stringifyJson(value)) : undefined
@@ -230,7 +225,7 @@ export class JsonSchema implements FramedSchema {
     return new JsonSchema({ ...this.documents, main }, 'input', { ...this.registration, schema: main })
   }
 
-  /** What is judged is what is written, so that bytes, dates and exact numbers count as a reader will see them. */
+  /** Checks the JSON that will be written, so that bytes, dates and exact numbers count as a reader will see them. */
   private faultIn(json: string): string | undefined {
     if (isValid(this.validate, json)) return undefined
     const errors = this.validate.errors as ErrorObject[]

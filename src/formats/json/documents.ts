@@ -17,7 +17,10 @@ const SAMPLE_LINES = 10
 
 type JsonLayout = 'lines' | 'array' | 'documents'
 
-/** Tells JSON Lines from an array of records and from pretty-printed documents, by the first lines. Unless these are `enough`, it may wait for more. */
+/**
+ * Tells JSON Lines from an array of records and from pretty-printed documents, by the first lines. Unless `enough` is
+ * set, it may return undefined to ask for more bytes.
+ */
 export function detectJsonLayout(bytes: Buffer, name: string, enough: boolean): JsonLayout | undefined {
   const lines = bytes
     .toString('latin1')
@@ -39,7 +42,8 @@ export function detectJsonLayout(bytes: Buffer, name: string, enough: boolean): 
   const wholeBelow = rest.filter(line => /^[[{]/.test(line) && isWhole(line)).length
   if (!/^\s*[[{]\s*$/.test(first) && wholeBelow > rest.length / 2 && !(isList && /^\s*\]/.test(rest.at(-1) ?? '')))
     return 'lines'
-  return isList ? 'array' : rest.length === 0 && namedLines ? 'lines' : 'documents'
+  if (isList) return 'array'
+  return rest.length === 0 && namedLines ? 'lines' : 'documents'
 }
 
 /** The items of one array, or documents one after another. It follows only brackets and strings; a worker checks the rest. */
@@ -47,7 +51,7 @@ export class JsonValueSplitter implements Splitter {
   readonly layout = {}
   private line = 1
   private inArray = false
-  /** Where the scan of the value in hand has got to. It is kept between calls, so that nothing is scanned twice. */
+  /** How far the current value has been scanned. This is kept between calls, so that nothing is scanned twice. */
   private scan: { length: number; depth: number; inString: boolean; discarding: boolean } | undefined
 
   constructor(private readonly isArray: boolean) {}
@@ -66,13 +70,13 @@ export class JsonValueSplitter implements Splitter {
       const end = found ?? bytes.length
       const tooLarge = end - start > MAX_RECORD_BYTES
       if (found === undefined && !final && !tooLarge && !scan.discarding) return start
-      // What is left of a number that was cut short is another number.
+      // A number that was cut short still parses, as a different number.
       const mayBeCut =
         found === undefined && this.inArray && !tooLarge && /[-\d]/.test(String.fromCharCode(bytes[start]))
       if (!scan.discarding && !mayBeCut)
         rows.add(tooLarge ? -1 : start, tooLarge ? -1 : end, this.line, tooLarge ? RECORD_TOO_LARGE : undefined)
       this.line += countLines(bytes, start, end)
-      // The scan has gone one byte past the end if that ends in a backslash.
+      // If the bytes end in a backslash, the scan has gone one byte past their end.
       this.scan =
         found === undefined && !final ? { ...scan, length: scan.length - (end - start), discarding: true } : undefined
       start = end
@@ -97,7 +101,7 @@ export class JsonValueSplitter implements Splitter {
       const byte = bytes[at]
       if (scan.inString) {
         if (byte === BACKSLASH) at++
-        // No string holds a line break, so one that was left open ends with its line.
+        // A JSON string cannot hold a line break, so a string that was left open ends with its line.
         else if (byte === QUOTE || byte === LF || byte === CR) scan.inString = false
       } else if (scan.depth === 0 && at > start && (byte === COMMA || byte === CLOSE_LIST || isSpace(byte))) return at
       else if (byte === QUOTE) scan.inString = true

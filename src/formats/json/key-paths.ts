@@ -1,13 +1,13 @@
 /**
- * What a stream has taught of its objects' keys: at each place in a record, which key tends to follow which. It is a tree,
- * as V8's hidden classes are, so optional fields and lists of any length cost no more than steady ones.
+ * The key orders learned from a stream: at each place in a record, which key tends to follow which. They form a tree,
+ * as V8's hidden classes do, so optional fields and lists of any length cost no more than fixed fields.
  */
 
 import type { Fields } from '../../api/fields.js'
 import { recordMaker } from '../record-maker.js'
 
 const MAX_LEAD_BYTES = 256
-/** An object with more ways to go on from one key is more likely a map, whose keys are data. */
+/** An object in which more different keys than this follow one key is probably a map, whose keys are data. */
 const MAX_BRANCHES = 16
 const MAX_MEMBERS = 512
 const MAX_KEYS = 8192
@@ -16,7 +16,7 @@ const MAX_KEYS = 8192
 export interface Layout {
   names: string[]
   indexes: Map<string, number>
-  /** Makes one from its `Parts`. */
+  /** Makes such an object from its `Parts`. */
   make(parts: unknown[]): Fields
 }
 
@@ -52,13 +52,13 @@ export class Site {
 /** One key, after those before it. */
 export class Key {
   readonly next: Key[] = []
-  /** All from the end of the value before, or from the object's start, up to this key's value. */
+  /** The bytes from the end of the previous value, or from the object's start, up to this key's value. */
   readonly lead: DataView
   readonly length: number
   readonly breaksLines: boolean
   private made: Layout | undefined
 
-  /** `site` is that of its value. */
+  /** `site` is the site of the key's value. */
   constructor(
     private readonly before: Key | undefined,
     private readonly name: string,
@@ -70,7 +70,7 @@ export class Key {
     this.breaksLines = lead.includes(0x0a) || lead.includes(0x0d)
   }
 
-  /** Of the objects that end with it. */
+  /** The layout of the objects that end with this key. */
   get layout(): Layout {
     if (this.made) return this.made
     const names = this.names()
@@ -82,7 +82,7 @@ export class Key {
     return budget.keys > 0 && this.next.length < MAX_BRANCHES
   }
 
-  /** Undefined if objects with this key are left to the parser. One keeps neither a number's place, nor `__proto__` as data. */
+  /** Undefined if objects with this key are left to the parser. A layout cannot keep a numeric key's place, or `__proto__` as data. */
   add(name: string, lead: Buffer, site: Site): Key | undefined {
     const names = this.names()
     if (

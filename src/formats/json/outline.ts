@@ -18,7 +18,7 @@ import {
 const MAX_MEMBERS = 512
 const MAX_LEAD_BYTES = 256
 const KEPT_OUTLINES = 8
-/** Learning costs as much as many matches, so a stream with no steady shape tries it only this seldom. */
+/** Learning an outline costs as much as many matches, so a stream with no steady outline learns only once per this many. */
 const MATCHES_PER_LESSON = 512
 
 /** After a match: where each member's value starts and ends, and whether it is a string of plain ASCII. */
@@ -27,14 +27,14 @@ export const ends = new Int32Array(MAX_MEMBERS)
 export const plain = new Uint8Array(MAX_MEMBERS)
 
 /**
- * All of one JSON object but its values: the braces, keys and spaces. The records of a stream mostly share a few, and
- * comparing those eight bytes at a time checks a record several times faster than scanning it.
+ * All of one JSON object but its values: the braces, keys and spaces. The records of a stream mostly share a few
+ * outlines. Comparing an outline eight bytes at a time checks a record several times faster than scanning the record.
  */
 export class Outline {
   readonly names: string[] = []
   /** How far before each member's value its key starts. */
   readonly keyDistances: number[] = []
-  /** How far after the record's start its opening brace is, and how far before its end its closing one. */
+  /** The distance from the record's start to its opening brace, and from its closing brace to its end. */
   readonly head: number
   readonly tail: number
   readonly hasLineBreak: boolean
@@ -139,7 +139,7 @@ export function skipPlainString(view: DataView, first: number, lastWord: number)
   return -1
 }
 
-/** The outlines that a stream has lately shown, each with what its user has made of it. */
+/** The outlines seen lately in a stream, each with the data that the caller has derived from it. */
 export class Outlines<Use extends { outline: Outline }> {
   private readonly known: Use[] = []
   private credit = KEPT_OUTLINES * MATCHES_PER_LESSON

@@ -68,7 +68,7 @@ export function parseJson(text: string): unknown {
 export function decodeJson(bytes: Buffer, from: number, end: number): unknown {
   const start = skipByteOrderMark(bytes, from, end)
   const text = readUtf8(bytes, start, end)
-  // Only a long text can nest too deep or hold too much, and parsing such a one could take all of the heap.
+  // Only a long text can nest too deep or hold too much, and parsing such a text could take all of the heap.
   let fault = end - start > 2 * MAX_DEPTH ? findFault(bytes, start, end) : undefined
   if (fault === undefined) {
     try {

@@ -23,7 +23,7 @@ import {
 import { respell } from './spelling.js'
 import { writeMember } from './stringify.js'
 
-/** A field that some step uses. One that is only overwritten or removed need not be `read`. */
+/** A field that some step uses. A field that is only overwritten or removed need not be `read`. */
 export interface FieldUse {
   path: readonly string[]
   read: boolean
@@ -39,9 +39,9 @@ interface Node {
   /** A bit for each child's name length, modulo 32, to skip most keys without comparing them. */
   lengths: number
   read: boolean
-  /** Every object seems to have a field of this name. */
+  /** Set if Object.prototype has this name, so that every object seems to have the field. */
   inherited: boolean
-  /** Where its entries start in `Spans`. */
+  /** Where the node's entries start in `FieldRanges`. */
   slot: number
 }
 
@@ -49,7 +49,7 @@ interface Node {
  * Where one record's fields in use stand in its bytes. For each node: the start of its key (0 if it is absent), the
  * start and end of its value, and the value as it was read, or DESCENDED if only some of its own fields were.
  */
-export type Spans = unknown[]
+export type FieldRanges = unknown[]
 const SLOT_SIZE = 4
 const DESCENDED = Symbol('descended')
 /** Stands for a field that no step reads. */
@@ -64,10 +64,10 @@ interface Known {
 
 /** Reads only some fields of JSON records, and writes changes to them back into the original bytes. */
 export class Projection {
-  /** The spans of the record that `read` last accepted. */
-  spans: Spans = []
+  /** The ranges of the record that `read` last accepted. */
+  ranges: FieldRanges = []
   private readonly root: Node
-  private readonly blank: Spans = []
+  private readonly blank: FieldRanges = []
   private readonly outlines = new Outlines<Known>(outline => ({
     outline,
     members: outline.names.flatMap((name, index) =>
@@ -75,7 +75,7 @@ export class Projection {
     ),
   }))
 
-  /** With `oneLine`, a record that has a line break is given up, since it could not be written as it is. */
+  /** With `oneLine`, a record that has a line break is left to the general path, since it could not be written as it is. */
   constructor(
     uses: FieldUse[],
     private readonly oneLine: boolean,
@@ -93,16 +93,16 @@ export class Projection {
   }
 
   /** Writes the record again, with whatever has changed in the value that `read` gave. */
-  write(value: Fields, spans: Spans, bytes: Buffer, out: ByteWriter): void {
-    copied = spans[1] as number
-    spliceObject(this.root, value, spans, bytes, out, 1)
-    out.copy(bytes, copied, spans[2] as number)
+  write(value: Fields, ranges: FieldRanges, bytes: Buffer, out: ByteWriter): void {
+    copied = ranges[1] as number
+    spliceObject(this.root, value, ranges, bytes, out, 1)
+    out.copy(bytes, copied, ranges[2] as number)
   }
 
   private readKnown({ outline, members }: Known, bytes: Buffer, from: number, end: number): Fields | undefined {
     if (this.oneLine && outline.breaksLines) return undefined
     const value: Fields = {}
-    const spans = this.blank.slice()
+    const ranges = this.blank.slice()
     for (const { node, index } of members) {
       const start = starts[index]
       const keyStart = start - outline.keyDistances[index]
@@ -110,17 +110,17 @@ export class Projection {
         note(
           node,
           value,
-          spans,
+          ranges,
           keyStart,
           start,
           ends[index],
           node.read ? readAscii(bytes, start + 1, ends[index] - 1) : UNREAD,
         )
-      else if (readMember(node, value, spans, bytes, keyStart, start, 1) < 0) return undefined
+      else if (readMember(node, value, ranges, bytes, keyStart, start, 1) < 0) return undefined
     }
-    spans[1] = from + outline.head
-    spans[2] = end - outline.tail + 1
-    this.spans = spans
+    ranges[1] = from + outline.head
+    ranges[2] = end - outline.tail + 1
+    this.ranges = ranges
     return value
   }
 
@@ -131,13 +131,13 @@ export class Projection {
     if (bytes[start] !== OPEN_OBJECT) return undefined
     seen.flags = 0
     const value: Fields = {}
-    const spans = this.blank.slice()
-    const after = readObject(this.root, value, spans, bytes, start, 0)
+    const ranges = this.blank.slice()
+    const after = readObject(this.root, value, ranges, bytes, start, 0)
     if (after < 0 || (this.oneLine && seen.flags & LINE_BREAK) || skipSpace(bytes, after) !== end) return undefined
     if (seen.flags & NON_ASCII && !isUtf8(bytes.subarray(start, end))) return undefined
-    spans[1] = start
-    spans[2] = after
-    this.spans = spans
+    ranges[1] = start
+    ranges[2] = after
+    this.ranges = ranges
     return value
   }
 
@@ -187,7 +187,14 @@ function readValue(bytes: Buffer, start: number, end: number): unknown {
   return bytes.toString(seen.flags & NON_ASCII ? 'utf8' : 'latin1', start + 1, end - 1)
 }
 
-function readObject(node: Node, into: Fields, spans: Spans, bytes: Buffer, start: number, depth: number): number {
+function readObject(
+  node: Node,
+  into: Fields,
+  ranges: FieldRanges,
+  bytes: Buffer,
+  start: number,
+  depth: number,
+): number {
   let at = skipSpace(bytes, start + 1)
   if (bytes[at] === CLOSE_OBJECT) return at + 1
   for (;;) {
@@ -202,7 +209,7 @@ function readObject(node: Node, into: Fields, spans: Spans, bytes: Buffer, start
     if (valueStart < 0) return GIVE_UP
     if (child === undefined)
       at = bytes[valueStart] === QUOTE ? skipString(bytes, valueStart) : skipValue(bytes, valueStart, depth + 1)
-    else at = readMember(child, into, spans, bytes, keyStart, valueStart, depth + 1)
+    else at = readMember(child, into, ranges, bytes, keyStart, valueStart, depth + 1)
     if (at < 0) return GIVE_UP
     at = skipSpace(bytes, at)
     if (bytes[at] !== COMMA) return bytes[at] === CLOSE_OBJECT ? at + 1 : GIVE_UP
@@ -213,41 +220,41 @@ function readObject(node: Node, into: Fields, spans: Spans, bytes: Buffer, start
 function readMember(
   node: Node,
   into: Fields,
-  spans: Spans,
+  ranges: FieldRanges,
   bytes: Buffer,
   keyStart: number,
   start: number,
   depth: number,
 ): number {
   const { slot } = node
-  if (spans[slot] !== 0) return GIVE_UP
+  if (ranges[slot] !== 0) return GIVE_UP
   const inner = node.children.length > 0 && bytes[start] === OPEN_OBJECT ? {} : undefined
   seen.containers = 0
-  const end = inner ? readObject(node, inner, spans, bytes, start, depth) : skipValue(bytes, start, depth)
+  const end = inner ? readObject(node, inner, ranges, bytes, start, depth) : skipValue(bytes, start, depth)
   if (end < 0 || end > seen.end) return GIVE_UP
   if (!inner && node.read && seen.containers > MAX_CONTAINERS) return GIVE_UP
-  note(node, into, spans, keyStart, start, end, inner ?? (node.read ? readValue(bytes, start, end) : UNREAD))
-  if (inner) spans[slot + 3] = DESCENDED
+  note(node, into, ranges, keyStart, start, end, inner ?? (node.read ? readValue(bytes, start, end) : UNREAD))
+  if (inner) ranges[slot + 3] = DESCENDED
   return end
 }
 
 function note(
   { name, slot }: Node,
   into: Fields,
-  spans: Spans,
+  ranges: FieldRanges,
   keyStart: number,
   start: number,
   end: number,
   value: unknown,
 ): void {
   setOwn(into, name, value)
-  spans[slot] = keyStart
-  spans[slot + 1] = start
-  spans[slot + 2] = end
-  spans[slot + 3] = value
+  ranges[slot] = keyStart
+  ranges[slot + 1] = start
+  ranges[slot + 2] = end
+  ranges[slot + 3] = value
 }
 
-/** How far the original bytes have been copied out. Splicing is synchronous, so one serves all records. */
+/** How far the original bytes have been copied out. Splicing is synchronous, so one variable serves all records. */
 let copied = 0
 
 function copyUpTo(bytes: Buffer, end: number, out: ByteWriter): void {
@@ -264,14 +271,21 @@ function trimEnd(out: ByteWriter): number {
 const ownField = (value: Fields, { name, inherited }: Node): unknown =>
   inherited && !Object.hasOwn(value, name) ? undefined : value[name]
 
-function spliceObject(node: Node, value: Fields, spans: Spans, bytes: Buffer, out: ByteWriter, depth: number): void {
+function spliceObject(
+  node: Node,
+  value: Fields,
+  ranges: FieldRanges,
+  bytes: Buffer,
+  out: ByteWriter,
+  depth: number,
+): void {
   const { children } = node
   // The members in use are visited in the order in which they stand. They are few, so each turn just looks for the next.
   for (let previous = 0; ; ) {
     let next: Node | undefined
     let keyStart = Number.MAX_SAFE_INTEGER
     for (const child of children) {
-      const at = spans[child.slot] as number
+      const at = ranges[child.slot] as number
       if (at > previous && at < keyStart) {
         next = child
         keyStart = at
@@ -280,26 +294,26 @@ function spliceObject(node: Node, value: Fields, spans: Spans, bytes: Buffer, ou
     if (next === undefined) break
     previous = keyStart
     const field = ownField(value, next)
-    const original = spans[next.slot + 3]
-    const end = spans[next.slot + 2] as number
+    const original = ranges[next.slot + 3]
+    const end = ranges[next.slot + 2] as number
     if (field === undefined) {
       copyUpTo(bytes, keyStart, out)
       for (copied = end; isSpace(bytes[copied]); ) copied++
       if (bytes[copied] === COMMA) copied++
       else if (trimEnd(out) === COMMA) out.at--
-    } else if (original === DESCENDED) spliceObject(next, field as Fields, spans, bytes, out, depth + 1)
+    } else if (original === DESCENDED) spliceObject(next, field as Fields, ranges, bytes, out, depth + 1)
     else if (!Object.is(field, original) || (typeof field === 'object' && field !== null)) {
-      copyUpTo(bytes, spans[next.slot + 1] as number, out)
+      copyUpTo(bytes, ranges[next.slot + 1] as number, out)
       const mark = out.at
       writeMember(next.name, field, depth, out)
-      if (typeof field === 'object') respell(field, bytes, spans[next.slot + 1] as number, end, out, mark)
+      if (typeof field === 'object') respell(field, bytes, ranges[next.slot + 1] as number, end, out, mark)
       copied = end
     }
   }
   for (const child of children) {
-    const field = spans[child.slot] === 0 ? ownField(value, child) : undefined
+    const field = ranges[child.slot] === 0 ? ownField(value, child) : undefined
     if (field === undefined) continue
-    copyUpTo(bytes, (spans[node.slot + 2] as number) - 1, out)
+    copyUpTo(bytes, (ranges[node.slot + 2] as number) - 1, out)
     if (trimEnd(out) !== OPEN_OBJECT) out.byte(COMMA)
     out.copy(child.label)
     writeMember(child.name, field, depth, out)

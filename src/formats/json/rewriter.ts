@@ -122,7 +122,7 @@ class Rewriter {
   }
 }
 
-/** Writing is synchronous, so one serves all records. */
+/** Writing is synchronous, so one rewriter serves all records. */
 const rewriter = new Rewriter()
 
 /** Writes nothing, and gives false, for a value that is no plain object or that JSON cannot hold. */
@@ -137,7 +137,7 @@ export function rewrite(value: unknown, original: Parts, bytes: Buffer, out: Byt
     rewriter.flush()
     return true
   } catch {
-    // Writing it whole will meet the same fault, and name its path.
+    // The caller then writes the whole value, which meets the same fault and names its path.
     out.at = mark
     return false
   }

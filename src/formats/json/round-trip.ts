@@ -1,4 +1,4 @@
-/** What JSON does not give back as it was given. */
+/** Finds the parts of a value that would not survive being stored as JSON. */
 
 import { Decimal } from '../../api/decimal.js'
 import { MAX_DEPTH } from '../../common/limits.js'
@@ -40,7 +40,7 @@ const isPacked = (part: object | bigint): boolean =>
 export const lostByPacking = (value: unknown): string | undefined =>
   findIn(value, part => (isPacked(part) ? null : classWithMethods(part as object)))
 
-/** The same for plain JSON, with what the part comes back as. */
+/** Describes a part that plain JSON would not bring back, and what the part comes back as. */
 export const changedByJson = (value: unknown): string | undefined =>
   findIn(value, part => {
     if (part instanceof Date) return 'a Date, which comes back as text'

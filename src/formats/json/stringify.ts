@@ -33,8 +33,8 @@ function write(value: unknown, path: (string | number)[], parents: unknown[]): s
     throw new BadData(`${formatPath(path.slice(0, 20)) || 'the value'} ${what}, which JSON cannot hold`)
   }
   if (typeof value === 'bigint' || value instanceof Decimal) return String(value)
-  if (typeof value === 'number')
-    return Object.is(value, -0) ? '-0' : Number.isFinite(value) ? String(value) : refuse(`is ${value}`)
+  if (Object.is(value, -0)) return '-0'
+  if (typeof value === 'number') return Number.isFinite(value) ? String(value) : refuse(`is ${value}`)
   if (value === undefined && path.length > 0) return 'null'
   if (typeof value !== 'object' || value === null) return JSON.stringify(value) ?? refuse(`is of type ${typeof value}`)
   if (value instanceof Uint8Array) return `"${asBuffer(value).toString('base64')}"`
@@ -81,16 +81,14 @@ export function writeMember(name: string, field: unknown, depth: number, out: By
 }
 
 /** JSON has no NaN or infinity, so they are spelt out. */
-export const withTextForNaN = (value: unknown): unknown =>
-  typeof value === 'number' && !Number.isFinite(value)
-    ? String(value)
-    : Array.isArray(value)
-      ? value.map(withTextForNaN)
-      : hasFields(value) && Object.getPrototypeOf(value) === Object.prototype
-        ? Object.fromEntries(Object.entries(value).map(([name, field]) => [name, withTextForNaN(field)]))
-        : value
+export function withTextForNaN(value: unknown): unknown {
+  if (typeof value === 'number' && !Number.isFinite(value)) return String(value)
+  if (Array.isArray(value)) return value.map(withTextForNaN)
+  if (!hasFields(value) || Object.getPrototypeOf(value) !== Object.prototype) return value
+  return Object.fromEntries(Object.entries(value).map(([name, field]) => [name, withTextForNaN(field)]))
+}
 
-/** It never throws: a value that JSON cannot hold is described in a string. The order of timers' results rests on it. */
+/** Never throws: a value that JSON cannot hold is described in a string. The order of timers' results depends on this text. */
 export function lenientJson(value: unknown): string {
   try {
     return stringifyJson(value)

@@ -28,7 +28,7 @@ import {
 /** A string that a step keeps holds on to its whole record's text. */
 const MAX_RECORD_BYTES = 64 * 1024
 const MAX_DEPTH = 24
-/** After this many objects that it could not learn, it starts afresh, in case the stream has changed for good. */
+/** After this many objects whose keys could not be learned, learning starts afresh, in case the stream has changed for good. */
 const MISSES_TO_FORGET = 200_000
 /** Up to this many digits, a number is an exact integer over an exact power of ten. */
 const SURE_DIGITS = 15
@@ -37,7 +37,7 @@ const GIVE_UP = -1
 
 /** Each `read` method takes a value's position, puts the value and its start in a slot of `into`, and gives its end. */
 export class WholeRecords {
-  /** Of the record that `read` last accepted, unless it has a line break, and so cannot be copied into JSON Lines. */
+  /** The parts of the record that `read` last accepted. Unset if it has a line break, and so cannot be copied into JSON Lines. */
   original: Parts | undefined
   private root = new Site()
   private misses = 0
@@ -195,17 +195,13 @@ export class WholeRecords {
       whole > 0 && (whole === 1 || bytes[first] !== 0x30) && (point < 0 || scale > 0) && (bytes[at] | 0x20) !== 0x65
     if (!isPlain || at >= this.end) return this.readOther(start, into, slot, depth)
     const size = scale === 0 ? digits : digits / POWERS_OF_TEN[Math.min(scale, SURE_DIGITS)]
-    into[slot] =
-      whole + scale > SURE_DIGITS
-        ? exactNumber(this.text.substring(start - this.from, at - this.from))
-        : first > start
-          ? -size
-          : size
+    if (whole + scale > SURE_DIGITS) into[slot] = exactNumber(this.text.substring(start - this.from, at - this.from))
+    else into[slot] = first > start ? -size : size
     into[slot + 1] = start
     return at
   }
 
-  /** For any value at all, by way of the scanner and V8's parser. */
+  /** Reads any kind of value, by way of the scanner and V8's parser. */
   private readOther(start: number, into: Parts, slot: number, depth: number): number {
     const { bytes } = this
     seen.flags &= ~ESCAPE
@@ -216,7 +212,8 @@ export class WholeRecords {
     else {
       const text = bytes.toString('utf8', start, end)
       if (text.includes('\ufffd')) return GIVE_UP
-      into[slot] = first !== QUOTE ? parseJson(text) : seen.flags & ESCAPE ? JSON.parse(text) : text.slice(1, -1)
+      if (first !== QUOTE) into[slot] = parseJson(text)
+      else into[slot] = seen.flags & ESCAPE ? JSON.parse(text) : text.slice(1, -1)
     }
     into[slot + 1] = start
     return end

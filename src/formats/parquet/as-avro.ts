@@ -1,4 +1,4 @@
-/** For each of DuckDB's types, an Avro type, and the writing of values as that. */
+/** For each of DuckDB's types, an Avro type and a function that writes values as that Avro type. */
 
 import { type DuckDBType, DuckDBTypeId as Id } from '@duckdb/node-api'
 import type { WriteTap } from '../avro/taps.js'
@@ -131,7 +131,7 @@ export function rowAsAvro(
   }
   const column = (type: DuckDBType): Column => {
     if (type.typeId === Id.STRUCT) {
-      // The library would lose its value.
+      // DuckDB's library would lose the value of a field with this name.
       if (type.entryNames.includes('__proto__'))
         throw new UnreadableFile('it has a nested field named "__proto__", which cannot be read')
       const { avro, fields } = record(type.entryNames, type.entryTypes)

@@ -6,6 +6,7 @@ import { crc32 } from '@node-rs/crc32'
 import { deserializeTCompactProtocol } from 'hyparquet/src/thrift.js'
 import { sqlPath } from '../../common/host/duckdb.js'
 import { MIB } from '../../common/limits.js'
+import { readAt } from '../reading/read-at.js'
 import { UnreadableFile } from '../reading/splitter.js'
 
 /** A header is short, unless its statistics hold long values. */
@@ -17,15 +18,10 @@ interface Page {
   crc: number | undefined
 }
 
-async function readAt(file: FileHandle, start: number, length: number): Promise<Buffer> {
-  const { buffer, bytesRead } = await file.read(Buffer.allocUnsafeSlow(length), 0, length, start)
-  return buffer.subarray(0, bytesRead)
-}
-
 /** Undefined if no header is there, which DuckDB will report if it matters. Field 3 is the stored size, and field 4 the CRC. */
 async function pageAt(file: FileHandle, at: number, end: number): Promise<Page | undefined> {
   for (const length of HEADER_BYTES) {
-    const bytes = await readAt(file, at, Math.min(length, end - at))
+    const bytes = await readAt(file, at, Buffer.allocUnsafeSlow(Math.min(length, end - at)))
     const reader = { view: new DataView(bytes.buffer, 0, bytes.length), offset: 0 }
     try {
       const { field_3: size, field_4: crc } = deserializeTCompactProtocol(reader)
@@ -38,7 +34,8 @@ async function pageAt(file: FileHandle, at: number, end: number): Promise<Page |
 
 async function isSound(file: FileHandle, { start, end, crc }: Page): Promise<boolean> {
   let found = 0
-  for (let at = start; at < end; at += MIB) found = crc32(await readAt(file, at, Math.min(MIB, end - at)), found)
+  for (let at = start; at < end; at += MIB)
+    found = crc32(await readAt(file, at, Buffer.allocUnsafeSlow(Math.min(MIB, end - at))), found)
   return (found | 0) === crc
 }
 
@@ -53,7 +50,7 @@ export async function checkPages(connection: DuckDBConnection, path: string): Pr
   try {
     for (const [group, column, size, start] of chunks) {
       const end = start + size
-      // A writer gives checksums to all of a column's pages or to none, but for a dictionary, which comes first.
+      // A writer gives checksums to all of a column's pages or to none. The dictionary page, which comes first, is an exception.
       for (let at = start, count = 0; at < end; count++) {
         const page = await pageAt(file, at, end)
         if (!page || (page.crc === undefined && count > 0)) break

@@ -25,9 +25,9 @@ import { type NanosColumn, UNCHOSEN } from './instants.js'
 export interface Column {
   /** DuckDB's type. */
   sql: string
-  /** The type that its JSON is read as, before it is cast. */
+  /** The type that the column's JSON is read as, before it is cast. */
   readAs: string
-  /** Its columns of timestamps that may be in nanoseconds, in order. */
+  /** The timestamp columns inside this column that may be in nanoseconds, in order. */
   nanos: NanosColumn[]
   /** Throws a Mismatch. The value is not null. */
   spell(value: unknown, depth: number): string
@@ -35,7 +35,7 @@ export interface Column {
 
 export const MAX_PRECISION = 38
 const MAX_NESTING = 30
-/** DuckDB's time doubles with each list in a list. */
+/** DuckDB's running time doubles with each level of nested lists. */
 const MAX_LISTS = 12
 const LAST_NANOS = 2n ** 63n - 1n
 /** The first whole second. DuckDB overflows on the text of an earlier time. */
@@ -45,7 +45,7 @@ const INTEGER_TYPES: Record<number, string> = { 8: 'TINYINT', 16: 'SMALLINT', 32
 const leaf = (sql: string, spell: Column['spell'], readAs = sql): Column => ({ sql, readAs, nanos: [], spell })
 const quoted = (value: unknown): string => JSON.stringify(wellFormed(value))
 
-/** For what has no one Parquet type. */
+/** The column for values that have no single Parquet type. */
 const asJson = leaf(
   'JSON',
   value => {
@@ -179,7 +179,7 @@ function columnOf(given: ValueType, above: ValueType[]): Column {
       if (precision > MAX_PRECISION || scale > precision)
         return leaf('VARCHAR', value => `"${asDecimal(value) ?? refuse('a decimal', value)}"`)
       const logical = decimalType(precision, scale)
-      // A copy, since a decimal that came with too many digits would be let through.
+      // The decimal is copied, since a decimal that was read with too many digits would otherwise pass the check.
       return asText(`DECIMAL(${precision}, ${scale})`, {
         ...logical,
         toWire: value => logical.toWire(asDecimal(value)),
@@ -191,9 +191,8 @@ function columnOf(given: ValueType, above: ValueType[]): Column {
       return asText(type.digits === 9 ? 'TIME_NS' : 'TIME', timeType(type.digits))
     case 'timestamp': {
       const { digits, zoned } = type
-      const sql = digits === 9 ? 'TIMESTAMP_NS' : zoned ? 'TIMESTAMPTZ' : digits === 3 ? 'TIMESTAMP_MS' : 'TIMESTAMP'
       return {
-        ...asText(sql, timestampType(digits, zoned ? 'Z' : '')),
+        ...asText(timestampSql(digits, zoned), timestampType(digits, zoned ? 'Z' : '')),
         readAs: 'VARCHAR',
         nanos: digits === 9 ? [zoned] : [],
       }
@@ -231,4 +230,10 @@ function columnOf(given: ValueType, above: ValueType[]): Column {
     default:
       return asJson
   }
+}
+
+function timestampSql(digits: number, zoned: boolean): string {
+  if (digits === 9) return 'TIMESTAMP_NS'
+  if (zoned) return 'TIMESTAMPTZ'
+  return digits === 3 ? 'TIMESTAMP_MS' : 'TIMESTAMP'
 }

@@ -11,12 +11,12 @@ import type { Leaf } from './as-avro.js'
 export interface FolderColumn {
   name: string
   value: string | null
-  /** DuckDB's. */
+  /** DuckDB's type. */
   type: string
   leaf: Leaf
 }
 
-/** Only what would be written the same way again, so that a code such as 007 stays text. */
+/** Matches only integers that would be written the same way again, so that a code such as 007 stays text. */
 const WHOLE = /^(0|-?[1-9]\d{0,17})$/
 const ANY = /^/
 
@@ -52,7 +52,7 @@ function castFor(type: ValueType): [type: string, text: RegExp] {
 export const notOfItsType = (name: string): UnreadableFile =>
   new UnreadableFile(`the value of "${name}" in its folder’s name is not of the type that the source’s schema gives`)
 
-/** The values of a column in all the folders that are as deep as one of them, so that every file gives it the same type. */
+/** A column's values in all the folders at the same depth, so that every file gives the column the same type. */
 async function valuesBeside(top: string, names: string[]): Promise<(string | null)[]> {
   const folders = await readdir(top, { withFileTypes: true }).catch(() => [])
   const [wanted, ...deeper] = names
@@ -65,7 +65,7 @@ async function valuesBeside(top: string, names: string[]): Promise<(string | nul
   return values.flat()
 }
 
-/** By directory and columns. A source keeps to the types that it has begun with, while they suit. */
+/** Inferred types, by directory and columns. A source keeps the types that it began with, for as long as they fit. */
 const inferred = new Map<string, Promise<boolean>>()
 
 /** `name` is the end of `path` that lies below the source's directory. A type comes from the `reader` schema, or else from the values. */

@@ -14,7 +14,7 @@ export class Inference {
   private readonly kinds = new Set<string>()
   private readonly fields = new Map<string, Inference>()
   private items: Inference | undefined
-  /** Of the numbers: their digits on each side of the point, and which types hold them all. */
+  /** For the numbers seen: their digits on each side of the point, and which types hold them all. */
   private wholeDigits = 1
   private scale = 0
   private fits = { signed: true, unsigned: true, double: true }
@@ -42,7 +42,8 @@ export class Inference {
     if (kinds === 'object')
       return { kind: 'record', fields: [...this.fields].map(([name, field]) => ({ name, type: field.type })) }
     if (kinds === 'date') return { kind: 'timestamp', digits: 3, zoned: true }
-    return { kind: kinds === 'string' || kinds === 'boolean' || kinds === 'bytes' ? kinds : kinds ? 'any' : 'null' }
+    if (kinds === 'string' || kinds === 'boolean' || kinds === 'bytes') return { kind: kinds }
+    return { kind: kinds ? 'any' : 'null' }
   }
 
   private get numberType(): ValueType {

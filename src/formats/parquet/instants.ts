@@ -12,7 +12,7 @@ export type ColumnPath = (string | null)[]
 /** For a column that may be in nanoseconds: whether it has a zone, or else its path if its type is still to be chosen. */
 export type NanosColumn = boolean | ColumnPath
 
-/** Stands in a row's SQL type for one that is still to be chosen. No column's name can hold it. */
+/** Stands in a row's SQL type for a type that is still to be chosen. No column's name can hold this character. */
 export const UNCHOSEN = '\0'
 
 /** Times are spelt in UTC with nine digits, so they sort as text. DuckDB takes the very last nanosecond for infinity. */
@@ -33,8 +33,9 @@ async function columnsWith(
   sign: RegExp,
   test: (time: string) => boolean,
 ): Promise<ColumnPath[]> {
+  if (paths.length === 0) return []
   const left = new Set(paths)
-  for await (const line of paths.length > 0 ? linesOf(rowsFile) : []) {
+  for await (const line of linesOf(rowsFile)) {
     if (!sign.test(line)) continue
     const { row } = JSON.parse(line)
     for (const path of left) if (timesAt(row, path).some(test)) left.delete(path)
@@ -52,9 +53,10 @@ export async function chooseInstantTypes(
   const paths = nanos.filter(each => Array.isArray(each))
   const far = await columnsWith(rowsFile, paths, MAY_BE_FAR, time => time < FIRST || time > LAST)
   const alsoFine = await columnsWith(rowsFile, far, /(?<!000)Z"/, time => !time.endsWith('000Z'))
-  const types = paths.map(path =>
-    alsoFine.includes(path) ? 'VARCHAR' : far.includes(path) ? 'TIMESTAMPTZ' : 'TIMESTAMP_NS',
-  )
+  const types = paths.map(path => {
+    if (alsoFine.includes(path)) return 'VARCHAR'
+    return far.includes(path) ? 'TIMESTAMPTZ' : 'TIMESTAMP_NS'
+  })
   return {
     sql: sql.replaceAll(UNCHOSEN, () => types.shift() as string),
     zoned: nanos.filter(each => !far.includes(each as ColumnPath)).map(Boolean),

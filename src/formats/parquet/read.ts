@@ -34,18 +34,14 @@ async function describe(connection: DuckDBConnection, path: string, remarks: str
     string | null,
   ][]
   const leaves = rows.slice(1).flatMap(([name, type, converted, precision, logical]): Leaf[] => {
-    // DuckDB would read it as a double.
+    // DuckDB would read such a decimal as a double.
     if (converted === 'DECIMAL' && Number(precision) > MAX_PRECISION)
       throw new UnreadableFile(
         `its column "${name}" is a decimal of ${precision} digits, and the limit is ${MAX_PRECISION}`,
       )
     if (type === 'INT96')
       remarks.push(`its column "${name}" has the old type INT96, so any digits beyond microseconds are left out.`)
-    const digits = logical?.includes('NanoSeconds')
-      ? 9
-      : logical?.includes('MilliSeconds') || converted?.endsWith('_MILLIS')
-        ? 3
-        : 6
+    const digits = fractionDigitsOf(logical, converted)
     const isInstant = logical
       ? logical.startsWith('TimestampType(isAdjustedToUTC=1')
       : Boolean(converted?.startsWith('TIMESTAMP'))
@@ -120,7 +116,7 @@ async function* rowsOf(
       }
       if (out.at >= BLOCK_BYTES) yield found()
     }
-    // Otherwise its memory waits for a garbage collection, which cannot see how much that is.
+    // Otherwise the chunk's memory waits for the garbage collector, which cannot see how large the chunk is.
     chunk.reset()
   }
   if (rows.count > 0) yield found()
@@ -156,16 +152,22 @@ export async function* readParquet({ path, columns, scratch }: ParquetFile, rema
     yield* rowsOf(connection, readable, description, columns, remarks)
   } catch (error) {
     if (error instanceof UnreadableFile) throw error
-    // DuckDB's message may quote a value.
-    const [cause] = messageOf(error).split(/\n|: (?=")|value "/)
-    throw new UnreadableFile(
-      codeOf(error)
-        ? `a copy of it could not be made in ${dirname(scratch)}: ${cause}`
-        : /support/i.test(cause)
-          ? `it uses a part of Parquet that cannot be read (${cause})`
-          : `it is not a whole Parquet file (${cause})`,
-    )
+    throw new UnreadableFile(explainFailure(error, scratch))
   } finally {
     close()
   }
+}
+
+/** How many digits of a second a time has, by its column's logical type or its older converted type. */
+function fractionDigitsOf(logical: string | null, converted: string | null): 3 | 6 | 9 {
+  if (logical?.includes('NanoSeconds')) return 9
+  return logical?.includes('MilliSeconds') || converted?.endsWith('_MILLIS') ? 3 : 6
+}
+
+function explainFailure(error: unknown, scratch: string): string {
+  // DuckDB's message may quote a value.
+  const [cause] = messageOf(error).split(/\n|: (?=")|value "/)
+  if (codeOf(error)) return `a copy of it could not be made in ${dirname(scratch)}: ${cause}`
+  if (/support/i.test(cause)) return `it uses a part of Parquet that cannot be read (${cause})`
+  return `it is not a whole Parquet file (${cause})`
 }

@@ -13,12 +13,12 @@ import { messageOf, Outage } from '../../common/errors.js'
 import { packagePath } from '../../common/host/package-root.js'
 import { MEMORY_TICK_MS, residentBytes } from '../../common/host/processes.js'
 import { MIB } from '../../common/limits.js'
-import type { FileLayout } from '../../model/chunk.js'
+import type { FileLayout } from '../../model/origin.js'
 import { type Found, Rows, UnreadableFile } from '../reading/splitter.js'
 import type { FolderColumn } from './folder-columns.js'
 import type { ParquetFile } from './read.js'
 
-/** The reader is ended once it and the main process have this share of the limit, if the file has taken the second share. */
+/** The reader is ended once it and the main process use HIGH_WATER of the limit, if the reader itself uses LEAST_SHARE. */
 const [HIGH_WATER, LEAST_SHARE] = [0.9, 0.25]
 const IDLE_MS = 1000
 
@@ -29,7 +29,7 @@ export type Answer =
   | { kind: 'unreadable'; reason: string }
 
 class ReaderProcess {
-  /** Each is kept for a moment, for the next file. */
+  /** An idle process is kept for a moment, for the next file. */
   private static readonly idle = new Set<ReaderProcess>()
   private readonly child = fork(packagePath('dist/formats/parquet/reader-entry.js'), {
     execArgv: ['--max-semi-space-size=1'],
@@ -67,7 +67,7 @@ class ReaderProcess {
     return residentBytes(this.child.pid ?? 0)
   }
 
-  /** It never rejects, so that it may be awaited later. */
+  /** Never rejects, so that the promise may be awaited later. */
   ask(request: Request): Promise<Answer | Error> {
     return new Promise(resolve => {
       if (this.fault) return resolve(this.fault)

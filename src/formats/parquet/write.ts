@@ -59,7 +59,7 @@ function rowColumn(type: RecordType): Column {
 }
 
 function checkLoose(given: unknown): string {
-  // The file is made of what `toJSON` gives, so that is what must be a row.
+  // The file is made from what `toJSON` returns, so that result must be a row.
   const value = hasFields(given) && typeof given.toJSON === 'function' ? unpackValue(packValue(given)) : given
   if (!hasFields(value)) throw new BadData(`a Parquet row must have fields, but the value is of type ${kindOf(value)}`)
   if (!areColumnNames(Object.keys(value).filter(name => value[name] !== undefined)))
@@ -123,7 +123,10 @@ async function giveColumns(from: string, to: string): Promise<void> {
   }, createWriteStream(to))
 }
 
-/** Arrow refuses a column that is both in a file and in its folder's name. A file keeps one of nanoseconds, and its only one. */
+/**
+ * Leaves out the columns that are in folder names, since Arrow refuses a column that is in both places. A column of
+ * nanoseconds is kept, and so is a file's only column.
+ */
 async function columnsBut(connection: DuckDBConnection, sql: string, names: string[]): Promise<string> {
   if (names.length === 0) return '*'
   const empty = await connection.run(`SELECT unnest(CAST(NULL AS ${sql})) LIMIT 0`)

@@ -11,11 +11,11 @@ import { findMessage, type MessageOutline } from './outline.js'
 import { plainerOf } from './well-known.js'
 
 interface Draft {
-  /** The field that it was, and keeps its number from if it stays in that message. */
+  /** The original field. The draft keeps that field's number if it stays in the same message. */
   was?: protobuf.Field
   /** A scalar's or a message's name, or else the fields of a message of its own. */
   type: string | Map<string, Draft>
-  /** What it is a copy of. */
+  /** The message that this field's type is a copy of. */
   message?: protobuf.Type
   repeated?: boolean
   keyType?: string
@@ -50,10 +50,8 @@ function fieldFor(value: unknown): Draft {
   if (Array.isArray(value)) return { ...fieldFor(typicalItem(value)), repeated: true }
   if (hasFields(value)) return { type: new Map(Object.entries(value).map(([name, field]) => [name, fieldFor(field)])) }
   if (value === null || typeof value === 'string') return { type: 'string' }
-  return {
-    type:
-      typeof value === 'boolean' ? 'bool' : typeof value === 'bigint' || Number.isInteger(value) ? 'int64' : 'double',
-  }
+  if (typeof value === 'boolean') return { type: 'bool' }
+  return { type: typeof value === 'bigint' || Number.isInteger(value) ? 'int64' : 'double' }
 }
 
 const editor: Editor<Draft> = {
@@ -71,12 +69,17 @@ function fieldsWritten(message: protobuf.Type, texts: string[]): string {
   return found?.outline.fields.map(([start, end]) => found.text.slice(start, end)).join('\n') ?? ''
 }
 
-/** As they were written, since a default says what an unset field means to its readers. */
+/** A field's options as they were written, since a default tells readers what an unset field means. */
 function optionsOf(field: protobuf.Field, name: string, written: string): string {
   const pattern = String.raw`\b${field.name}\s*=\s*${field.id}\s*(\[(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[^"';])*\])\s*;`
   const [, options] = new RegExp(pattern).exec(written) ?? []
   if (!options) return ''
   return ` ${name === field.name ? options : options.replace(/\bjson_name\s*=\s*("[^"]*"|'[^']*')/, `json_name = "${name}"`)}`
+}
+
+function syntaxOf(text: string): string {
+  if (/^\s*edition\s*=/m.test(text)) return 'editions'
+  return /\bsyntax\s*=\s*["']proto3/.test(text) ? 'proto3' : 'proto2'
 }
 
 /** A new field's number comes from its name, far above the others, so that it stays the same as the input gains fields. */
@@ -105,13 +108,9 @@ function print(
     if (typeof type !== 'string') lines.push(`message ${typeName} {\n${print(type, draft.message, syntax, texts)}}`)
     const oneof = kept?.partOf && !kept.partOf.isProto3Optional ? kept.partOf.name : undefined
     const isOptional = syntax === 'proto2' || (syntax === 'proto3' && (kept ? kept.partOf : typeof type === 'string'))
-    const label = repeated
-      ? 'repeated '
-      : keyType || oneof || !isOptional
-        ? ''
-        : kept?.required
-          ? 'required '
-          : 'optional '
+    let label = ''
+    if (repeated) label = 'repeated '
+    else if (isOptional && !keyType && !oneof) label = kept?.required ? 'required ' : 'optional '
     const field = `${label}${keyType ? `map<${keyType}, ${typeName}>` : typeName} ${name} = ${number}${kept ? optionsOf(kept, name, written) : ''};`
     if (oneof) oneofs.set(oneof, [...(oneofs.get(oneof) ?? []), field])
     else lines.push(field)
@@ -121,7 +120,7 @@ function print(
   return lines.map(line => `  ${line}\n`).join('')
 }
 
-/** The first of the texts is the message's own file, and the rest are what that imports. */
+/** The first of the texts is the message's own file, and the rest are that file's imports. */
 export function editedText(
   texts: string[],
   outline: MessageOutline,
@@ -132,12 +131,7 @@ export function editedText(
   const [text] = texts
   const drafts = draftsOf(message)
   applyEdits(drafts, edits, editor, retypes)
-  const syntax = /^\s*edition\s*=/m.test(text)
-    ? 'editions'
-    : /\bsyntax\s*=\s*["']proto3/.test(text)
-      ? 'proto3'
-      : 'proto2'
-  const withNew = `${text.slice(0, outline.end)}\n${print(drafts, message, syntax, texts)}${text.slice(outline.end)}`
+  const withNew = `${text.slice(0, outline.end)}\n${print(drafts, message, syntaxOf(text), texts)}${text.slice(outline.end)}`
   return outline.fields.reduceRight(
     (rest, [start, end]) => rest.slice(0, start).trimEnd() + '\n'.concat(rest.slice(end).replace(/^ *\n/, '')),
     withNew,

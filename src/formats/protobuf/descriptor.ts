@@ -76,18 +76,21 @@ function printBody(message: Message, syntax: string): string {
     )
   const oneofOf = (field: Field): number =>
     Object.hasOwn(field, 'oneofIndex') && !field.proto3Optional ? field.oneofIndex : -1
+  const labelOf = (field: Field): string => {
+    if (field.label === REPEATED) return 'repeated '
+    if (field.label === REQUIRED) return 'required '
+    return field.proto3Optional || (syntax === 'proto2' && oneofOf(field) < 0) ? 'optional ' : ''
+  }
   const printField = (field: Field): string => {
     const nested = nestedOf(field)
     if (nested?.options?.mapEntry) return `map<${nested.field.map(typeOf).join(', ')}> ${field.name} = ${field.number};`
-    const isOptional = field.proto3Optional || (syntax === 'proto2' && oneofOf(field) < 0)
-    const label =
-      field.label === REPEATED ? 'repeated ' : field.label === REQUIRED ? 'required ' : isOptional ? 'optional ' : ''
+    const label = labelOf(field)
     if (nested) return `${label}group ${nested.name} = ${field.number} {\n${printBody(nested, syntax)}\n}`
     const packed = field.options && Object.hasOwn(field.options, 'packed') ? [`packed = ${field.options.packed}`] : []
     const options = [...packed, ...featuresOf(field.options?.features)].join(', ')
     return `${label}${typeOf(field)} ${field.name} = ${field.number}${options && ` [${options}]`};`
   }
-  // A nested type's index is its place among the others, hidden ones too. So each is written just before it is due.
+  // A nested type's index is its place among all nested types, hidden ones too. So they are written in that order, between fields.
   const due = [...message.nestedType]
   const upTo = (nested: Message | undefined): string[] =>
     due

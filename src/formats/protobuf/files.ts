@@ -9,7 +9,7 @@ import { bundled } from './bundled.js'
 
 export interface ProtoFiles {
   main: string
-  /** By the path that they are imported by. Those that are bundled are left out. */
+  /** The imported files, by their import paths. Bundled files are left out. */
   imported: Record<string, string>
 }
 
@@ -67,7 +67,8 @@ export function parseFiles({ main, imported }: ProtoFiles): protobuf.Root {
     seen.add(name)
     const file = bundled(name) ?? (Object.hasOwn(imported, name) ? imported[name] : undefined)
     if (file === undefined) throw new Error(`it imports "${name}", which is not among its references`)
-    for (const each of typeof file === 'string' ? parseInto(root, file) : file.imports) add(each)
+    const imports = typeof file === 'string' ? parseInto(root, file) : file.imports
+    for (const each of imports) add(each)
     if (typeof file !== 'string') addMissing(root, file.json)
   }
   for (const name of parseInto(root, main)) add(name)

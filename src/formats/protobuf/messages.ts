@@ -21,13 +21,13 @@ interface Slot {
   index: number
   number: number
   shape: 'one' | 'list' | 'map'
-  /** For a map, that of its entries. */
+  /** For a map, the codec of its entries. */
   codec: FieldCodec
   isPacked: boolean
   isRequired: boolean
-  /** It is absent when it is unset. */
+  /** The field is absent when it is unset. */
   hasPresence: boolean
-  /** Null is one of its values. */
+  /** Null is one of the field's values. */
   takesNull: boolean
   /** The indexes of the other fields of its oneof. */
   rivals: number[]
@@ -36,7 +36,7 @@ interface Slot {
 const MAP_KEY = /^(0|-?[1-9]\d*)$/
 const isMessage = (codec: FieldCodec): boolean => codec.zero === undefined
 
-/** The library gives a group's field a small first letter, where protoc makes all of them small. */
+/** The library lower-cases only the first letter of a group's field, where protoc lower-cases every letter. */
 const nameOf = ({ name, type, resolvedType }: protobuf.Field): string =>
   (resolvedType as { group?: boolean } | null)?.group && name.slice(1) === type.slice(1)
     ? name.toLowerCase()
@@ -54,7 +54,7 @@ export class MessageCodec {
   private readonly byName = new Map<string, Slot>()
   private make: (values: unknown[]) => Fields = () => ({})
 
-  /** Unless it `skipsUnknown`, a field that it lacks is a mismatch. */
+  /** Unless `skipsUnknown` is set, a field that the message lacks is a mismatch. */
   private constructor(
     private readonly name: string,
     private readonly skipsUnknown: boolean,
@@ -72,20 +72,17 @@ export class MessageCodec {
     // A message that contains itself finds this entry, which is filled in by the time that it is used.
     built.set(message, (codec = new MessageCodec(message.fullName.slice(1), skipsUnknown)))
     const fields = message.fieldsArray
-    const codecOf = ({ resolvedType, type, delimited, map, id }: protobuf.Field): FieldCodec =>
-      resolvedType instanceof protobuf.Type
-        ? MessageCodec.of(resolvedType, skipsUnknown, built).asField(
-            plainerOf(resolvedType),
-            // A map's values have a length, whatever the file's features say.
-            delimited && !map ? id : undefined,
-          )
-        : resolvedType
-          ? enumCodec(resolvedType)
-          : SCALARS[type]
+    const codecOf = ({ resolvedType, type, delimited, map, id }: protobuf.Field): FieldCodec => {
+      if (!resolvedType) return SCALARS[type]
+      if (!(resolvedType instanceof protobuf.Type)) return enumCodec(resolvedType)
+      // A map's values have a length, whatever the file's features say.
+      const group = delimited && !map ? id : undefined
+      return MessageCodec.of(resolvedType, skipsUnknown, built).asField(plainerOf(resolvedType), group)
+    }
     codec.define(
       fields.map(field => {
         const own = codecOf(field)
-        const shape = field.map ? 'map' : field.repeated ? 'list' : 'one'
+        const shape = shapeOf(field)
         return {
           name: nameOf(field),
           number: field.id,
@@ -104,7 +101,7 @@ export class MessageCodec {
     return codec
   }
 
-  /** Each entry is a message of a key and a value. Here it is a pair, and its key is text. */
+  /** On the wire, each entry of a map is a message of a key and a value. Here an entry is a pair, and its key is text. */
   private static entries(keyType: string, values: FieldCodec, skipsUnknown: boolean): FieldCodec {
     const entry = new MessageCodec('entry', skipsUnknown)
     const slot = {
@@ -121,14 +118,11 @@ export class MessageCodec {
       { ...slot, name: 'value', number: 2, codec: values },
     ])
     const inner = entry.asField(undefined, undefined)
-    const keyOf = (text: string): unknown =>
-      keyType === 'string'
-        ? text
-        : keyType === 'bool'
-          ? text === 'true' || (text !== 'false' && text)
-          : MAP_KEY.test(text)
-            ? narrow(BigInt(text))
-            : text
+    const keyOf = (text: string): unknown => {
+      if (keyType === 'string') return text
+      if (keyType === 'bool') return text === 'true' || text === 'false' ? text === 'true' : text
+      return MAP_KEY.test(text) ? narrow(BigInt(text)) : text
+    }
     return {
       wireType: WIRE.sized,
       type: { kind: 'map', keys: keys.type.kind === 'integer' ? keys.type : undefined, values: values.type },
@@ -221,7 +215,7 @@ export class MessageCodec {
     for (const { name, index, shape, codec, isRequired, hasPresence } of this.slots) {
       if (draft[index] === undefined) {
         if (isRequired) throw new Mismatch('is missing', [name])
-        if (!hasPresence) draft[index] = shape === 'one' ? codec.zero : shape === 'list' ? [] : {}
+        if (!hasPresence) draft[index] = zeroOf(shape, codec)
       } else if (shape === 'one' && codec.parts) {
         try {
           draft[index] = codec.parts.finish(draft[index] as Draft)
@@ -244,7 +238,7 @@ export class MessageCodec {
       name,
       type: shape === 'list' ? { kind: 'list', items: codec.type } : codec.type,
       optional: hasPresence && !isRequired,
-      fallback: hasPresence ? undefined : shape === 'one' ? codec.zero : shape === 'list' ? [] : {},
+      fallback: hasPresence ? undefined : zeroOf(shape, codec),
     }))
   }
 
@@ -332,4 +326,15 @@ function writeAll(slot: Slot, all: unknown, out: ByteWriter, depth: number): voi
     throw named(error, isMap ? (items[index] as [string])[0] : index)
   }
   if (slot.isPacked) endSized(mark, out)
+}
+
+function shapeOf({ map, repeated }: protobuf.Field): Slot['shape'] {
+  if (map) return 'map'
+  return repeated ? 'list' : 'one'
+}
+
+/** The value of a field that was not sent. */
+function zeroOf(shape: Slot['shape'], codec: FieldCodec): unknown {
+  if (shape === 'one') return codec.zero
+  return shape === 'list' ? [] : {}
 }

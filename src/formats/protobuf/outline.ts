@@ -3,14 +3,19 @@
 const TOKEN = /\/\/.*|\/\*[\s\S]*?\*\/|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[\w.]+|\S/g
 
 export interface MessageOutline {
-  /** In full. For the file itself, its package. */
+  /** The message's full name. For the file itself, its package. */
   name: string
-  /** In the order of their indexes. The hidden type of a map's entries is undefined. */
+  /** The nested messages, in the order of their indexes. The hidden type of a map's entries is undefined. */
   nested: (MessageOutline | undefined)[]
   /** The start and end of each statement that declares fields. */
   fields: [number, number][]
   /** The position of its closing brace. */
   end: number
+}
+
+function depthChange(token: string, opening: string, closing: string): number {
+  if (token === opening) return 1
+  return token === closing ? -1 : 0
 }
 
 /** The text must be valid. */
@@ -22,15 +27,14 @@ export function outlineOf(text: string): MessageOutline {
   )
   let next = 0
   const skipBlock = (): void => {
-    for (let depth = 1; depth > 0 && next < tokens.length; next++)
-      depth += word(next) === '{' ? 1 : word(next) === '}' ? -1 : 0
+    for (let depth = 1; depth > 0 && next < tokens.length; next++) depth += depthChange(word(next), '{', '}')
   }
   const readBody = (owner: MessageOutline, isOneof = false): MessageOutline => {
     while (next < tokens.length && word(next) !== '}') {
       if (/^(export|local)$/.test(word(next)) && /^(message|enum)$/.test(word(next + 1))) next++
       const first = next
       for (let brackets = 0; next < tokens.length && (brackets > 0 || !/^[;{]$/.test(word(next))); next++)
-        brackets += word(next) === '[' ? 1 : word(next) === ']' ? -1 : 0
+        brackets += depthChange(word(next), '[', ']')
       const isBlock = word(next++) === '{'
       const group = [first, first + 1].find(at => word(at) === 'group')
       if (isBlock && (word(first) === 'message' || group !== undefined)) {

@@ -9,7 +9,7 @@ import { beginSized, endSized, type StrictReader, WIRE, writeVarint } from './wi
 export interface FieldCodec {
   wireType: number
   type: ValueType
-  /** What it is when it is unset. Undefined for a message. */
+  /** The field's value when it is unset. Undefined for a message. */
   zero?: unknown
   read(reader: StrictReader, depth: number): unknown
   write(value: unknown, out: ByteWriter, depth: number): void
@@ -20,14 +20,16 @@ export interface FieldCodec {
   }
 }
 
-/** The values of a message's fields so far, by index. One that is itself a single message is a draft too. */
+/** The values of a message's fields so far, by index. A field that holds a single message is a draft too. */
 export type Draft = unknown[]
 
 const signed = (raw: number | bigint): number | bigint =>
   typeof raw === 'number' ? raw : narrow(BigInt.asIntN(64, raw))
 
-const unzigzag = (raw: number | bigint): number | bigint =>
-  typeof raw === 'bigint' ? narrow((raw >> 1n) ^ -(raw & 1n)) : raw % 2 === 0 ? raw / 2 : -(raw + 1) / 2
+function unzigzag(raw: number | bigint): number | bigint {
+  if (typeof raw === 'bigint') return narrow((raw >> 1n) ^ -(raw & 1n))
+  return raw % 2 === 0 ? raw / 2 : -(raw + 1) / 2
+}
 
 function varint(bits: number, form: 'signed' | 'unsigned' | 'zigzag'): FieldCodec {
   const unsigned = form === 'unsigned'
@@ -38,7 +40,9 @@ function varint(bits: number, form: 'signed' | 'unsigned' | 'zigzag'): FieldCode
     read(reader) {
       const start = reader.pos
       const raw = reader.exact()
-      const value = unsigned ? raw : form === 'signed' ? signed(raw) : unzigzag(raw)
+      let value = raw
+      if (form === 'signed') value = signed(raw)
+      else if (form === 'zigzag') value = unzigzag(raw)
       // Some writers give a negative int32 only its own 32 bits.
       if (bits === 32 && form === 'signed' && reader.pos - start === 5 && raw < 2 ** 32) return Number(raw) | 0
       return bits === 64 ? value : integer(value, bits, unsigned)

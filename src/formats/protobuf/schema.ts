@@ -46,10 +46,11 @@ export class ProtobufSchema implements FramedSchema {
   ) {
     this.typeName = outline.name
     this.message = file.root.lookupType(`.${outline.name}`)
-    // A schema of one's own chooses fields. Under the writer's, a field that it lacks would be lost.
+    // A declared schema chooses which fields to read. With the writer's schema, skipping an unknown field would lose data.
     this.codec = MessageCodec.of(this.message, file.origin === 'declared')
     const out = new ByteWriter()
-    for (const number of String(indexes) === '0' ? [0] : [indexes.length, ...indexes]) out.varint(number)
+    if (String(indexes) === '0') out.varint(0)
+    else for (const number of [indexes.length, ...indexes]) out.varint(number)
     this.indexBytes = Buffer.from(out.view())
   }
 

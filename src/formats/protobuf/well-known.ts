@@ -1,4 +1,4 @@
-/** The messages that steps see as something plainer. One that has no such form, as a date with no year, stays a message. */
+/** The messages that steps see as plainer values. A message with no plain form, such as a date with no year, stays a message. */
 
 import type protobuf from 'protobufjs'
 import type { Fields } from '../../api/fields.js'
@@ -112,7 +112,7 @@ const timeOfDay = textual(
   },
 )
 
-/** Confluent's has a precision too, which is 0 where there is no limit. */
+/** Confluent's decimal has a precision too, which is 0 where there is no limit. */
 const decimal: Plainer = {
   type: { kind: 'decimal' },
   toPlain: ({ value, scale }) => scaled(signedOf(value as Buffer), scale as number),

@@ -20,7 +20,7 @@ export class StrictReader extends protobuf.Reader {
   /** The whole payload as text. Cutting ASCII strings out of it costs far less than a native call for each. */
   private whole: string | undefined
 
-  /** `len` is the end of the message in hand. */
+  /** `len` is the end of the current message. */
   constructor(bytes: Buffer, start: number, end: number) {
     super(bytes)
     this.pos = this.start = start

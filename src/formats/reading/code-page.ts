@@ -8,7 +8,7 @@ const INVALID = Buffer.of(0xff)
 const MAX_VOTES = 256
 const MAX_HELD_BYTES = 64 * 1024
 
-/** UTF-8 for some pieces of text, between which stood what could not be decoded. */
+/** Joins pieces of text as UTF-8, with an invalid byte in each gap where something could not be decoded. */
 export const withInvalidBytes = (parts: string[]): Buffer =>
   Buffer.concat(parts.flatMap((part, index) => (index > 0 ? [INVALID, Buffer.from(part)] : [Buffer.from(part)])))
 

@@ -8,23 +8,24 @@ import { codeOf, Invalid, messageOf, pathFault } from '../../common/errors.js'
 import { shortPath } from '../../common/host/paths.js'
 import type { FileFraming } from '../../model/chunk.js'
 import { formatNamed, type Reading } from '../kinds.js'
+import { readAt } from './read-at.js'
 import { type ResumePoint, Stretch } from './resume.js'
 import { RowStream } from './row-stream.js'
 import { type Found, UnreadableFile } from './splitter.js'
 
 const BLOCK_BYTES = 512 * 1024
 const NO_BYTES = Buffer.alloc(0)
-/** A growing file up to this size is hashed again before each read. Of a larger one, only the ends are compared. */
+/** A growing file up to this size is hashed again before each read. For a larger file, only the two ends are compared. */
 const REHASH_BYTES = 8 * 1024 * 1024
 const END_BYTES = 4096
 const HEAD_BYTES = 512
 
 /** How far a file has been read. */
 interface FileMark extends ResumePoint {
-  /** How many of its bytes the rows came from, at most, and their SHA-256. A file that does not start so is a new one. */
+  /** At most how many of the file's bytes the rows came from, and their SHA-256. A file that starts differently is a new file. */
   bytes: number
   hash: string
-  /** The same for its first few bytes. */
+  /** The length and hash of the file's first few bytes. */
   head?: Prefix
 }
 
@@ -40,10 +41,6 @@ export interface FileRows {
   stretch?: Stretch
 }
 
-async function readAt(handle: FileHandle, position: number, into: Buffer): Promise<Buffer> {
-  return into.subarray(0, (await handle.read(into, 0, into.length, position)).bytesRead)
-}
-
 export async function startsWith(handle: FileHandle, { bytes, hash }: Prefix): Promise<boolean> {
   const found = createHash('sha256')
   const buffer = Buffer.allocUnsafe(Math.min(BLOCK_BYTES, bytes))
@@ -56,7 +53,7 @@ export async function startsWith(handle: FileHandle, { bytes, hash }: Prefix): P
   return found.digest('hex') === hash
 }
 
-/** Whether a file could be the marked one, part of the way through being written again in place. */
+/** Whether this could be the file that the mark describes, part of the way through being rewritten in place. */
 export async function mayBeRewritten(handle: FileHandle, { bytes, head }: FileMark): Promise<boolean> {
   const { size } = await handle.stat()
   return size < bytes && (!head || size < head.bytes || (await startsWith(handle, head)))
@@ -99,7 +96,7 @@ export class FileReader {
     const { readFile } = formatNamed(this.reading.format)
     if (readFile) {
       if (!(await isStill())) return
-      // Its rows may come from any of its bytes, so all of them go into the mark.
+      // The file's rows may come from any of its bytes, so the mark covers all the bytes.
       for await (const _ of this.blocks(handle));
       for await (const found of readFile({ path, name: this.name }, this.reading, this.stream.ownRemarks))
         yield* this.number(found)

@@ -1,10 +1,10 @@
 import { MAX_RECORD_BYTES, RECORD_TOO_LARGE } from '../../common/limits.js'
-import type { FileLayout } from '../../model/chunk.js'
+import type { FileLayout } from '../../model/origin.js'
 import type { Rows, Splitter } from './splitter.js'
 
 export const LF = 0x0a
 export const CR = 0x0d
-/** Old DOS programs end a file with it. */
+/** Old DOS programs end a file with this byte. */
 const END_OF_FILE = 0x1a
 
 export const NEED_MORE = -1
@@ -23,7 +23,7 @@ export function isBlank(bytes: Buffer, start: number, end: number, tabsAreSpaces
   return true
 }
 
-/** Finds the next of one byte, searching each stretch of a buffer only once. */
+/** Finds the next occurrence of one byte, searching each stretch of a buffer only once. */
 export class Finder {
   private found = -1
 

@@ -11,7 +11,7 @@ type Place = [line: number, nth: number, lastLine: number]
 
 export interface ResumePoint {
   records: number
-  /** The last row's. A version 1 checkpoint has none, and is resumed by its count. */
+  /** The last row's place. A version 1 checkpoint has none, and is resumed by its count of rows. */
   place?: Place
   /** The length of the last row, if no line end followed it. */
   openRow?: number
@@ -20,7 +20,7 @@ export interface ResumePoint {
 const GREW =
   'the row grew after its first part had been read as a whole row. End each row with a line break, or raise source.settleMs.'
 
-/** Some consecutive rows of a file. It outlives their bytes. */
+/** The places of some consecutive rows of a file. A stretch is kept after the rows' bytes have been freed. */
 export class Stretch {
   readonly end: ResumePoint
   private readonly table: number[]
@@ -39,13 +39,13 @@ export class Stretch {
     }
   }
 
-  /** The point with only the first `records` of the file's rows done, the last of which is among these. */
+  /** The resume point after the file's first `records` rows. The last of those rows must be in this stretch. */
   upTo(records: number): ResumePoint {
     const index = records - this.before.records - 1
     return { records, place: [this.lineOf(index), this.nthOf(index), this.lineOf(index + 1)] }
   }
 
-  /** How many of the rows `done` covers. One that has grown since is marked as broken, and not counted. */
+  /** How many of these rows a resume point covers. A row that has grown since is marked as broken, and not counted. */
   covered({ records, place, openRow }: ResumePoint, found: Found): number {
     const { count, broken } = found.rows
     const wanted = place ? this.countUpTo(place) : records - this.before.records
@@ -53,7 +53,7 @@ export class Stretch {
     if (covered === 0) return 0
     const index = covered - 1
     const isLast = place ? this.lineOf(index) === place[0] && this.nthOf(index) === place[1] : covered === wanted
-    // It has grown if it runs past what was read, or has taken in a later row that was unfinished.
+    // The row has grown if it runs past what was read, or has taken in a later row that was unfinished.
     const reach = openRow !== undefined && place && this.lineOf(index) < place[0] ? place[0] - 1 : place?.[2]
     const grew =
       (reach !== undefined && this.lastLineOf(index, found) > reach) ||

@@ -1,11 +1,11 @@
-import type { FileLayout } from '../../model/chunk.js'
+import type { FileLayout } from '../../model/origin.js'
 
 /** A file that cannot be read without guessing. The message names the cause, and the setting that settles it. */
 export class UnreadableFile extends Error {}
 
 /** The rows found in one buffer. */
 export class Rows {
-  /** Start, end and line of each. */
+  /** The start, end and line of each row. */
   readonly table: number[] = []
   readonly broken = new Map<number, string>()
   /** For a splitter whose rows lie in other bytes than it was given. */
@@ -26,7 +26,7 @@ export class Rows {
 /** Finds where a file's records start and end. Parsing them is left to the workers. */
 export interface Splitter {
   readonly layout: FileLayout
-  /** Choices that it made, which a user might not expect. */
+  /** Choices that the splitter made, which a user might not expect. */
   readonly remarks?: string[]
   /**
    * Adds the whole rows at the front of some bytes, and returns how many bytes it is done with. The rest come again,

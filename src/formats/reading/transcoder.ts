@@ -12,8 +12,8 @@ const NOT_TEXT: [start: string, what: string][] = [
 ]
 
 /**
- * Turns a file's bytes into UTF-8. What the file shows of itself wins over the `encoding` setting, so that a directory
- * can mix Unicode files with those in one legacy code page.
+ * Turns a file's bytes into UTF-8. An encoding that the file itself shows wins over the `encoding` setting, so that a
+ * directory can mix Unicode files with files in one legacy code page.
  */
 export class Transcoder {
   private begun = false
@@ -51,7 +51,7 @@ export class Transcoder {
       throw new UnreadableFile(`it declares the encoding ${encoding}, which is not known.`)
     if (!/^(utf|ucs)/i.test(encoding)) this.codePage = new CodePage(encoding)
     else if (!/^utf-?8$/i.test(encoding)) this.decoder = iconv.getDecoder(encoding as iconv.Encoding)
-    // A file that two programs have each saved may have two marks.
+    // A file that two programs have each saved may have two byte-order marks.
     const body = block.subarray(markBytes)
     return markBytes === 3 && detectEncoding(body)?.markBytes === 3 ? body.subarray(3) : body
   }

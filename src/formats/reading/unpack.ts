@@ -1,6 +1,10 @@
 import { asBuffer } from '../../common/bytes/buffer-pool.js'
 import { ByteWriter } from '../../common/bytes/byte-writer.js'
-import type { Chunk, FileFraming, ListedRecord, RawRecord } from '../../model/chunk.js'
+import type { Chunk, FileFraming } from '../../model/chunk.js'
+import { FROM_SOURCE } from '../../model/content.js'
+import type { ListedRecord } from '../../model/listed-record.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { READ } from '../../model/raw-record.js'
 import { writeHeaders, writeSized } from '../record-batch/headers.js'
 import { lostRecord, RecordReader } from '../record-batch/read.js'
 
@@ -30,14 +34,15 @@ function fileRows(bytes: Buffer, { source, rows, broken }: FileFraming, from: nu
         source,
         place: rows[at + 2],
         broken: broken.get(index++),
-        replay: undefined,
+        content: FROM_SOURCE,
+        arrival: READ,
       }
     },
   }
 }
 
 export function fromListed(record: ListedRecord): RawRecord {
-  const { offset, source, place, key, value, headers, timestamp, replay, broken, carried } = record
+  const { offset, source, place, key, value, headers, timestamp, attempts, broken, content = FROM_SOURCE } = record
   const out = new ByteWriter(Buffer.allocUnsafe(64 + (key?.length ?? 0) + (value?.length ?? 0)))
   writeSized(key, out)
   const keyEnd = out.at
@@ -54,8 +59,8 @@ export function fromListed(record: ListedRecord): RawRecord {
     headersStart: valueEnd,
     headersEnd: out.at,
     place,
-    replay,
-    carried,
+    content,
+    arrival: attempts === undefined ? READ : { kind: 'replayed', attempts },
   }
 }
 

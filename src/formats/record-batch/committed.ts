@@ -32,7 +32,7 @@ export function selectCommitted(
   aborted: AbortedTransaction[],
   highWatermark = Number.POSITIVE_INFINITY,
 ): Committed {
-  // The broker lists them in the order in which they ended.
+  // The broker lists aborted transactions in the order in which they ended.
   const upcoming = aborted.toSorted((a, b) => b.firstOffset - a.firstOffset)
   const aborting = new Set<bigint>()
   const found: Committed = { runs: [], next: from, damaged: false }
@@ -46,7 +46,7 @@ export function selectCommitted(
       end - start >= HEADER_BYTES &&
       crc32c(bytes.subarray(start + AT.attributes, end)) === bytes.readUInt32BE(start + AT.checksum)
     if (!sound) return { ...found, damaged: true }
-    // Either it was written while the broker made its reply, or its offset is damaged. The next fetch will tell.
+    // Either the batch was written while the broker made its reply, or its offset is damaged. The next fetch will tell.
     if (readInt64(bytes, start) >= highWatermark) break
     const next = nextOffset(bytes, start)
     while (upcoming.length > 0 && upcoming[upcoming.length - 1].firstOffset < next)

@@ -1,6 +1,7 @@
 import type { Header } from '../../api/types.js'
 import { type ByteWriter, viewOf } from '../../common/bytes/byte-writer.js'
-import type { RawHeader, RawRecord } from '../../model/chunk.js'
+import type { RawHeader } from '../../model/listed-record.js'
+import type { RawRecord } from '../../model/raw-record.js'
 import { Cursor } from './layout.js'
 
 /** Copies of a record's headers, with each key as `keyOf` makes it. */

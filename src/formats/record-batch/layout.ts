@@ -46,7 +46,7 @@ export function writeInt64(bytes: Buffer, value: number, at: number): void {
 export const batchEnd = (bytes: Buffer, start: number): number =>
   start + AT.leaderEpoch + bytes.readInt32BE(start + AT.length)
 
-/** The offset after a batch. Compaction may have removed its last records, so it is not taken from them. */
+/** The offset after a batch, from its header. Compaction may have removed the batch's last records. */
 export const nextOffset = (bytes: Buffer, start: number): number =>
   readInt64(bytes, start) + bytes.readInt32BE(start + AT.lastOffsetDelta) + 1
 

@@ -1,5 +1,8 @@
 import { messageOf } from '../../common/errors.js'
-import type { RawRecord, RecordSource } from '../../model/chunk.js'
+import { FROM_SOURCE } from '../../model/content.js'
+import type { RecordSource } from '../../model/origin.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { READ } from '../../model/raw-record.js'
 import { decompress, isOurFault } from '../compression/codecs.js'
 import { AT, batchEnd, CODECS, Cursor, HEADER_BYTES, LOG_APPEND_TIME, nextOffset, readInt64 } from './layout.js'
 
@@ -25,7 +28,8 @@ export const lostRecord = (
   source,
   place: offset,
   broken,
-  replay: undefined,
+  content: FROM_SOURCE,
+  arrival: READ,
 })
 
 /** Whether each header has a key, and lies within its record. */
@@ -130,7 +134,8 @@ export class RecordReader {
       source: this.source,
       place: offset,
       broken: undefined,
-      replay: undefined,
+      content: FROM_SOURCE,
+      arrival: READ,
     }
   }
 

@@ -20,7 +20,7 @@ const badData = (reason: string): BadData => new BadData(reason, reason)
 /** Whatever is not a clear answer from a registry is an Outage, and so never makes a dead letter. */
 export class Registry {
   private readonly nodes: Nodes
-  /** By id and content, so that the topics which use one schema share it. */
+  /** Schemas by id and content, so that the topics which use one schema share it. */
   private readonly loaded = new Map<string, Schema>()
 
   constructor(private readonly settings: RegistrySettings) {
@@ -37,8 +37,9 @@ export class Registry {
   }
 
   /**
-   * A node that is not the leader answers from its own copy, which may be behind. So this asks one node after another, until
-   * what it finds is no longer missing, or `catchUpMs` have passed `since` it had to exist, by `performance.now()`.
+   * A node that is not the leader answers from its own copy, which may be behind. So this asks one node after another,
+   * until the result is no longer missing, or `catchUpMs` have passed. `since` is the `performance.now()` by which the
+   * result had to exist.
    */
   async onceCaughtUp<T>(
     find: (isLastTry: boolean) => Promise<T>,
@@ -86,7 +87,7 @@ export class Registry {
     )
   }
 
-  /** Undefined if the subject has no such version that can be had. If it `isNeeded`, only a clear answer counts as that. */
+  /** Undefined if the subject's version cannot be fetched. With `isNeeded`, only a clear "not found" gives undefined. */
   async versionOf(
     subject: string,
     version: unknown,
@@ -127,7 +128,7 @@ export class Registry {
       this.loaded.set(key, Object.assign(found, { id: typeof id === 'number' ? id : undefined }))
       return found
     } catch (error) {
-      // The language's library is loaded here, and a system error in that is no fault of the schema's.
+      // The language's library is loaded here, and a system error while loading it is not the schema's fault.
       if (/^E[A-Z]+$|MODULE_NOT_FOUND$/.test(codeOf(error) ?? ''))
         throw new Outage(`schema ${id} could not be loaded: ${messageOf(error)}`)
       return badData(`schema ${id} is not valid ${language.name}: ${messageOf(error)}`)
@@ -161,12 +162,12 @@ export class Registry {
     if (known.error_code !== SUBJECT_NOT_FOUND && known.error_code !== SCHEMA_NOT_FOUND) throw this.unexpected(known)
     if (!register) {
       const reason = `the subject "${subject}" does not have the output schema, and the sink’s "register" is false`
-      // Some registries give the same code for a schema that a subject lacks as for a subject that they lack.
+      // Some registries give the same error code for a missing schema as for a missing subject.
       const latest = known.error_code === SUBJECT_NOT_FOUND ? await this.version(subject, 'latest') : undefined
       throw latest && latest.schema === undefined ? new Invalid(reason) : new SchemaRefused(reason)
     }
     let reply = await this.askSubject('register', subject, schema)
-    // Apicurio also answers 409 to the loser of a race to create a subject. A real conflict is answered so again.
+    // Apicurio also answers 409 to the loser of a race to create a subject. A real conflict gets 409 again on the retry.
     if (reply.status === 409) reply = await this.askSubject('register', subject, schema)
     if (reply.id !== undefined) return reply.id
     throw reply.status === 409 || reply.status === 422 ? this.refused(subject, reply) : this.unexpected(reply)
@@ -209,7 +210,7 @@ export class Registry {
     throw this.refused(subject, { ...reply, message: changes && `compared with version ${version}, ${changes}` })
   }
 
-  /** The latest, unless the subject's rule is known to be transitive. */
+  /** The versions that a new schema must be compatible with: the latest, unless the subject's rule is known to be transitive. */
   private async versionsThatCount(subject: string): Promise<unknown[]> {
     const { nodes } = this
     const own = (await nodes.ask('config', { subject })).compatibilityLevel
@@ -219,8 +220,8 @@ export class Registry {
   }
 
   /**
-   * What to send for a schema under a subject. Each local import has a subject of its own name in the same context, as with
-   * Confluent's serializers. Undefined if one is not there.
+   * What to send for a schema under a subject. Each local import has a subject of its own name in the same context, as
+   * with Confluent's serializers. Undefined if an import is not registered.
    */
   private async withReferences(
     holder: string,
@@ -270,7 +271,7 @@ export class Registry {
     return found
   }
 
-  /** A refusal with an error code is the registry's own, and not that of a gateway in front of it. */
+  /** A refusal with an error code comes from the registry itself, and not from a gateway in front of it. */
   private async askSubject(
     method: keyof typeof RIGHTS,
     subject: string,

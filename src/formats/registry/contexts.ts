@@ -14,7 +14,7 @@ export function resolveIn(holder: string, reference: string): string {
   return (context === DEFAULT ? '' : context) + reference.replace(QUALIFIER, '')
 }
 
-/** The reverse. */
+/** The reverse of `resolveIn`. */
 export function relativeTo(holder: string, subject: string): string {
   const context = contextOf(subject)
   return (context === contextOf(holder) ? '' : context) + subject.replace(QUALIFIER, '')

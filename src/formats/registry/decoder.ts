@@ -21,9 +21,12 @@ const guidIn = (header: Buffer | undefined): string | undefined =>
     ? uuidText(header.subarray(1, GUID_HEADER_BYTES))
     : undefined
 
-/** A header is believed before an id. But programs copy headers along, so one that does not suit its value gives way. */
+/**
+ * A schema header takes precedence over an id. But programs copy headers along, so a header that does not suit its
+ * value is ignored.
+ */
 class FramedDecoder implements Decoder {
-  /** By topic, since one id may name other schemas in other contexts. */
+  /** Writers' schemas by topic, since one id may name different schemas in different contexts. */
   private readonly writers = new Map<string | undefined, Map<number | string, Writer>>()
   schema: Schema | undefined
 

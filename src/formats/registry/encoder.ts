@@ -8,7 +8,7 @@ import type { Registry } from './client.js'
 import type { FramedSchema } from './framing.js'
 import { PREFIX_BYTES } from './framing.js'
 
-/** How long a subject's answer is believed. Its rule may be changed, or it may get a later version. */
+/** How long a subject's answer is cached. The subject's rule may be changed, or it may get a later version. */
 const ANSWER_LIFE_MS = 60_000
 
 /** Throws if the subject is named after a type, and there is no name. */
@@ -44,8 +44,8 @@ export async function latestOf(
 type Answer = ({ id: number; schema: FramedSchema } | { refusal: BadData }) & { staleAt?: number }
 
 /**
- * With no registry, as in a dry run, nothing is registered and every id is 0. A subject that refuses an input's schema fails
- * only the results that have it. One that refuses a declared schema would fail them all, so that ends the run.
+ * With no registry, as in a dry run, nothing is registered and every id is 0. If a subject refuses an input's schema,
+ * only the results with that schema fail. A refused declared schema would fail every result, so that ends the run.
  */
 class FramedEncoder implements Encoder<FramedSchema> {
   caveat: string | undefined

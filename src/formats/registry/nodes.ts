@@ -33,7 +33,7 @@ export type Method = 'find' | 'all' | 'config' | 'version' | 'register' | 'regis
 
 export interface Reply extends Partial<Registration> {
   status: number
-  /** The node that gave it, as messages name it. */
+  /** The node that gave the reply, as messages name it. */
   from: string
   id?: number
   subject?: string
@@ -52,7 +52,7 @@ interface Node {
   url: URL
   name: string
   api: Api
-  /** It has asked, with `Retry-After`, to be left alone until then. */
+  /** The node has asked, with `Retry-After`, to be left alone until this time. */
   quietUntil: number
 }
 
@@ -81,7 +81,7 @@ export class Nodes {
     this.nodes.push(this.nodes.shift() as Node)
   }
 
-  /** Tries each node in turn, starting with the one that answered last. If all are away or busy, that is an Outage. */
+  /** Tries each node in turn, starting with the one that answered last. Throws an Outage if all are down or busy. */
   async ask(method: Method, params: object): Promise<Reply> {
     const { nodes } = this
     let fault = `${nodes[0].name} has asked us to wait`
@@ -124,7 +124,8 @@ export class Nodes {
     }
     if (status === 401) expireToken(this.settings)
     const body = reply.data()
-    return { ...(Array.isArray(body) ? { list: body } : typeof body === 'object' ? body : {}), status, from: node.name }
+    if (Array.isArray(body)) return { list: body, status, from: node.name }
+    return { ...(typeof body === 'object' ? body : {}), status, from: node.name }
   }
 
   private async credentials(url: URL): Promise<Record<string, string>> {

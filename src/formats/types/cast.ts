@@ -33,7 +33,8 @@ export function cellTypesOf(record: ValueType): [string, CellType][] {
     const types = branches
       .map(branch => (branch.kind === 'record' && branch.isTag ? branch.fields[0].type : branch))
       .map(branch => CELL_TYPES[branch.kind] ?? 'token')
-    return [name, types.length === 1 ? types[0] : types.includes('string') ? 'string' : 'token']
+    if (types.length === 1) return [name, types[0]]
+    return [name, types.includes('string') ? 'string' : 'token']
   })
 }
 
@@ -56,7 +57,7 @@ const numberOf = (text: string, mark: string): unknown => {
   return decimal && exactNumber(String(decimal))
 }
 
-/** Only a long text can pass a limit. It is a field, so its record is one of its levels. */
+/** Only a long text can exceed a limit. The text is a field, so its record counts as one level of nesting. */
 const faultInLongJson = (text: string): string | undefined =>
   text.length >= 2 * MAX_DEPTH ? findFault(Buffer.from(text), 0, undefined, 1) : undefined
 
@@ -69,6 +70,11 @@ function jsonOf(text: string): unknown {
   }
 }
 
+function booleanOf(text: string): boolean | undefined {
+  if (/^(true|1)$/i.test(text)) return true
+  return /^(false|0)$/i.test(text) ? false : undefined
+}
+
 const MARK_ADVICE = 'a number with no grouping marks (csv.decimalMark sets the decimal mark)'
 
 /** For each type, how a cell is read (undefined if it cannot be), and what was expected. Nothing is guessed. */
@@ -79,7 +85,7 @@ const READERS: Record<Exclude<FieldType, 'string'>, [(text: string, mark: string
     text => (/^[+-]?\d+$/.test(text) ? numberOf(text, '.') : undefined),
     'a whole number with no grouping marks',
   ],
-  boolean: [text => (/^(true|1)$/i.test(text) ? true : /^(false|0)$/i.test(text) ? false : undefined), 'true or false'],
+  boolean: [booleanOf, 'true or false'],
   date: [text => (DATE.test(text) && isRealDay(text) ? text : undefined), 'a date such as 2024-01-31'],
   timestamp: [
     text =>

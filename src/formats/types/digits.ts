@@ -35,7 +35,10 @@ export function canonical(number: Numeric | string): string {
   return `${sign < 0 ? '-' : ''}0.${digits}e${power}`
 }
 
-const order = <T>(a: T, b: T): number => (a < b ? -1 : a > b ? 1 : 0)
+function order<T>(a: T, b: T): number {
+  if (a < b) return -1
+  return a > b ? 1 : 0
+}
 
 /** -1, 0 or 1. */
 export function compareNumbers(left: Numeric, right: Numeric): number {
@@ -60,7 +63,7 @@ export function isMultiple(number: Numeric, step: Numeric): boolean {
   return zeros >= 0 && (BigInt(whole.digits) * 10n ** BigInt(useful)) % BigInt(part.digits) === 0n
 }
 
-/** Whether the nearest double has all of a number's digits. That of 0.10000000000000001 has, and that of 2^60 + 1 has not. */
+/** Whether the nearest double has all of a number's digits. True for 0.10000000000000001, and false for 2^60 + 1. */
 function fitsDouble(number: bigint | Decimal): boolean {
   const { length } = digitsOf(number).digits
   const nearest = Number(number)

@@ -16,14 +16,14 @@ export interface EditOptions {
 
 /** A language's way of changing the fields of a record. */
 export interface Editor<Field> {
-  /** The fields of a field that is a record, as a copy that takes their place. */
+  /** The fields inside a record field, as a copy that replaces the originals. */
   open(field: Field): Map<string, Field> | undefined
   /** A field for a constant, which may be missing. */
   fieldFor(value: unknown): Field
   masked(field: Field): Field
 }
 
-/** The item that gives its type to a constant list. Throws if that is a double, which would round another item. */
+/** The item that decides a constant list's type. Throws if that item is a double, and a double would round another item. */
 export function typicalItem(list: unknown[]): unknown {
   const fraction = list.find(item => typeof item === 'number' && !Number.isInteger(item))
   if (fraction !== undefined && list.some(isRoundedByDouble)) throw new Error('no one type holds a list’s numbers')

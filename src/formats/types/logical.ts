@@ -90,7 +90,7 @@ export const timestampType = (digits: number, zone: 'Z' | ''): Logical =>
     text => parseTicks(text, digits, zone === 'Z'),
   )
 
-/** Decimals that were read with more digits than their type allows, and that type. It takes them back as they came. */
+/** Decimals that were read with more digits than their type allows, with that type, which accepts them again unchanged. */
 const overPrecise = new WeakMap<Decimal, string>()
 
 /** On the wire: the unscaled number, big-endian, in two's complement. */

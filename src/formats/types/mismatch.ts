@@ -24,7 +24,8 @@ export function kindOf(value: unknown): string {
   if (value instanceof Decimal) return 'decimal'
   if (value instanceof Uint8Array) return 'bytes'
   if (value instanceof Date) return 'string'
-  return Array.isArray(value) ? 'list' : typeof value === 'bigint' ? 'number' : typeof value
+  if (Array.isArray(value)) return 'list'
+  return typeof value === 'bigint' ? 'number' : typeof value
 }
 
 /** These look like objects with no fields, so what they hold would be lost in silence. */
@@ -39,8 +40,10 @@ export function refuse(expected: string, value: unknown): never {
 }
 
 /** The entries of a schema's map, which may be given as a Map. */
-export const mapFields = (value: unknown): Fields =>
-  value instanceof Map ? Object.fromEntries(value) : isRecord(value) ? value : refuse('an object', value)
+export function mapFields(value: unknown): Fields {
+  if (value instanceof Map) return Object.fromEntries(value)
+  return isRecord(value) ? value : refuse('an object', value)
+}
 
 export function within<T>(
   key: string | number,

@@ -1,4 +1,4 @@
-/** JavaScript's numbers as those of a schema. */
+/** Converts between JavaScript's numbers and a schema's number types. */
 
 import { Decimal } from '../../api/decimal.js'
 import { BadData } from '../../common/errors.js'
@@ -13,7 +13,7 @@ export const narrow = (value: bigint): number | bigint => (Number.isSafeInteger(
 function spelledInteger(value: unknown): bigint | undefined {
   const isExact = value instanceof Decimal || (typeof value === 'number' && +value.toPrecision(SURE_DIGITS) === value)
   if (!isExact || !Number.isInteger(Number(value))) return undefined
-  // Its exponent may be too large to work with.
+  // The value's exponent may be too large to work with.
   if (Number(value) === 0) return /^[^eE]*[1-9]/.test(String(value)) ? undefined : 0n
   const decimal = new Decimal(value as Decimal)
   return decimal.round().compare(decimal) === 0 ? decimal.unscaled(0) : undefined
@@ -35,7 +35,7 @@ export function wholeNumber(value: unknown, bits: number, unsigned = false): num
 export const signedOf = (bytes: Buffer): bigint =>
   BigInt.asIntN(bytes.length * 8, BigInt(`0x0${bytes.toString('hex')}`))
 
-/** The reverse. Undefined if it does not fit in `size` bytes. */
+/** The reverse of `signedOf`. Undefined if the number does not fit in `size` bytes. */
 export function signedBytes(number: bigint, size?: number): Buffer | undefined {
   const length = size ?? ((number < 0n ? ~number : number).toString(2).length >> 3) + 1
   if (BigInt.asIntN(length * 8, number) !== number) return undefined
@@ -73,18 +73,17 @@ export function shortestFloat(float: number): number {
   for (let digits = isUsual ? 6 : 1; digits <= 9; digits++) {
     const shift = digits - 1 - magnitude
     const power = POWERS_OF_TEN[Math.abs(shift)]
-    const rounded = !isUsual
-      ? Number(float.toPrecision(digits))
-      : shift >= 0
-        ? Math.round(float * power) / power
-        : Math.round(float / power) * power
+    let rounded: number
+    if (!isUsual) rounded = Number(float.toPrecision(digits))
+    else if (shift >= 0) rounded = Math.round(float * power) / power
+    else rounded = Math.round(float / power) * power
     if (Math.fround(rounded) === float) return rounded
   }
   return float
 }
 
 const MAX_SCALE = 20_000
-/** More than any double has. A decimal that would need more gets an exponent, so that a few bytes stay a short text. */
+/** More zeros than any double has. A decimal that would need more gets an exponent, so that a few bytes stay a short text. */
 const MAX_ADDED_ZEROS = 400
 
 /** A decimal whose scale comes from the data, which could ask for any number of zeros. */

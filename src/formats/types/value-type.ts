@@ -3,7 +3,7 @@ export type ValueType =
   | { kind: 'any' | 'null' | 'boolean' | 'string' | 'bytes' | 'uuid' | 'date' }
   | { kind: 'integer'; bits: number; unsigned?: boolean }
   | { kind: 'float'; bits: 32 | 64 }
-  /** JSON's, which is a double as a rule, but may have any number of digits. */
+  /** A JSON number, which is usually a double, but may have any number of digits. */
   | { kind: 'number' }
   | { kind: 'decimal'; precision?: number; scale?: number }
   | { kind: 'time'; digits: number }
@@ -16,15 +16,15 @@ export type ValueType =
   | { kind: 'union'; types: ValueType[] }
   | RecordType
 
-/** It may contain itself. */
+/** A record type may contain itself. */
 export interface RecordType {
   kind: 'record'
   name?: string
-  /** A field that is `optional` may be absent, and one with a `fallback` takes that if a result lacks it. */
+  /** An `optional` field may be absent. A field with a `fallback` takes that value if a result lacks the field. */
   fields: { name: string; type: ValueType; optional?: boolean; fallback?: unknown }[]
-  /** It may have other fields too. */
+  /** The record may have other fields too. */
   isOpen?: boolean
-  /** Its one field only tells a union's branch from others that look alike. */
+  /** The record's one field only tells a union's branch from other branches that look alike. */
   isTag?: boolean
 }
 

@@ -6,11 +6,11 @@ export const ELEMENT = Symbol('element')
 
 export interface Element {
   name: string
-  /** The `xmlns` attributes of the elements around it. */
+  /** The `xmlns` attributes of the enclosing elements. */
   namespaces: Record<string, string> | undefined
 }
 
-/** A name with no prefix matches under any. */
+/** A wanted name with no prefix matches under any prefix. */
 export const isNamed = (name: string, wanted: string): boolean =>
   name === wanted || (name.endsWith(wanted) && name[name.length - wanted.length - 1] === ':')
 

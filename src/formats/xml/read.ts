@@ -10,7 +10,7 @@ import { readUtf8 } from '../reading/utf8.js'
 import type { Element } from './names.js'
 import { declaredEncoding, ELEMENT, isNamed } from './names.js'
 import { namespacesIn } from './namespaces.js'
-import { type Content, ORDER } from './order.js'
+import { type ContentOrder, ORDER } from './order.js'
 
 /** An element that repeats is two levels of a value: a list, and an object in it. */
 const MAX_LEVELS = MAX_DEPTH / 2
@@ -34,14 +34,14 @@ interface Open {
   name: string
   fields: Fields | undefined
   text: string
-  /** Set once it has a child. */
-  content: Content | undefined
+  /** Set once the element has a child. */
+  content: ContentOrder | undefined
   lastChild: string
-  /** What its value would not say: the order of its content, or only the spaces between its children. */
+  /** What the element's value would lose: the order of its content, or only the spaces between its children. */
   hides: 'order' | 'spaces' | undefined
   /** Even line breaks between its children are content, and not indentation. */
   keepsSpace: boolean
-  /** Where its descendants begin in the list of those that seem only to be indented. */
+  /** Where the element's descendants begin in the `indented` list. */
   firstIndented: number
   lists: Lists | undefined
 }
@@ -80,7 +80,7 @@ function addText(parent: Open, text: string): void {
   if (parent.content) addPiece(parent, parent.content, text)
 }
 
-function addPiece(parent: Open, content: Content, text: string): void {
+function addPiece(parent: Open, content: ContentOrder, text: string): void {
   content.push(text)
   if (NOT_BLANK.test(text)) parent.hides = 'order'
   else if (parent.keepsSpace || !text.includes('\n')) parent.hides ??= 'spaces'
@@ -101,7 +101,8 @@ function addChild(parent: Open, child: Open): void {
   const value = valueOfElement(child)
   const earlier = Object.hasOwn(fields, child.name) ? fields[child.name] : undefined
   if (Array.isArray(earlier)) earlier.push(value)
-  else setOwn(fields, child.name, earlier !== undefined ? [earlier, value] : child.lists?.isList ? [value] : value)
+  else if (earlier !== undefined) setOwn(fields, child.name, [earlier, value])
+  else setOwn(fields, child.name, child.lists?.isList ? [value] : value)
 }
 
 /** The parser expands no entity but XML's own five, and so never reads a file or a URL. */
@@ -110,7 +111,7 @@ function parse(text: string, record: string | undefined, lists: Lists, inherited
   const open: Open[] = []
   /** The attributes of the elements around the record. */
   const around: Record<string, string>[] = []
-  /** Their line breaks are content after all, if an element around them turns out to hold text. */
+  /** The elements that seem only to be indented. Their line breaks are content after all if an enclosing element holds text. */
   const indented: Open[] = []
   let found: Parsed | undefined
   let hidesOrder = false
@@ -170,7 +171,7 @@ function parse(text: string, record: string | undefined, lists: Lists, inherited
   return found
 }
 
-/** A file has been turned into UTF-8 already, but a message says for itself what it is in. */
+/** A file has already been turned into UTF-8, but a Kafka message declares its own encoding. */
 function textOfMessage(bytes: Buffer): string {
   const { encoding = declaredEncoding(bytes) ?? 'utf-8', markBytes = 0 } = detectEncoding(bytes) ?? {}
   if (encoding === 'utf-8') return readUtf8(bytes, markBytes, bytes.length)

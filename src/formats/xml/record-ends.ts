@@ -7,7 +7,7 @@ export interface Stop {
   isEnd: boolean
 }
 
-/** Finds where records end. A broken one ends at its own closing tag, or else where the next one starts or its parent ends. */
+/** Finds where records end. A broken record ends at its own closing tag, or else where the next record starts or its parent ends. */
 export class RecordEnds {
   private lastName: string | undefined
   /**
@@ -45,7 +45,7 @@ export class RecordEnds {
       .filter(each => each !== first && each.start < doubtfulFrom)
       .map(each => tags.offset + each.start)
       .reverse()
-    // If a record seems to be inside it, that is more likely the next one, and this one was never closed.
+    // If this record seems to hold another record, that is more likely the next record, and this record was never closed.
     return recover(tag && !holdsRecord ? tag.start : first.end)
   }
 

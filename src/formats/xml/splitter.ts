@@ -1,5 +1,5 @@
 import { MAX_DEPTH, MAX_RECORD_BYTES, MIB, RECORD_TOO_LARGE, TOO_DEEP } from '../../common/limits.js'
-import type { FileLayout } from '../../model/chunk.js'
+import type { FileLayout } from '../../model/origin.js'
 import { countLines } from '../reading/lines.js'
 import type { Splitter } from '../reading/splitter.js'
 import { type Rows, UnreadableFile } from '../reading/splitter.js'
@@ -8,7 +8,7 @@ import { namespacesWithin } from './namespaces.js'
 import { RecordEnds } from './record-ends.js'
 import { type Section, Tags } from './tags.js'
 
-/** Cuts an XML file into records, each of which a worker parses alone. After a broken one, it finds the start of the next. */
+/** Cuts an XML file into records, each of which a worker parses alone. After a broken record, it finds the start of the next. */
 
 /** What lies between records is held up to this size, in case it turns out to be a record that has lost its first tag. */
 const MAX_GAP_BYTES = MIB
@@ -17,11 +17,11 @@ const MAX_AWAITED_TAG_BYTES = 1024
 
 interface Ancestor {
   name: string
-  /** The namespaces in force within it, as JSON. */
+  /** The namespaces in force within the element, as JSON. */
   namespaces: string | undefined
 }
 
-/** What is too large to keep, while the rest of it goes by: a record, a section, or a section in a record. */
+/** Something too large to keep, which is skipped as it goes by: a record, a section, or a section in a record. */
 interface Discarding {
   record?: string
   section?: Section

@@ -1,7 +1,7 @@
 /** Finds the tags in XML's bytes. It checks almost nothing, so that it can go on after a broken record. */
 
 export interface Tag {
-  /** `other` is a section or a declaration. A `broken` one ends before the next `<`. */
+  /** `other` is a section or a declaration. A `broken` tag ends before the next `<`. */
   kind: 'open' | 'close' | 'empty' | 'other' | 'broken'
   name: string
   start: number
@@ -23,7 +23,7 @@ const SECTIONS: Section[] = [
 const DOCTYPE = '<!DOCTYPE'
 const [LESS, GREATER, SLASH, QUOTE, APOSTROPHE, BANG, QUESTION, OPEN_SUBSET, CLOSE_SUBSET] = Buffer.from('<>/"\'!?[]')
 
-/** The tags of one file, whose bytes are shown to it a stretch at a time. */
+/** Finds the tags of one file, whose bytes arrive a stretch at a time. */
 export class Tags {
   bytes: Buffer = Buffer.alloc(0)
   /** The place of `bytes` in the file. */
@@ -45,14 +45,10 @@ export class Tags {
     for (let quote = 0; at < bytes.length; at++) {
       const byte = bytes[at]
       if (byte === LESS) return { kind: 'broken', name: closes ? '' : name, start, end: at }
-      if (byte === QUOTE || byte === APOSTROPHE) quote = quote === 0 ? byte : quote === byte ? 0 : quote
+      if (quote === 0 && (byte === QUOTE || byte === APOSTROPHE)) quote = byte
+      else if (byte === quote) quote = 0
       else if (byte === GREATER && quote === 0)
-        return {
-          kind: name === '' ? 'broken' : closes ? 'close' : bytes[at - 1] === SLASH ? 'empty' : 'open',
-          name,
-          start,
-          end: at + 1,
-        }
+        return { kind: kindOfTag(name, closes, bytes[at - 1] === SLASH), name, start, end: at + 1 }
     }
     return undefined
   }
@@ -109,3 +105,9 @@ export class Tags {
 
 const other = (start: number, end: number | undefined): Tag | undefined =>
   end === undefined ? undefined : { kind: 'other', name: '', start, end }
+
+function kindOfTag(name: string, startsWithSlash: boolean, endsWithSlash: boolean): Tag['kind'] {
+  if (name === '') return 'broken'
+  if (startsWithSlash) return 'close'
+  return endsWithSlash ? 'empty' : 'open'
+}

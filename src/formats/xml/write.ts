@@ -41,12 +41,16 @@ function checkName(name: string, prefixes: string[]): void {
     throw new Mismatch(`has a prefix that no "@xmlns:${prefix}" field declares`)
 }
 
+function describeUnwritable(value: unknown): string | undefined {
+  if (value === null || value === undefined) return 'null'
+  if (Array.isArray(value)) return 'a list with no name of its own'
+  return isOpaque(value) ? `a ${value.constructor.name}` : undefined
+}
+
 /** A field that is null is left out. */
 function element(name: string, value: unknown, above: string[], depth: number): string {
-  if (isOpaque(value) || value === null || value === undefined || Array.isArray(value))
-    throw new Mismatch(
-      `is ${Array.isArray(value) ? 'a list with no name of its own' : value ? `a ${value.constructor.name}` : 'null'}, which XML cannot hold`,
-    )
+  const unwritable = describeUnwritable(value)
+  if (unwritable) throw new Mismatch(`is ${unwritable}, which XML cannot hold`)
   const fields = hasFields(value)
     ? Object.entries(value).filter(([, field]) => field !== null && field !== undefined)
     : []
@@ -60,12 +64,10 @@ function element(name: string, value: unknown, above: string[], depth: number): 
     const child = (item: unknown, below: number): string => element(key, item, prefixes, below)
     const write = (_: unknown, below: number): void => {
       if (key[0] !== '@') {
-        const items =
-          key === '#text'
-            ? [asContent(field)]
-            : Array.isArray(field)
-              ? Array.from(field, (item, at) => within(at, child, item, below) as string)
-              : [child(field, below)]
+        let items: string[]
+        if (key === '#text') items = [asContent(field)]
+        else if (Array.isArray(field)) items = Array.from(field, (item, at) => within(at, child, item, below) as string)
+        else items = [child(field, below)]
         if (written) written.set(key, items)
         else for (const item of items) content += item
       } else {
@@ -93,7 +95,8 @@ export function xmlEncoder({ record, root }: { record?: string; root?: string },
       const was: Partial<Element> = (isText ? ofText : (value as { [ELEMENT]?: Element } | null)?.[ELEMENT]) ?? {}
       try {
         const text = element(record ?? was.name ?? 'record', withNamespaces(value, was), ['xml', 'xmlns'], 0)
-        out.text(toFile ? `${text}\n` : root ? `<${root}>${text}</${root}>` : text)
+        if (toFile) out.text(`${text}\n`)
+        else out.text(root ? `<${root}>${text}</${root}>` : text)
       } catch (error) {
         throw error instanceof Mismatch ? new BadData(String(error)) : error
       }

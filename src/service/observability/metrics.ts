@@ -18,10 +18,21 @@ export const METRICS = {
   records_out_total: { kind: 'counter', labels: ['sink'], help: 'Results committed to each sink.' },
   records_skipped_total: { kind: 'counter', help: 'Input records outside the time range, and dropped tombstones.' },
   dead_letters_total: { kind: 'counter', labels: ['step', 'code'], help: 'Committed dead letters.' },
+  source_records_total: {
+    kind: 'counter',
+    labels: ['source'],
+    help: 'Committed input records, by the name of their source.',
+  },
+  graph_edges: {
+    kind: 'gauge',
+    labels: ['from', 'to'],
+    help: 'The pipeline’s graph: how many edges lead from a source or a step to a step, or to `sink` for the sinks.',
+  },
+  step_inputs_total: { kind: 'counter', labels: ['step'], help: 'Records that have entered a step.' },
   step_records_total: {
     kind: 'counter',
     labels: ['step', 'outcome'],
-    help: 'Records by what a step did with them: out, rejected, dropped, merged, consumed or failed.',
+    help: 'Records by what a step did with them: out, rejected, dropped, merged, consumed, withdrawn or failed.',
   },
   step_seconds_total: {
     kind: 'counter',
@@ -165,10 +176,7 @@ export class Metrics {
 
   private create(name: string, { kind, help, labels = [], buckets }: Definition): Instrument {
     const options = { name, help, labelNames: labels, registers: [this.registry] }
-    return kind === 'counter'
-      ? new Counter(options)
-      : kind === 'gauge'
-        ? new Gauge(options)
-        : new Histogram({ ...options, ...(buckets && { buckets }) })
+    if (kind === 'histogram') return new Histogram({ ...options, ...(buckets && { buckets }) })
+    return kind === 'counter' ? new Counter(options) : new Gauge(options)
   }
 }

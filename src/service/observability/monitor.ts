@@ -2,11 +2,13 @@ import type { Logger } from 'pino'
 import type { RecordSpan } from '../../common/network/trace-context.js'
 import { listed } from '../../common/text/lists.js'
 import { systemClock } from '../../common/time/clock.js'
-import { isBounded, type Plan, stepsOf } from '../../config/plan/plan.js'
+import { namedEdgesOf } from '../../config/plan/lines.js'
+import { isBounded, type Plan, sourceStagesOf, stepsOf } from '../../config/plan/plan.js'
 import type { Log } from '../../core/engine/context.js'
 import type { InputPartition } from '../../model/chunk.js'
+import type { TaskId } from '../../model/origin.js'
 import { type Piece, STEP_OUTCOMES } from '../../model/piece.js'
-import type { Reporter, TaskId } from '../../model/ports.js'
+import type { Reporter } from '../../model/ports.js'
 import type { TaskTime } from '../../model/time.js'
 import { DeadLetterLog } from './dead-letter-log.js'
 import { Metrics } from './metrics.js'
@@ -56,6 +58,8 @@ export class Monitor implements Reporter {
     const { own } = this.metrics
     own.workers.set(plan.workers)
     for (const { name } of plan.sinks) own.records_out_total.inc({ sink: name }, 0)
+    for (const { name } of sourceStagesOf(plan)) own.source_records_total.inc({ source: name }, 0)
+    for (const { from, to } of namedEdgesOf(plan.graph)) own.graph_edges.inc({ from, to })
     for (const outcome of ['committed', 'aborted', 'unknown']) own.transactions_total.inc({ outcome }, 0)
     for (const code of ['transform_timeout', 'worker_crashed']) own.worker_restarts_total.inc({ code }, 0)
     for (const step of this.runTotals.steps.keys())
@@ -211,10 +215,12 @@ export class Monitor implements Reporter {
     own.bytes_in_total.inc(bytesIn)
     own.bytes_out_total.inc(bytesOut)
     if (Number.isFinite(oldest)) own.record_age_seconds.observe(Math.max(0, this.clock.now() - oldest) / 1000)
+    for (const [source, count] of added.sources) if (count > 0) own.source_records_total.inc({ source }, count)
     for (const [step, count] of added.late) own.late_records_total.inc({ step }, count)
     for (const [sink, count] of added.sinks) own.records_out_total.inc({ sink }, count)
     for (const { step, code, count } of added.deadLetters.values()) own.dead_letters_total.inc({ step, code }, count)
     for (const [step, counts] of added.steps) {
+      own.step_inputs_total.inc({ step }, counts.in)
       own.step_seconds_total.inc({ step }, counts.seconds)
       for (const outcome of STEP_OUTCOMES)
         if (counts[outcome] > 0) own.step_records_total.inc({ step, outcome }, counts[outcome])
@@ -226,7 +232,7 @@ export class Monitor implements Reporter {
     const { own } = this.metrics
     own.ready.set(this.unreadiness.length === 0 ? 1 : 0)
     own.watermark_seconds.reset()
-    for (const { name: stage, watermark, entries, parked } of this.taskTimes.standings()) {
+    for (const { name: stage, watermark, entries, parked } of this.taskTimes.summaries()) {
       if (watermark !== undefined) own.watermark_seconds.set({ stage }, watermark / 1000)
       for (const [step, count] of Object.entries(entries)) own.state_entries.set({ step }, count)
       for (const [step, count] of Object.entries(parked)) own.parked_records.set({ step }, count)

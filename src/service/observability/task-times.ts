@@ -1,5 +1,9 @@
-import type { Plan, Stage } from '../../config/plan/plan.js'
-import type { TaskId } from '../../model/ports.js'
+import { stepNodesOf, stepsAfter } from '../../config/plan/graph.js'
+import type { Plan } from '../../config/plan/plan.js'
+import { mainTimeOf } from '../../config/plan/plan.js'
+import type { Stage } from '../../config/plan/stage.js'
+import { readsSource, stepsIn } from '../../config/plan/stage.js'
+import type { TaskId } from '../../model/origin.js'
 import { NEVER, type TaskTime } from '../../model/time.js'
 import type { StepPlan } from '../../steps/contract/kind.js'
 
@@ -9,11 +13,11 @@ const LONG_WAIT_MS = 60_000
 const waitsForWatermark = (step: StepPlan): boolean => step.groups?.makesResults === true || step.timers === 'event'
 
 /** One stage, over this replica's tasks. */
-export interface StageStanding {
+export interface StageSummary {
   name: string
-  /** The least of them. Unset if there is none yet. */
+  /** The least of the tasks' watermarks. Unset if there is none yet. */
   watermark?: number
-  /** The source partition that holds it back. */
+  /** The source partition that holds the watermark back. */
   holder?: string
   isIdle: boolean
   entries: Record<string, number>
@@ -36,8 +40,10 @@ export class TaskTimes {
     else this.stages[stage].delete(partition)
   }
 
-  standings(): StageStanding[] {
-    return this.plan.stages.map(({ name, index, steps }) => {
+  summaries(): StageSummary[] {
+    return this.plan.stages.map(stage => {
+      const { name, index } = stage
+      const steps = stepsIn(stage)
       const times = [...this.stages[index].values()].sort((a, b) => a.watermark - b.watermark)
       const total = (kind: 'entries' | 'parked', has: typeof steps): Record<string, number> =>
         Object.fromEntries(
@@ -46,11 +52,11 @@ export class TaskTimes {
       return {
         name,
         watermark: times.find(time => time.watermark > NEVER)?.watermark,
-        holder: times[0]?.holder,
+        holder: times[0]?.slowestPartition,
         isIdle: times.length > 0 && times.every(time => time.isIdle),
         entries: total(
           'entries',
-          steps.filter(step => step.stateShape),
+          steps.filter(step => step.stateSettings),
         ),
         parked: total(
           'parked',
@@ -63,16 +69,15 @@ export class TaskTimes {
   /** What waits for a watermark that is not moving, and what for. */
   warnings(nowMs: number): string[] {
     const { stages } = this.plan
-    if (!stages[0].time) return []
-    const feedsWaiting = ({ next }: Stage): boolean => {
-      const after = next && stages[next.stage]
-      return after !== undefined && (after.steps.some(waitsForWatermark) || feedsWaiting(after))
-    }
+    if (!mainTimeOf(this.plan)) return []
+    const { graph } = this.plan
+    const feedsWaiting = (step: StepPlan): boolean =>
+      stepNodesOf(graph).some(node => node.step === step && stepsAfter(graph, node.id).some(waitsForWatermark))
     return stages.flatMap(stage => {
       const tasks = [...this.stages[stage.index].values()]
-      // A clock timer needs no watermark, but the next stage waits for its results, whose time is the watermark.
-      return stage.steps
-        .filter(step => waitsForWatermark(step) || (step.timers && feedsWaiting(stage)))
+      // A clock timer needs no watermark, but a later stage waits for the timer's results, whose time is the watermark.
+      return stepsIn(stage)
+        .filter(step => waitsForWatermark(step) || (step.timers && feedsWaiting(step)))
         .flatMap(step => {
           const waiting = tasks.filter(time => time.entries[step.name] > 0)
           const stillMs = this.stillFor(step.name, waiting, nowMs)
@@ -91,14 +96,14 @@ export class TaskTimes {
   private explain(
     stage: Stage,
     step: string,
-    { isIdle, holder, tasks }: TaskTime,
+    { isIdle, slowestPartition: holder, tasks }: TaskTime,
     stillMs: number,
   ): string | undefined {
     const advice = 'To advance it with the wall clock, set source.time.whenIdle to advance.'
     if (!isIdle && holder && stillMs >= LONG_WAIT_MS)
       return `the step "${step}" is waiting for ${holder}, which holds its watermark back. A partition does so until it has newer records, or has been read to its end and had nothing new for time.idleAfter.`
-    if (!isIdle || this.plan.stages[0].time?.whenIdle !== 'wait') return undefined
-    if (!stage.repartition && tasks > 1)
+    if (!isIdle || mainTimeOf(this.plan)?.whenIdle !== 'wait') return undefined
+    if (readsSource(stage) && tasks > 1)
       return `the timers of the step "${step}" on ${holder} wait for newer records there to move event time, since that partition is idle. Later windows and joins wait for those timers. To go by all partitions, put a repartition step before it. ${advice}`
     return `all partitions that feed the step "${step}" are idle, so its watermark cannot advance until newer records arrive. Later windows and joins wait for its results. ${advice}`
   }

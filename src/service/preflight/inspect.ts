@@ -19,14 +19,15 @@ import { checkpointOf, hasCheckpoint, outputDirectories, transactionalIdOf } fro
 export const clusterOf = (plan: Plan, reporter?: Pick<Reporter, 'warn'>, connect?: Connect): Cluster | undefined =>
   usesKafka(plan) ? new Cluster(plan.settings.kafka, message => reporter?.warn(message), connect) : undefined
 
+/** Gives the plan with the topics that its patterns match. */
 export async function inspectCluster(
   cluster: Cluster,
-  plan: Plan,
+  given: Plan,
   reporter: Reporter,
   signal: AbortSignal,
   purpose: Purpose,
-): Promise<void> {
-  await matchTopics(cluster, plan)
+): Promise<Plan> {
+  const plan = await matchTopics(cluster, given)
   if (isBounded(plan) && unmatchedPatterns(plan).length > 0) throw new Invalid(unmatchedPatterns(plan))
   for (const { message } of unmatchedPatterns(plan)) reporter.warn(message)
   if (plan.range && hasOwnChangelogs(plan)) {
@@ -39,6 +40,7 @@ export async function inspectCluster(
     transactionalIdOf(consumerGroupOf(plan)),
     purpose,
   )
+  return plan
 }
 
 export async function inspectFiles(plan: Plan): Promise<void> {
@@ -49,7 +51,7 @@ export async function inspectFiles(plan: Plan): Promise<void> {
   const times = Object.values(stored?.tasks ?? {}).flatMap(task => task.time ?? [])
   const change =
     stored &&
-    (await findChange(plan, stored.shape, async step => ({
+    (await findChange(plan, stored.digests, async step => ({
       times,
       hasUnread: stored.segments.some(each => each.stage === step),
     })))
@@ -58,7 +60,7 @@ export async function inspectFiles(plan: Plan): Promise<void> {
     const { directory, pattern } = sourceOf(plan, stage)
     if (!directory) continue
     await listFiles(directory, pattern).catch((error: Error) => {
-      throw new Invalid([{ where: stage.directoryWhere, message: error.message }])
+      throw new Invalid([{ where: stage.head.directoryWhere, message: error.message }])
     })
   }
 }

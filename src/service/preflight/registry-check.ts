@@ -1,36 +1,11 @@
 import { BadData, checkAll, Invalid } from '../../common/errors.js'
 import type { Plan } from '../../config/plan/plan.js'
+import { waysOf } from '../../config/plan/ways.js'
 import { keyWritingOf, languageOf, loadSchema, openRegistry, usesRegistry, type Writing } from '../../formats/kinds.js'
 import { latestOf, subjectOf } from '../../formats/registry/encoder.js'
 import type { FramedSchema } from '../../formats/registry/framing.js'
 import type { SchemaLanguage } from '../../formats/schema.js'
 import { isIn } from '../../formats/schema.js'
-import { DEFAULT_SINK } from '../../model/piece.js'
-import type { StepPlan } from '../../steps/contract/kind.js'
-
-interface Way {
-  sink: string
-  schema: string | undefined
-}
-
-/** Each pair of sink and `outputSchema` that a record can end up with, as far as the file shows. */
-function waysThrough(steps: StepPlan[], start: Way[]): Way[] {
-  let ways = start
-  for (const step of steps) {
-    const before = ways
-    if (step.branches)
-      ways = [
-        ...step.branches.flatMap(branch => waysThrough(branch.steps, before)),
-        ...(step.branches.at(-1)?.when ? before : []),
-      ]
-    ways = ways.map(way => ({
-      sink: step.sink ?? way.sink,
-      schema: step.outputSchema ?? way.schema,
-    }))
-    ways = [...new Map(ways.map(way => [`${way.sink} ${way.schema}`, way])).values()]
-  }
-  return ways
-}
 
 /**
  * Throws Invalid if the registry refuses us, or would refuse a schema that is known in advance. It registers nothing.
@@ -40,10 +15,7 @@ export async function checkRegistry(plan: Plan, purpose: 'run' | 'check'): Promi
   const registry = await openRegistry(plan.registry)
   if (!registry) return
   await registry.probe()
-  const ways = waysThrough(
-    plan.stages.flatMap(stage => stage.steps),
-    [{ sink: DEFAULT_SINK, schema: undefined }],
-  )
+  const ways = waysOf(plan)
   const judge = async (sink: Writing, text: string | undefined): Promise<unknown> => {
     if (!usesRegistry(sink)) return undefined
     const schema = await loadSchema(text)
@@ -75,8 +47,14 @@ export async function checkRegistry(plan: Plan, purpose: 'run' | 'check'): Promi
     plan.sinks
       .filter(sink => sink.topic)
       .flatMap(sink => {
-        const schemas = sink.schema ? [sink.schema] : ways.filter(way => way.sink === sink.name).map(way => way.schema)
-        const values = schemas.map(schema => check(sink, schema))
+        const schemas = sink.schema
+          ? [sink.schema]
+          : new Set(
+              ways
+                .filter(way => way.sink === sink.name)
+                .map(way => way.steps.findLast(step => step.outputSchema)?.outputSchema),
+            )
+        const values = Array.from(schemas, schema => check(sink, schema))
         return [...values, check(keyWritingOf(sink), sink.keySchema)]
       }),
   )

@@ -1,10 +1,11 @@
 import type { Logger } from 'pino'
 import type { Summary } from '../../api/types.js'
 import { checkAll, DiskFull, Fatal, Invalid, messageOf, Outage } from '../../common/errors.js'
+import type { Sampling } from '../../common/network/trace-context.js'
 import type { Clock } from '../../common/time/clock.js'
 import { retryOutages, sharedAbort, unlessAborted } from '../../common/time/waiting.js'
-import { warningsOf } from '../../config/plan/analysis.js'
 import { consumerGroupOf, isBounded, type Plan } from '../../config/plan/plan.js'
+import { warningsOf } from '../../config/plan/warnings.js'
 import type { Connect } from '../../connectors/kafka/client/cluster.js'
 import { type Delivery, Loop, type RunOutcome } from '../../core/tasks/loop.js'
 import type { StatePartitions } from '../../core/tasks/state-partitions.js'
@@ -51,12 +52,13 @@ export class Run {
 
   /** Throws Invalid or Fatal. */
   async execute(): Promise<RunOutcome> {
-    const { plan, monitor, options, ending } = this
+    const { monitor, options, ending } = this
     const { startRunner, openStore } = options
     const stop = (): void => ending.abort(new Outage('the run was stopped'))
     if (this.stopping.aborted) return 'stopped'
     this.stopping.addEventListener('abort', stop)
     const tracing = await this.startTracing()
+    const plan = tracing ? { ...this.plan, traces: tracing.sampling } : this.plan
     const runtime = await Runtime.create(plan, monitor, {
       bounded: this.isBounded,
       startRunner,
@@ -86,7 +88,7 @@ export class Run {
       await wiring?.close()
       await runtime.close(this.doomed ? undefined : { outcome, totals: monitor.runTotals.totals })
       stopServing?.()
-      await tracing?.close()
+      await tracing?.exporter.close()
     }
     return outcome
   }
@@ -106,16 +108,15 @@ export class Run {
     return result
   }
 
-  private async startTracing(): Promise<Tracing | undefined> {
+  private async startTracing(): Promise<{ exporter: Tracing; sampling: Sampling } | undefined> {
     const { plan, monitor } = this
     const warn = (message: string): void => monitor.warn(message)
     const settings = traceSettingsIn(process.env, warn)
     if (!settings) return undefined
     const { Tracing } = await import('../observability/tracing.js')
     const tracing = await Tracing.start(settings, plan.settings.name, consumerGroupOf(plan), warn)
-    plan.traces = settings.sampling
     monitor.onSpan = span => tracing.add(span)
-    return tracing
+    return { exporter: tracing, sampling: settings.sampling }
   }
 
   private async prepare({ datasets, pool }: Runtime, wiring: Wiring): Promise<void> {
@@ -150,10 +151,11 @@ export class Run {
       return outcome
     } finally {
       const deadline = AbortSignal.timeout(LAST_FLUSH_MS)
-      for (const sink of outcome === 'finished' ? [] : delivery.sinks)
-        await sink
-          .flush(deadline)
-          .catch(error => monitor.warn(`could not tidy up after the last commit: ${messageOf(error)}`))
+      if (outcome !== 'finished')
+        for (const sink of delivery.sinks)
+          await sink
+            .flush(deadline)
+            .catch(error => monitor.warn(`could not tidy up after the last commit: ${messageOf(error)}`))
       await delivery.source.close()
     }
   }

@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { shortPath } from '../../common/host/paths.js'
 import { consumerGroupOf, hasState, needsStore, type Plan, stepsOf } from '../../config/plan/plan.js'
 import { tryLock, writing } from '../../connectors/files/disk.js'
-import { discardUnlessSealed } from '../../core/state/manifest.js'
+import { discardUntrustedStore } from '../../core/state/manifest.js'
 import { claimStore, type StorePlace } from '../../core/state/store-files.js'
 import type { Reporter } from '../../model/ports.js'
 import { lastingId } from '../wiring/names.js'
@@ -62,7 +62,7 @@ function keep(parent: string, plan: Plan, reporter: Pick<Reporter, 'warn'>): Scr
     mkdirSync(path, { recursive: true })
     const unlock = tryLock(join(path, LOCK))
     if (!unlock) continue
-    const fault = discardUnlessSealed(path, layout)
+    const fault = discardUntrustedStore(path, layout)
     if (fault)
       reporter.warn(
         `the state in ${shortPath(path)} is thrown away, since ${fault}. It will be rebuilt from the changelogs.`,

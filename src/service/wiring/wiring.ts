@@ -7,11 +7,14 @@ import {
   inputTopicsOf,
   isBounded,
   type Plan,
-  type Stage,
   sourceOf,
   sourceStagesOf,
+  withSources,
 } from '../../config/plan/plan.js'
-import { digestOfStages, shapeOf } from '../../config/plan/state-digests.js'
+import type { Stage } from '../../config/plan/stage.js'
+import { readsSource } from '../../config/plan/stage.js'
+import { digestOfStages, stateDigestsOf } from '../../config/plan/state-digests.js'
+import type { SourceSettings } from '../../config/schema.js'
 import { Checkpoint, findAbandoned } from '../../connectors/files/checkpoint.js'
 import { FileSource, type FileSourceParts } from '../../connectors/files/source.js'
 import { Spool } from '../../connectors/files/spool.js'
@@ -34,7 +37,7 @@ import type { TopicSourceParts } from '../../connectors/kafka/source/session.js'
 import { TopicSource } from '../../connectors/kafka/source/source.js'
 import { Changelogs } from '../../connectors/kafka/state/changelogs.js'
 import { StateCheck } from '../../connectors/kafka/state/state-check.js'
-import { involvedIn } from '../../connectors/kafka/state/topic-id-check.js'
+import { topicsOfStage } from '../../connectors/kafka/state/topic-id-check.js'
 import type { Delivery } from '../../core/tasks/loop.js'
 import type { StatePartitions } from '../../core/tasks/state-partitions.js'
 import type { Source } from '../../model/ports.js'
@@ -49,8 +52,9 @@ export class Wiring {
   protected readonly followsInputs: boolean = true
   protected readonly cleanups: (() => unknown)[] = []
 
+  /** `plan` is replaced by another copy whenever its sources' patterns match other topics. */
   constructor(
-    protected readonly plan: Plan,
+    protected plan: Plan,
     protected readonly monitor: Monitor,
     protected readonly state: StatePartitions,
     connect?: Connect,
@@ -59,12 +63,12 @@ export class Wiring {
   }
 
   async inspect(signal: AbortSignal, purpose: Purpose = isBounded(this.plan) ? 'occasional' : 'steady'): Promise<void> {
-    const { cluster, plan, monitor } = this
+    const { cluster, monitor } = this
     if (!cluster) return
-    if (!isBounded(plan) && this.followsInputs) await this.awaitMatches(cluster, signal)
-    await inspectCluster(cluster, plan, monitor, signal, purpose)
-    if (await ensureInternalTopics(cluster, plan, monitor, signal))
-      await inspectCluster(cluster, plan, monitor, signal, purpose)
+    if (!isBounded(this.plan) && this.followsInputs) await this.awaitMatches(cluster, signal)
+    this.plan = await inspectCluster(cluster, this.plan, monitor, signal, purpose)
+    if (await ensureInternalTopics(cluster, this.plan, monitor, signal))
+      this.plan = await inspectCluster(cluster, this.plan, monitor, signal, purpose)
   }
 
   inspectFiles(): Promise<void> {
@@ -78,7 +82,8 @@ export class Wiring {
     const transactions = this.transactions(transactionalIdOf(groupId))
     const advice = topics ? 'Replicas that share a directory each need a MILLRACE_INSTANCE_ID.' : 'Wait for it to end.'
     const checkpoint = hasCheckpoint(plan) ? await this.lock(checkpointOf(plan), advice) : undefined
-    for (const path of topics && checkpoint ? await findAbandoned(checkpoint.path, `.${groupId}.`) : [])
+    const abandoned = topics && checkpoint ? await findAbandoned(checkpoint.path, `.${groupId}.`) : []
+    for (const path of abandoned)
       this.monitor.warn(
         `a replica that is not running has committed output that is still hidden. To finish those files, start one with the MILLRACE_INSTANCE_ID in the name of ${shortPath(path)}.`,
       )
@@ -120,11 +125,11 @@ export class Wiring {
 
   protected transactions(transactionalId: string): Transactions | undefined {
     const written = this.plan.topicUses.filter(use => use.role !== 'source')
-    const { cluster, plan } = this
+    const { cluster } = this
     return (
       cluster &&
       new Transactions(cluster, transactionalId, [...new Set(written.map(use => use.topic))], () =>
-        routedTopics(cluster, plan),
+        routedTopics(cluster, this.plan),
       )
     )
   }
@@ -153,13 +158,14 @@ export class Wiring {
 
   private async awaitMatches(cluster: Cluster, signal: AbortSignal): Promise<void> {
     for (; ; await sleep(1000, signal)) {
-      await matchTopics(cluster, this.plan)
+      this.plan = await matchTopics(cluster, this.plan)
       const [problem] = unmatchedPatterns(this.plan)
       if (!problem) return this.monitor.recovered('topics')
       this.monitor.trouble('topics', `${problem.message} Waiting for one.`)
       // All that is in the first topic will have come after the start.
-      for (const source of [this.plan.settings.source, ...Object.values(this.plan.settings.sources)])
-        if (source.start === 'latest' && source.topics?.length === 0) source.start = 'earliest'
+      this.plan = withSources(this.plan, source =>
+        source.start === 'latest' && source.topics?.length === 0 ? { ...source, start: 'earliest' } : source,
+      )
     }
   }
 
@@ -171,7 +177,9 @@ export class Wiring {
   }
 
   private async rematch(): Promise<boolean> {
-    const hasChanged = await matchTopics(this.cluster as Cluster, this.plan)
+    const before = this.plan
+    this.plan = await matchTopics(this.cluster as Cluster, before)
+    const hasChanged = this.plan !== before
     if (hasChanged) this.monitor.info('the source’s topics have changed', { topics: this.inputTopics })
     return hasChanged
   }
@@ -185,7 +193,7 @@ export class Wiring {
     return !leaveOnStop && lastingId() !== undefined && !isBounded(this.plan)
   }
 
-  /** Of all the stages. */
+  /** The topics that any stage reads. */
   protected get inputTopics(): string[] {
     return this.plan.stages.flatMap(stage => inputTopicsOf(this.plan, stage))
   }
@@ -201,31 +209,31 @@ export class Wiring {
     const groupId = consumerGroupOf(plan)
     const timeOr = <Word>(text: string, ...words: Word[]): Word | number =>
       words.find(word => word === text) ?? Date.parse(text)
-    const sources = stages.filter(stage => !stage.repartition).map(stage => sourceOf(plan, stage))
+    const sources = (): SourceSettings[] => stages.filter(readsSource).map(stage => sourceOf(this.plan, stage))
     const extent: Extent = {
       groupId,
       get topics() {
-        return sources.flatMap(source => source.topics ?? [])
+        return sources().flatMap(source => source.topics ?? [])
       },
-      isMatched: topic => sources.some(source => source.topicPattern && source.topics?.includes(topic)),
+      isMatched: topic => sources().some(source => source.topicPattern && source.topics?.includes(topic)),
       startOf: topic =>
         timeOr(
-          sources.find(source => source.topics?.includes(topic))?.start ?? 'earliest',
+          sources().find(source => source.topics?.includes(topic))?.start ?? 'earliest',
           'earliest' as const,
           'latest' as const,
         ),
-      end: end === undefined || sources.length === 0 ? undefined : timeOr(end, 'latest' as const),
+      end: end === undefined || sources().length === 0 ? undefined : timeOr(end, 'latest' as const),
     }
-    // A later stage keeps its own part, which is then still known if the source is replaced.
-    const shapes = plan.stages.map(stage => shapeOf(stage.repartition ? { stages: [stage] } : plan))
+    // A later stage stores its own digests, which are then still known if the source is replaced.
+    const digestsByStage = plan.stages.map(stage => stateDigestsOf(readsSource(stage) ? plan : { stages: [stage] }))
     return {
       cluster,
       transactions,
       reporter,
       extent,
       onMissingOffset,
-      stages: new Map(stages.map(stage => [stage.index, involvedIn(plan, stage, groupId)])),
-      ...(plan.hasTicks && { runs: new Runs(cluster, plan, groupId, reporter), shapes }),
+      stages: () => new Map(stages.map(stage => [stage.index, topicsOfStage(this.plan, stage, groupId)])),
+      ...(plan.hasTicks && { runs: new Runs(cluster, () => this.plan, groupId, reporter), digestsByStage }),
     }
   }
 
@@ -238,10 +246,11 @@ export class Wiring {
   ): Delivery {
     const { plan, monitor: reporter } = this
     const tables = hasState(plan) ? new TableLog(checkpoint, this.state, plan.stages) : undefined
+    const isStaged = plan.hasTicks || directories.length > 1
     const sources = directories
-      .map(parts => new FileSource({ ...parts, checkpoint, reporter, tables: plan.hasTicks ? undefined : tables }))
+      .map(parts => new FileSource({ ...parts, checkpoint, reporter, tables: isStaged ? undefined : tables }))
       .map(source => wrap?.(source) ?? source)
-    if (!plan.hasTicks) return this.deliver(sources[0], transactions, checkpoint, 'files')
+    if (!isStaged) return this.deliver(sources[0], transactions, checkpoint, 'files')
     const stages = new LocalStages({
       plan,
       sources,
@@ -253,7 +262,7 @@ export class Wiring {
     return { ...delivery, sinks: [stages, ...delivery.sinks] }
   }
 
-  /** The other kind of sink commits first. A failure between the two then repeats its output, and never loses it. */
+  /** The other kind of sink commits first. A failure between the two commits then repeats its output, and never loses it. */
   protected deliver(
     source: Source,
     transactions: Transactions | undefined,
@@ -265,7 +274,7 @@ export class Wiring {
     const { cluster, plan } = this
     const following =
       cluster && transactions
-        ? followingPatterns(source, cluster, plan, transactions, this.followsInputs && !isBounded(plan))
+        ? followingPatterns(source, cluster, () => this.plan, transactions, this.followsInputs && !isBounded(plan))
         : source
     return { source: following, sinks, destinations: () => transactions?.destinations ?? new Map() }
   }

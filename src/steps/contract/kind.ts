@@ -6,66 +6,70 @@ import type { Module } from '../../common/host/module.js'
 import type { KeyPath, SettingsSource } from '../../common/settings/source.js'
 import type { Edit } from '../../formats/types/edits.js'
 import type { TaskTime } from '../../model/time.js'
-import type { LatePolicy } from '../grouping/lateness.js'
 import type { Expression } from '../runtime/expression.js'
 import type { Rules } from '../runtime/outcome.js'
 import type { SqlDataset } from '../sql/database.js'
 import type { Step } from './row.js'
-import type { StepState } from './state.js'
+import type { Layout, StateOf } from './state.js'
 
 type Path = readonly string[]
 
 /** What the rest of Millrace may know of a step, whatever its kind. */
 export interface StepFacts {
-  /** What it is named if the user does not say. Default: its kind. */
+  /** The step's name if the user gives none. Default: its kind. */
   defaultName?: string
-  /** The user's code that it runs, with a context. */
+  /** The user's code that the step runs, with a context. */
   module?: Module
-  /** Tells which of its errors are outages. */
+  /** Tells which of the module's errors are outages. */
   outageWhen?: Expression
-  branches?: { when?: Expression; steps: StepPlan[] }[]
-  /** The sink that it sends records to. */
+  /** For a route: the ways that a record can take, of which each record takes one. */
+  arms?: { when?: Expression; steps: StepPlan[] }[]
+  /** For a branch: the steps that get a copy of each record, and the name by which a merge or a join can read their results. */
+  branch?: { steps: StepPlan[]; stream: string | undefined }
+  /** For a merge or a join: the name of the other stream that the step reads, and where the file names that stream. */
+  reads?: { stream: string; side: number; where: string }
+  /** The sink that the step sends records to. */
   sink?: string
-  /** The paths that it must keep from the output. */
+  /** The paths that the step must keep from the output. */
   hides?: Path[]
-  /** The only fields that it can make. Unset if it can make any. */
+  /** The only fields that the step can make. Unset if it can make any. */
   makes?: Path[]
-  /** What it does to the fields, if a schema can follow that. */
+  /** What the step does to the fields, if a schema can follow that. */
   edits?: Edit[]
-  /** It can give a schema to records that came with none. */
+  /** The step can give a schema to records that came with none. */
   findsSchemas?: boolean
-  /** It runs queries, which need scratch space, and must be interrupted before their thread can end. */
+  /** The step runs queries, which need scratch space, and must be interrupted before their thread can end. */
   runsQueries?: boolean
-  /** Set if it groups by a key, and so starts a stage. */
+  /** Set if the step groups by a key, and so is the head of a stage. */
   groups?: Grouping
-  /** Set if it has state: the settings that cannot change while that state is stored. */
-  stateShape?: unknown[]
+  /** Set if the step has state: the settings that cannot change while that state is stored. */
+  stateSettings?: unknown[]
   needsTime?: boolean
   timers?: 'event' | 'clock'
   retry?: { afterMs: number[]; maxParked: number }
 }
 
 export interface Grouping {
-  /** What decides a record's task, as it is written. */
+  /** What decides a record's task, as the file has it. */
   by: unknown
-  /** It makes the group each record's key. */
+  /** The step makes each record's group its key. */
   setsKey?: boolean
-  /** The second source that it reads. */
-  with?: string
-  /** Its results are new records, which come only when they are due. */
+  /** A record with a null key matches nothing, so any task may take it. */
+  spreadsNullKeys?: boolean
+  /** The step's results are new records, which come only when they are due. */
   makesResults?: boolean
-  /** Its sending half adds records up. */
+  /** The step's sender adds records up before the repartition. */
   combines?: boolean
-  /** How far the watermark that it passes on is behind its own. */
+  /** How far the watermark that the step passes on is behind its own. */
   lagMs?: number
   emitsUpdates?: boolean
-  /** The end of a run does not clear its state, so it must go on waiting for a partition that has ended. */
+  /** The end of a run does not clear the step's state, so the step must go on waiting for a partition that has ended. */
   outlastsRuns?: boolean
-  /** Of its windows, if they are fixed. */
-  span?: [sizeMs: number, everyMs: number, zone: string | undefined]
+  /** Where the step's windows lie, if they are tumbling or hopping. */
+  grid?: [sizeMs: number, everyMs: number, zone: string | undefined]
 }
 
-/** A compiled step, as plain data. Its kind's own part is known only to that kind. */
+/** A compiled step, as plain data. The fields that its kind adds are known only to that kind. */
 export interface StepPlan extends StepFacts {
   kind: string
   name: string
@@ -91,37 +95,35 @@ export interface StepHost {
   datasets: SqlDataset[]
   scratchDirectory: string
   memoryMb: number
-  /** One thing for all the steps of this worker that ask with the same `make`. */
+  /** Gives one object to all the steps of this worker that ask with the same `make`. */
   shared<T>(make: (host: StepHost) => T): T
   /** Has the transformer's last hooks called when the worker stops. */
   manage(transformer: Transformer): void
-  /** For a step that has a `stateShape`. */
-  state(): StepState
+  /** For a step that has `stateSettings`: the running task's part of the step's state. */
+  state<Declared extends Layout>(layout: Declared): StateOf<Declared>
   /** The running task's time. */
   time: () => TaskTime
-  /** For a step that groups: that of the source on its left, 0, or on its right, 1. */
-  latePolicy(side: number): LatePolicy
   build(steps: StepPlan[]): Promise<Step[]>
 }
 
 export interface StepKind<Keys extends z.ZodRawShape = z.ZodRawShape, Own extends object = object> {
   /** The key that makes a step one of this kind. */
   name: string
-  /** Its keys in the pipeline file. `step` is the schema of a whole step, for one that holds others. */
+  /** The kind's keys in the pipeline file. `step` is the schema of a whole step, for a kind that holds other steps. */
   keys(step: z.ZodType<object>): Keys
   /** The keys, below the step, that hold code, expressions or SQL. `*` stands for any one key or index. */
   programText?: string[]
   compile(settings: z.infer<z.ZodObject<Keys>>, compiler: Compiler): Promise<Own & StepFacts>
   /** Throws Invalid if the step cannot start. */
   build(plan: StepPlan & Own, host: StepHost): Promise<Step>
-  /** For a step that groups: its half that ends the stage before. `build` then gives the half that starts its own. */
-  sender?(plan: StepPlan & Own, host: StepHost, side: number): Step
+  /** A step that groups runs in two parts. This gives the sender, which ends an earlier stage, and `build` gives the receiver. */
+  sender?(plan: StepPlan & Own, side: number): Step
 }
 
 export const defineStep = <Keys extends z.ZodRawShape, Own extends object>(
   kind: StepKind<Keys, Own>,
 ): StepKind<Keys, Own> => kind
 
-/** Every step, each before the steps that it holds. */
+/** Some steps, each followed by the steps in its arms if it is a route. */
 export const allSteps = (steps: StepPlan[]): StepPlan[] =>
-  steps.flatMap(step => [step, ...(step.branches ?? []).flatMap(branch => allSteps(branch.steps))])
+  steps.flatMap(step => [step, ...(step.arms ?? []).flatMap(arm => allSteps(arm.steps))])

@@ -37,7 +37,7 @@ const AVRO_TYPES: Record<string, string> = {
   float32: 'float',
   float64: 'double',
 }
-/** What Confluent's converter gives a decimal that has none. */
+/** The precision that Confluent's converter gives a decimal that declares none. */
 const DEFAULT_PRECISION = 64
 
 function annotate({ properties = {}, annotation, name }: AvroType): Fields | undefined {
@@ -47,7 +47,7 @@ function annotate({ properties = {}, annotation, name }: AvroType): Fields | und
     return LOGICAL_TYPES[connectName] ? { logicalType: LOGICAL_TYPES[connectName] } : undefined
   const { scale = 0, 'connect.decimal.precision': precision = DEFAULT_PRECISION } = (properties['connect.parameters'] ??
     {}) as Fields
-  // Oracle's may have a negative scale, which Avro's cannot.
+  // Oracle's decimals may have a negative scale, which Avro's cannot.
   return {
     logicalType: 'decimal',
     precision: Math.max(Number(precision) - Math.min(0, Number(scale)), Number(scale)),
@@ -59,6 +59,14 @@ function annotate({ properties = {}, annotation, name }: AvroType): Fields | und
 export const withLogicalTypes = (row: AvroType): AvroSchema => AvroSchema.derived(definitionOf(row, annotate))
 
 const safeName = (name: string): string => name.replace(/[^\w.]/g, '_').replace(/(^|\.)(?=\d)/g, '$1_')
+
+/** Two different structs may have one name in Connect, but not in Avro. `named` has the fields of each name so far. */
+function recordName(schema: Fields, fieldsJson: string, named: Map<string, string>): string {
+  const base = safeName(String(schema.name ?? 'Value'))
+  let name = base
+  for (let count = 2; named.has(name) && named.get(name) !== fieldsJson; count++) name = `${base}${count}`
+  return name
+}
 
 /** The schema that Connect's JSON carries, as Avro. */
 export function avroOfConnect(top: Fields): AvroType {
@@ -73,12 +81,10 @@ export function avroOfConnect(top: Fields): AvroType {
       throw new BadData(`a column is a map whose keys are ${JSON.stringify(keys)}, and not text`)
     }
     if (kind !== 'struct') return { type: AVRO_TYPES[kind] ?? kind, ...properties }
-    const shape = stringifyJson(schema.fields)
-    const base = safeName(String(schema.name ?? 'Value'))
-    let name = base
-    for (let count = 2; named.has(name) && named.get(name) !== shape; count++) name = `${base}${count}`
+    const fieldsJson = stringifyJson(schema.fields)
+    const name = recordName(schema, fieldsJson, named)
     if (named.has(name)) return name
-    named.set(name, shape)
+    named.set(name, fieldsJson)
     const fields = (schema.fields as Fields[]).map(field => ({
       name: field.field,
       type: optional(field),
@@ -94,6 +100,16 @@ export function avroOfConnect(top: Fields): AvroType {
   }
 }
 
+function reviveDecimal(type: AvroType, value: unknown): unknown {
+  const [bytes, scale] = hasFields(value)
+    ? [value.value, value.scale]
+    : [value, getField(type.properties, ['connect.parameters', 'scale'])]
+  // A Decimal cannot hold NaN or infinity, and "Infinity" would pass for base64.
+  if (isNonFiniteText(bytes)) return bytes
+  if (kindOf(bytes) === 'number' || bytes instanceof Decimal) return new Decimal(bytes as Decimal)
+  return scaled(signedOf(bytesOf(bytes) ?? refuse('a decimal in base64', bytes)), Number(scale ?? 0))
+}
+
 /** A value as it would have been read with its logical types. What has been decoded already stays as it is. */
 export function revive(type: AvroType, value: unknown): unknown {
   if (value === null || value === undefined) return value
@@ -102,17 +118,14 @@ export function revive(type: AvroType, value: unknown): unknown {
     return others.length === 1 ? revive(others[0], value) : value
   }
   const logical = logicalOf(type)
-  if (logical?.kind === 'decimal') {
-    const [bytes, scale] = hasFields(value)
-      ? [value.value, value.scale]
-      : [value, getField(type.properties, ['connect.parameters', 'scale'])]
-    // No Decimal holds these, and "Infinity" would pass for base64.
-    if (isNonFiniteText(bytes)) return bytes
-    if (kindOf(bytes) === 'number' || bytes instanceof Decimal) return new Decimal(bytes as Decimal)
-    return scaled(signedOf(bytesOf(bytes) ?? refuse('a decimal in base64', bytes)), Number(scale ?? 0))
-  }
+  if (logical?.kind === 'decimal') return reviveDecimal(type, value)
   if (logical) return kindOf(value) === 'number' && !isInfiniteTime(value) ? logical.toPlain(integer(value, 64)) : value
   if (type.kind === 'bytes') return bytesOf(value) ?? refuse('bytes or base64', value)
+  return reviveContents(type, value)
+}
+
+/** Revives a list's items, or an object's fields. */
+function reviveContents(type: AvroType, value: unknown): unknown {
   const below = (key: string | number, own: AvroType | undefined, item: unknown): unknown =>
     own ? within(key, each => revive(own, each), item, 0) : item
   if (Array.isArray(value)) return value.map((item, index) => below(index, type.itemsType, item))

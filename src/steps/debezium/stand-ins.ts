@@ -18,10 +18,10 @@ function uuidOf(bytes: Buffer): string {
   return uuidText(hash)
 }
 
-/** For text, for bytes in each of their spellings, for a UUID, and for an hstore as JSON. */
+/** The placeholder as text, as bytes in base64 and in hex, as a UUID, and as an hstore in JSON. */
 const SPELLINGS = [TEXT, BYTES.toString('base64'), BYTES.toString('hex'), uuidOf(BYTES), `{"${TEXT}":"${TEXT}"}`]
 
-/** A list of numbers has one item for each byte of the text. Any other list has it as its one item. */
+/** A list of numbers has one item for each byte of the placeholder. Any other list has the placeholder as its only item. */
 function isUnavailable(value: unknown): boolean {
   if (typeof value === 'string') return value.length >= TEXT.length && SPELLINGS.includes(value)
   if (typeof value !== 'object' || value === null) return false

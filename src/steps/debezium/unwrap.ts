@@ -7,12 +7,12 @@ import type { AvroType } from '../../formats/avro/types.js'
 import { decodeJson } from '../../formats/json/parse.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
 import type { Schema } from '../../formats/schema.js'
+import { editedSchema } from '../../formats/types/edit-history.js'
 import type { Edit } from '../../formats/types/edits.js'
 import { Mismatch } from '../../formats/types/mismatch.js'
 import { withoutNull } from '../../formats/types/value-type.js'
-import type { Step } from '../contract/row.js'
+import type { Pass, Row, Step } from '../contract/row.js'
 import { eachRow } from '../runtime/each-row.js'
-import { editedSchema } from '../runtime/editing.js'
 import { avroOfConnect, revive, withLogicalTypes } from './connect.js'
 import type { Deletes } from './settings.js'
 import { warnOfPlaceholders } from './stand-ins.js'
@@ -22,14 +22,16 @@ import { warnOfPlaceholders } from './stand-ins.js'
 const DELETED = '__deleted'
 const MAX_CONNECT_SCHEMAS = 1000
 
-/** How the rows of one envelope schema are given. */
+/** The schema of the rows inside one envelope schema, and how to decode them. */
 interface Rows {
   schema: Schema | undefined
-  /** Set if their values are to be decoded. */
+  /** Set if the rows' values are to be decoded. */
   type?: AvroType
-  /** The columns of dates and times, or of lists of them. */
+  /** The columns of dates and times, or of lists of those. */
   times?: string[]
 }
+
+type Side = 'before' | 'after'
 
 function timeColumnsOf({ valueType }: Schema): string[] {
   return (valueType.kind === 'record' ? valueType.fields : []).flatMap(({ name, type }) => {
@@ -61,64 +63,95 @@ export function rowsOf(row: Schema | undefined, deletes: Deletes): Rows {
   }
 }
 
-export function unwrapStep(name: string, deletes: Deletes): Step {
-  const ofEnvelope = new WeakMap<Schema, Rows>()
-  const ofConnect = new Map<string, Rows>()
+/** Finds the rows' schema from the envelope's, and remembers it. */
+class RowSchemas {
+  private readonly byEnvelope = new WeakMap<Schema, Rows>()
+  private readonly byConnectJson = new Map<string, Rows>()
 
-  function rowsFor(envelope: Schema | undefined, connect: unknown): Rows {
-    if (hasFields(connect)) {
-      const after = [connect.fields].flat().find(field => getField(field, ['field']) === 'after')
-      if (!hasFields(after) || after.type !== 'struct') return { schema: undefined }
-      const text = stringifyJson(after)
-      if (ofConnect.size >= MAX_CONNECT_SCHEMAS) ofConnect.clear()
-      if (!ofConnect.has(text)) ofConnect.set(text, rowsOf(withLogicalTypes(avroOfConnect(after)), deletes))
-      return ofConnect.get(text) as Rows
-    }
-    if (envelope && !ofEnvelope.has(envelope)) ofEnvelope.set(envelope, rowsOf(envelope.fieldSchema('after'), deletes))
-    return (envelope && ofEnvelope.get(envelope)) ?? { schema: undefined }
+  constructor(private readonly deletes: Deletes) {}
+
+  /** `connect` is the schema that Connect's JSON converter sends beside the payload, if it does. */
+  for({ schema, edits }: Row, connect: unknown): Rows {
+    const envelope = schema && edits ? editedSchema(schema, edits, { retypes: false, widens: false }) : schema
+    if (hasFields(connect)) return this.ofConnect(connect)
+    if (!envelope) return { schema: undefined }
+    if (!this.byEnvelope.has(envelope))
+      this.byEnvelope.set(envelope, rowsOf(envelope.fieldSchema('after'), this.deletes))
+    return this.byEnvelope.get(envelope) as Rows
   }
 
+  private ofConnect(connect: Fields): Rows {
+    const { byConnectJson: known } = this
+    const after = [connect.fields].flat().find(field => getField(field, ['field']) === 'after')
+    if (!hasFields(after) || after.type !== 'struct') return { schema: undefined }
+    const text = stringifyJson(after)
+    if (known.size >= MAX_CONNECT_SCHEMAS) known.clear()
+    if (!known.has(text)) known.set(text, rowsOf(withLogicalTypes(avroOfConnect(after)), this.deletes))
+    return known.get(text) as Rows
+  }
+}
+
+/** Rejects anything but a create, a snapshot's read, an update or a delete. */
+function checkedEvent(event: unknown, isWrapped: boolean): Fields {
+  if (!hasFields(event) || typeof event.op !== 'string') return reject('it is not a change event: it has no "op"')
+  if (['c', 'r', 'u', 'd'].includes(event.op)) return event
+  return reject(
+    `the change event is ${event.op === 't' ? 'a truncate' : 'of another kind'}, which has no row. To leave those out, filter by value${isWrapped ? '.payload' : ''}.op first.`,
+  )
+}
+
+function rowIn(event: Fields, side: Side): Fields {
+  const given = typeof event[side] === 'string' ? documentIn(event[side]) : event[side]
+  return hasFields(given) ? given : reject(`the change event has no row in "${side}"`)
+}
+
+/** Decodes a row's logical types, and warns of the values that are only stand-ins. */
+function decodeRow(given: Fields, side: Side, { type, times = [] }: Rows, pass: Pass): Fields {
+  try {
+    const fields = type ? (revive(type, given) as Fields) : given
+    warnOfPlaceholders(given, fields, message => pass.warn(message))
+    for (const column of times)
+      if (isNumber(fields[column]))
+        pass.warn(
+          `some values of the column "${column}" have no ISO form, as infinity and a time of over 24 hours have none, so they stay the numbers that Debezium sent`,
+        )
+    return fields
+  } catch (error) {
+    if (error instanceof Mismatch) return reject(`the change event does not fit its schema: /${side}${error}`)
+    throw error
+  }
+}
+
+/** Makes the record a tombstone, and says whether to keep it. */
+function unwrapDelete({ record, input }: Row, deletes: Deletes): boolean {
+  if (deletes === 'tombstone' && record.key === null && input && !('file' in input.raw.source))
+    return reject('the delete has no key, so it cannot be a tombstone. Set params.deletes to drop or mark.')
+  record.value = null
+  return deletes === 'tombstone'
+}
+
+/** Connect's JSON converter may wrap the event, to send its schema too. */
+const isWrapper = (value: unknown): value is Fields => hasFields(value) && 'payload' in value && 'schema' in value
+
+export function unwrapStep(name: string, deletes: Deletes): Step {
+  const schemas = new RowSchemas(deletes)
   return eachRow(name, `the step "${name}" takes the whole value apart`, (row, pass) => {
     const { record } = row
-    const { value } = record
-    const isWrapped = hasFields(value) && 'payload' in value && 'schema' in value
-    const event = isWrapped ? value.payload : value
-    if (event === null) {
+    const wrapper = isWrapper(record.value) ? record.value : undefined
+    const payload = wrapper ? wrapper.payload : record.value
+    if (payload === null) {
       record.value = null
       return deletes === 'tombstone'
     }
-    if (!hasFields(event) || typeof event.op !== 'string') return reject('it is not a change event: it has no "op"')
-    if (!['c', 'r', 'u', 'd'].includes(event.op))
-      return reject(
-        `the change event is ${event.op === 't' ? 'a truncate' : 'of another kind'}, which has no row. To leave those out, filter by value${isWrapped ? '.payload' : ''}.op first.`,
-      )
+    const event = checkedEvent(payload, wrapper !== undefined)
     const isDelete = event.op === 'd'
-    if (isDelete && deletes !== 'mark') {
-      if (deletes === 'tombstone' && record.key === null && row.input && !('file' in row.input.raw.source))
-        return reject('the delete has no key, so it cannot be a tombstone. Set params.deletes to drop or mark.')
-      record.value = null
-      return deletes === 'tombstone'
-    }
+    if (isDelete && deletes !== 'mark') return unwrapDelete(row, deletes)
     const side = isDelete ? 'before' : 'after'
-    const given = typeof event[side] === 'string' ? documentIn(event[side]) : event[side]
-    if (!hasFields(given)) return reject(`the change event has no row in "${side}"`)
-    const envelope =
-      row.schema && row.edits ? editedSchema(row.schema, row.edits, { retypes: false, widens: false }) : row.schema
-    const { schema, type, times = [] } = rowsFor(envelope, isWrapped ? value.schema : undefined)
-    try {
-      const fields = type ? (revive(type, given) as Fields) : given
-      warnOfPlaceholders(given, fields, message => pass.warn(message))
-      for (const column of times)
-        if (isNumber(fields[column]))
-          pass.warn(
-            `some values of the column "${column}" have no ISO form, as infinity and a time of over 24 hours have none, so they stay the numbers that Debezium sent`,
-          )
-      record.value = deletes === 'mark' ? { ...fields, [DELETED]: isDelete } : fields
-    } catch (error) {
-      if (error instanceof Mismatch) return reject(`the change event does not fit its schema: /${side}${error}`)
-      throw error
-    }
-    row.takeSchema(schema, false)
+    const given = rowIn(event, side)
+    const rows = schemas.for(row, wrapper?.schema)
+    const fields = decodeRow(given, side, rows, pass)
+    record.value = deletes === 'mark' ? { ...fields, [DELETED]: isDelete } : fields
+    row.takeSchema(rows.schema, false)
     return true
   })
 }

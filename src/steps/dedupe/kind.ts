@@ -1,22 +1,28 @@
 import { z } from 'zod'
 import { expression } from '../../common/settings/keys.js'
 import { duration, millisecondsOf } from '../../common/time/duration.js'
-import type { Due } from '../../model/content.js'
-import { type Stamp, sortable } from '../../model/time.js'
+import type { Due } from '../../model/due.js'
+import type { Stamp } from '../../model/time.js'
 import { defineStep } from '../contract/kind.js'
 import type { Row } from '../contract/row.js'
-import { chore, countEntries, keyPart, type Moment, type Schedule, type StepState } from '../contract/state.js'
+import { repartitionedOf } from '../contract/row.js'
+import type { Schedule, TimerContext } from '../contract/schedule.js'
+import { cleanUp } from '../contract/schedule.js'
+import type { StateOf } from '../contract/state.js'
+import { asJson, collection, KEY, shortened } from '../contract/state.js'
 import { sendingStep } from '../grouping/sender.js'
 import { eachRow } from '../runtime/each-row.js'
 import { compileExpression } from '../runtime/expression.js'
 
 /**
- * The times at which each key was kept, in buckets of time that are `within` long. A repeat can then only be of something
- * in its own bucket or one beside it, and the buckets expire in the order of their keys.
+ * The times at which each group was kept, by the start of a bucket of time that is `within` long. A record can only repeat one
+ * in its own bucket or in a bucket beside it, and the buckets expire in the order of their keys.
  */
+export const DEDUPE_LAYOUT = { buckets: collection('b', [KEY.number, KEY.rest], asJson<number[]>()) }
+
 class KeptTimes implements Schedule {
   constructor(
-    private readonly state: StepState,
+    private readonly state: StateOf<typeof DEDUPE_LAYOUT>,
     private readonly withinMs: number,
   ) {}
 
@@ -24,23 +30,22 @@ class KeptTimes implements Schedule {
   keeps(row: Row): boolean {
     const { state, withinMs } = this
     const { time, watermark } = row.stamp as Stamp
-    const group = keyPart(row.input?.raw.carried?.group as string)
+    const group = shortened(repartitionedOf(row).group as string)
     const start = Math.floor(time / withinMs) * withinMs
-    const keys = [0, -withinMs, withinMs].map(shift => `b${sortable(start + shift)}${group}`)
-    const buckets = keys.map((key): number[] => JSON.parse(state.get(key) ?? '[]'))
+    const buckets = [0, -withinMs, withinMs].map(shift => state.buckets.get([start + shift, group]) ?? [])
     if (buckets.flat().some(kept => Math.abs(kept - time) < withinMs && watermark <= kept + withinMs)) return false
     if (buckets[0].includes(time)) return true
-    state.put(keys[0], JSON.stringify([...buckets[0], time]))
-    if (buckets[0].length === 0) countEntries(state, 1)
+    state.buckets.put([start, group], [...buckets[0], time])
+    if (buckets[0].length === 0) state.entries.add(1)
     return true
   }
 
-  *due({ watermark }: Moment): Iterable<Due> {
+  *due({ watermark }: TimerContext): Iterable<Due> {
     const { state, withinMs } = this
-    for (const [key] of state.queue('b', `b${sortable(watermark - 2 * withinMs + 1)}`))
-      yield chore(() => {
-        state.delete(key)
-        countEntries(state, -1)
+    for (const bucket of state.buckets.queue([], [watermark - 2 * withinMs + 1]))
+      yield cleanUp(() => {
+        bucket.delete()
+        state.entries.add(-1)
       })
   }
 }
@@ -63,12 +68,12 @@ export const dedupe = defineStep({
     withinMs: millisecondsOf(within),
     groups: { by, outlastsRuns: true },
     needsTime: true,
-    stateShape: [by, millisecondsOf(within)],
+    stateSettings: [by, millisecondsOf(within)],
     makes: [],
   }),
   sender: ({ name, by }) => sendingStep({ name, by }),
   async build({ name, withinMs }, { state }) {
-    const kept = new KeptTimes(state(), withinMs)
-    return { ...eachRow(name, [], row => kept.keeps(row)), half: 'receiving', schedule: kept }
+    const kept = new KeptTimes(state(DEDUPE_LAYOUT), withinMs)
+    return { ...eachRow(name, [], row => kept.keeps(row)), role: 'receiver', schedule: kept }
   },
 })

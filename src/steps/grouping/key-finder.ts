@@ -23,7 +23,7 @@ const isPresent = (part: unknown): boolean =>
 export class KeyFinder {
   private readonly evaluate: Evaluate
   private readonly fields: (readonly string[])[]
-  /** The expression gives that word on purpose. */
+  /** The expression gives the word "undefined" on purpose. */
   private readonly saysUndefined: boolean
   private readonly mixture: string
   private hasHadNumber = false
@@ -39,7 +39,7 @@ export class KeyFinder {
     this.mixture = `some keys of the step "${step}" are numbers and others are text, and 7 is never the same key as "7". If they should be, convert them in its "by", as with String(…).`
   }
 
-  /** Null if the key is missing. So is one that is made only of missing fields, which would put unrelated records together. */
+  /** Null if the key is missing. So is a key that is made only of missing fields, which would put unrelated records together. */
   groupOf(record: AnyRecord, pass: Pass): string | null {
     const key = this.evaluate(record)
     if (typeof key === 'number') this.hasHadNumber = true

@@ -1,4 +1,4 @@
-/** Grouping keys. Each is known by its JSON in one spelling, so that equal values always meet. */
+/** Grouping keys. A key's group is its JSON in one fixed spelling, so that equal keys always meet. */
 
 import { isUtf8 } from 'node:buffer'
 import { Decimal } from '../../api/decimal.js'
@@ -45,8 +45,10 @@ export function groupOf(key: unknown): string | null {
   return key instanceof Uint8Array && !isUtf8(key) ? BYTES + asBuffer(key).toString('base64') : spell(key, 0)
 }
 
-export const valueOfGroup = (group: string | null): unknown =>
-  group === null ? null : group[0] === BYTES ? Buffer.from(group.slice(1), 'base64') : parseJson(group)
+export function valueOfGroup(group: string | null): unknown {
+  if (group === null) return null
+  return group[0] === BYTES ? Buffer.from(group.slice(1), 'base64') : parseJson(group)
+}
 
 /** As a record's key, a group is its text, or else its JSON. Sinks with a key format encode the value itself. */
 export function keyOfGroup(group: string | null, asBytes: boolean): unknown {

@@ -8,7 +8,10 @@ const typeOf = (group: string): string =>
     ? 'bytes'
     : group.replace(/"(?:[^"\\]|\\.)*"(:?)|-?\d[\d.]*|true|false/g, (part, colon) => (colon ? part : typeNamed(part)))
 
-const typeNamed = (part: string): string => (part[0] === '"' ? 'text' : /\d/.test(part) ? 'number' : 'boolean')
+function typeNamed(part: string): string {
+  if (part[0] === '"') return 'text'
+  return /\d/.test(part) ? 'number' : 'boolean'
+}
 
 /** Notices a join whose sides can never match, since their keys are of different types. */
 export class KeyTypes {

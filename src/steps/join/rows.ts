@@ -1,161 +1,164 @@
-/**
- * The rows of a join, in its state. Each has a number, in the order of arrival. Keys are a letter and then:
- * `r` its side, group, time and number; `x` its time, number, side and group, which says whether it needs a match;
- * `p` the number of one whose pairs with earlier rows have yet to be given, with how far they have been.
- */
-
 import { firstOf } from '../../common/collections.js'
 import { packValue, unpackValue } from '../../formats/json/exact.js'
-import type { Carried, Due, DueResult } from '../../model/content.js'
-import { fromSortable, NEVER, SORTABLE_LENGTH, type Stamp, sortable } from '../../model/time.js'
-import { orderOf, type Row } from '../contract/row.js'
-import {
-  beyond,
-  chore,
-  countEntries,
-  entriesIn,
-  keyPart,
-  type Moment,
-  type Schedule,
-  type StepState,
-} from '../contract/state.js'
+import type { Due, DueResult } from '../../model/due.js'
+import type { Stamp } from '../../model/time.js'
+import { NEVER } from '../../model/time.js'
+import type { Row } from '../contract/row.js'
+import { orderOf, repartitionedOf } from '../contract/row.js'
+import type { Schedule, TimerContext } from '../contract/schedule.js'
+import { beyond, cleanUp, taking } from '../contract/schedule.js'
+import type { Entry, StateOf } from '../contract/state.js'
+import { shortened } from '../contract/state.js'
+import type { JOIN_LAYOUT, JoinRow, PendingPairs, RowKey } from './layout.js'
 
-interface Stored extends Pick<Carried, 'origin' | 'sink'> {
-  value: string
-  group: string | null
-  order: string
-  timestamp: number
-  headers: [key: string, base64: string | null][]
-}
-
-/** `at` is its time and its number. */
-interface Place {
-  side: number
-  part: string
-  at: string
-}
-
-const [UNMATCHED, SETTLED] = ['0', '1']
-
-/** The search for the earliest unmatched row stops here, and takes the row that it has reached for one. */
+/** The search for the earliest unmatched row stops after this many rows, and takes the row that it has reached as unmatched. */
 const MOST_SEARCHED = 1000
 
-const rowKey = ({ side, part, at }: Place): string => `r${side}${part}\0${at}`
-const expiryKey = ({ side, part, at }: Place): string => `x${at}${side}${part}`
-const numberIn = (at: string): string => at.slice(SORTABLE_LENGTH)
+type StoredRow = Entry<RowKey, JoinRow>
 
+/** How long before and after a row its matches may be. */
+export interface Reach {
+  beforeMs: number
+  afterMs: number
+}
+
+/** Gives one side's reach, from the left's. */
+export const reachOf = ({ beforeMs, afterMs }: Reach, side: number): Reach =>
+  side === 0 ? { beforeMs, afterMs } : { beforeMs: afterMs, afterMs: beforeMs }
+
+/** The rows of one task of a join. A row is stored when it arrives, and the next tick gives its pairs. */
 export class JoinRows implements Schedule {
-  /** `keepsUnmatched` is by side. */
+  /** By side. */
+  private readonly reaches: Reach[]
+  private readonly longestMs: number
+
+  /** `reach` is the left's, and `keepsUnmatched` is by side. */
   constructor(
     private readonly step: string,
-    private readonly state: StepState,
-    private readonly withinMs: number,
+    private readonly state: StateOf<typeof JOIN_LAYOUT>,
+    reach: Reach,
     private readonly keepsUnmatched: boolean[],
-  ) {}
-
-  add(row: Row, side: number, group: string | null): void {
-    const { state } = this
-    const { record, input, sink } = row
-    const number = Number(state.get('n') ?? 0) + 1
-    const place = { side, part: keyPart(group ?? 'null'), at: sortable((row.stamp as Stamp).time) + sortable(number) }
-    const stored: Stored = {
-      value: packValue(record.value),
-      group,
-      order: orderOf(row),
-      origin: input?.raw.carried?.origin,
-      timestamp: record.timestamp,
-      headers: record.headers.map(({ key, value }) => [key, value?.toString('base64') ?? null]),
-      sink,
-    }
-    state.put('n', String(number))
-    state.put(rowKey(place), JSON.stringify(stored))
-    state.put(expiryKey(place), this.keepsUnmatched[side] ? UNMATCHED : SETTLED)
-    if (group !== null && firstOf(this.matchesOf(place))) state.put(`p${sortable(number)}`, JSON.stringify([place]))
-    countEntries(state, 1)
+  ) {
+    this.reaches = [0, 1].map(side => reachOf(reach, side))
+    this.longestMs = Math.max(reach.beforeMs, reach.afterMs)
   }
 
-  /** No row expires while any pair waits, so none is ever both matched and unmatched. */
-  due(moment: Moment): Iterable<Due> {
-    return firstOf(this.state.queue('p', 'q')) ? this.pairs() : this.expiries(moment)
+  add(row: Row): void {
+    const { rows, expiries, pending, arrivals, entries } = this.state
+    const { side, group, envelope } = repartitionedOf(row)
+    const { value, timestamp, headers } = row.record
+    const number = arrivals.add(1)
+    const key: RowKey = [side, shortened(group ?? 'null'), (row.stamp as Stamp).time, number]
+    rows.put(key, {
+      value: packValue(value),
+      group,
+      order: orderOf(row),
+      origin: envelope.origin,
+      timestamp,
+      headers,
+      sink: row.sink,
+    })
+    expiries.put(this.expiryKeyOf(key), this.keepsUnmatched[side])
+    if (group !== null && firstOf(this.matchesOf({ row: key }))) pending.put([number], { row: key })
+    entries.add(1)
+  }
+
+  /** No row expires while any pair waits, so no row is ever both matched and unmatched. */
+  due(context: TimerContext): Iterable<Due> {
+    return firstOf(this.state.pending.queue()) ? this.pairs() : this.expiredRows(context)
   }
 
   /** A waiting pair is no earlier than the rows that it is made of. An inner join's rows give nothing by themselves. */
   earliestResult(): number | undefined {
-    const { state } = this
-    const hasPairs = firstOf(state.queue('p', 'q')) !== undefined
+    const { pending, expiries } = this.state
+    const hasPairs = firstOf(pending.queue()) !== undefined
     if (!hasPairs && !this.keepsUnmatched[0]) return undefined
     let searched = 0
-    for (const [key, status] of state.queue('x', 'y'))
-      if (hasPairs || status === UNMATCHED || ++searched === MOST_SEARCHED) return fromSortable(key, 1)
+    for (const {
+      key: [time],
+      value: isUnmatched,
+    } of expiries.queue())
+      if (hasPairs || isUnmatched() || ++searched === MOST_SEARCHED) return time
     return undefined
   }
 
   private *pairs(): Iterable<Due> {
-    const { state } = this
-    for (const [key, json] of state.queue('p', 'q')) {
-      const [place, done]: [Place, string?] = JSON.parse(json)
-      const own = state.get(rowKey(place)) as string
-      for (const [other, theirs] of this.matchesOf(place, done)) {
-        const given = chore(() => {
-          state.put(key, JSON.stringify([place, other.at]))
-          for (const each of [place, other])
-            if (this.keepsUnmatched[each.side] && state.get(expiryKey(each)) === UNMATCHED)
-              state.put(expiryKey(each), SETTLED)
+    const { rows, pending } = this.state
+    for (const entry of pending.queue()) {
+      const waiting = entry.value()
+      const own = rows.find(waiting.row) as StoredRow
+      const [side, , time] = own.key
+      for (const match of this.matchesOf(waiting)) {
+        const [, , matchTime, matchNumber] = match.key
+        const take = taking(() => {
+          pending.put(entry.key, { row: own.key, lastMatch: [matchTime, matchNumber] })
+          this.noteMatched(own.key)
+          this.noteMatched(match.key)
         })
-        const time = Math.max(fromSortable(place.at, 0), fromSortable(other.at, 0))
-        yield {
-          ...given,
-          result: this.resultOf(time, place.side === 0 ? [own, theirs] : [theirs, own]),
-          bytes: own.length + theirs.length,
-        }
+        const result = this.resultOf(Math.max(time, matchTime), side === 0 ? [own, match] : [match, own])
+        yield { kind: 'result', take, result, bytes: own.bytes + match.bytes }
       }
-      yield chore(() => state.delete(key))
+      yield cleanUp(entry.delete)
     }
   }
 
-  private *expiries(moment: Moment): Iterable<Due> {
-    const { state, withinMs } = this
-    const { watermark, closing } = moment
-    const sideAt = 1 + 2 * SORTABLE_LENGTH
-    for (const [key, status] of state.queue('x', closing === undefined ? `x${sortable(watermark - withinMs)}` : 'y')) {
-      const place = { side: Number(key[sideAt]), part: key.slice(sideAt + 1), at: key.slice(1, sideAt) }
-      const time = fromSortable(key, 1)
-      const forgotten = chore(() => {
-        state.delete(key)
-        state.delete(rowKey(place))
-        countEntries(state, -1)
-        if (entriesIn(state) === 0) state.delete('n')
+  /** A row expires `longestMs` after the time in this key. That time is the row's own, or earlier if its side need not wait so long. */
+  private expiryKeyOf([side, group, time, number]: RowKey): [number, number, number, string] {
+    return [time - this.earlierMs(side), number, side, group]
+  }
+
+  private earlierMs(side: number): number {
+    return this.longestMs - this.reaches[side].afterMs
+  }
+
+  private noteMatched(key: RowKey): void {
+    const { expiries } = this.state
+    if (this.keepsUnmatched[key[0]] && expiries.get(this.expiryKeyOf(key))) expiries.put(this.expiryKeyOf(key), false)
+  }
+
+  private *expiredRows(context: TimerContext): Iterable<Due> {
+    const { longestMs } = this
+    const { rows, expiries, arrivals, entries } = this.state
+    for (const expiry of expiries.queue([], context.closing ? undefined : [context.watermark - longestMs])) {
+      const [listedAt, number, side, group] = expiry.key
+      const time = listedAt + this.earlierMs(side)
+      const take = taking(() => {
+        expiry.delete()
+        rows.delete([side, group, time, number])
+        if (entries.add(-1) === 0) arrivals.add(-arrivals.value)
       })
-      if (closing) forgotten.closesBeyond = beyond(moment, time, [time - withinMs, time + withinMs])
-      const json = status === UNMATCHED ? state.get(rowKey(place)) : undefined
-      const sides = place.side === 0 ? [json, undefined] : [undefined, json]
-      yield json ? { ...forgotten, result: this.resultOf(time, sides), bytes: json.length } : forgotten
+      const closesBeyond = beyond(context, time, [time - longestMs, time + longestMs])
+      const unmatched = expiry.value() ? rows.find([side, group, time, number]) : undefined
+      if (!unmatched) yield { kind: 'clean-up', take, closesBeyond }
+      else {
+        const result = this.resultOf(time, side === 0 ? [unmatched, undefined] : [undefined, unmatched])
+        yield { kind: 'result', take, closesBeyond, result, bytes: unmatched.bytes }
+      }
     }
   }
 
-  /** The other side's rows that are near enough and came earlier. A pair is given by whichever of its rows came later. */
-  private *matchesOf({ side, part, at }: Place, after?: string): Iterable<[Place, string]> {
-    const time = fromSortable(at, 0)
-    const prefix = rowKey({ side: 1 - side, part, at: '' })
-    const from = prefix + (after === undefined ? sortable(time - this.withinMs) : `${after} `)
-    for (const [key, json] of this.state.range(from, prefix + sortable(time + this.withinMs + 1))) {
-      const other = { side: 1 - side, part, at: key.slice(prefix.length) }
-      if (numberIn(other.at) < numberIn(at)) yield [other, json]
-    }
+  /** The other side's rows that are near enough in time, and arrived earlier. A pair is given by the row that arrived later. */
+  private *matchesOf({ row: [side, group, time, number], lastMatch }: PendingPairs): Iterable<StoredRow> {
+    const [other, { beforeMs, afterMs }] = [1 - side, this.reaches[side]]
+    const from: Partial<RowKey> = lastMatch
+      ? [other, group, lastMatch[0], lastMatch[1] + 1]
+      : [other, group, time - beforeMs]
+    for (const match of this.state.rows.range(from, [other, group, time + afterMs + 1]))
+      if (match.key[3] < number) yield match
   }
 
-  /** It has the headers and the origin of its left, or else of its right. */
-  private resultOf(time: number, sides: (string | undefined)[]): DueResult {
-    const [left, right] = sides.map((json): Stored | undefined => (json === undefined ? undefined : JSON.parse(json)))
-    const { group, origin, sink, headers, timestamp } = (left ?? right) as Stored
-    const unpacked = (row: Stored | undefined): unknown => (row ? unpackValue(row.value) : null)
+  /** A result has the headers and the origin of its left row, or of its right row if it has no left. */
+  private resultOf(time: number, sides: (StoredRow | undefined)[]): DueResult {
+    const [left, right] = sides.map(entry => entry?.value())
+    const { group, origin, sink, headers, timestamp } = (left ?? right) as JoinRow
+    const unpacked = (row: JoinRow | undefined): unknown => (row ? unpackValue(row.value) : null)
     return {
-      after: this.step,
+      step: this.step,
       group,
       origin,
       sink,
+      headers,
       timestamp: Math.max(timestamp, right?.timestamp ?? timestamp),
-      headers: headers.map(([key, value]) => ({ key, value: value === null ? null : Buffer.from(value, 'base64') })),
       stamp: { time, watermark: NEVER, order: `${left?.order ?? ''}\t${right?.order ?? ''}` },
       value: () => ({ left: unpacked(left), right: unpacked(right) }),
     }

@@ -14,7 +14,7 @@ import type { Deletes } from '../debezium/settings.js'
 import { UNWRAP, unwrapParams } from '../debezium/settings.js'
 import { compileExpression } from '../runtime/expression.js'
 import { withOutageWhen } from './outage-when.js'
-import { StoredTimers, withTimers } from './timers.js'
+import { StoredTimers, TIMERS_LAYOUT, withTimers } from './timers.js'
 import { type ModulePlan, startTransformer, transformerStep } from './transformer.js'
 
 const shared = {
@@ -55,14 +55,14 @@ function compile(
     needsTime: timers === 'event',
     retry: retry && { afterMs: retry.after.map(millisecondsOf), maxParked: retry.maxParked },
     // Parked records survive any change of the delays.
-    stateShape: timers ? [timers] : retry && [],
+    stateSettings: timers ? [timers] : retry && [],
     ...(masked && { hides: masked.map(parsePath), makes: [], edits: masked.map(path => ({ mask: parsePath(path) })) }),
     ...(moves && { edits: [{ moves: Object.entries(moves).map(([from, to]) => [parsePath(from), parsePath(to)]) }] }),
   }
 }
 
 async function build(plan: StepPlan & ModulePlan, { context, rules, manage, state, time }: StepHost): Promise<Step> {
-  const timers = plan.timers && new StoredTimers(plan.name, plan.timers, state(), time)
+  const timers = plan.timers && new StoredTimers(plan.name, plan.timers, state(TIMERS_LAYOUT), time)
   if (timers) Object.defineProperty(context, 'timers', { value: timers.api })
   const transformer = await startTransformer(plan, context)
   manage(transformer)

@@ -1,184 +1,180 @@
-/**
- * The records that `retry` has parked, in a queue for each key. In the state of the step that parked its first record,
- * `q` and a queue's name gives the queue; `r`, the name and a number gives a record; `a` and a time lists the queues by
- * their next try; and `h` lists the records by the watermark that each holds back.
- */
-
-import { firstOf } from '../../common/collections.js'
+import { firstOf, leastOf } from '../../common/collections.js'
 import type { Outage } from '../../common/errors.js'
-import { packValue, unpackValue } from '../../formats/json/exact.js'
 import { readExactHeaders } from '../../formats/record-batch/headers.js'
-import { keyOf, type ListedRecord, payloadOf, placeOf, type RawRecord } from '../../model/chunk.js'
-import type { Due } from '../../model/content.js'
-import { fromSortable, SORTABLE_LENGTH, type Stamp, sortable } from '../../model/time.js'
+import type { Due } from '../../model/due.js'
+import { placeOf } from '../../model/origin.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { keyOf, payloadOf } from '../../model/raw-record.js'
+import type { Stamp } from '../../model/time.js'
 import type { StepPlan } from '../contract/kind.js'
-import { keyPart, type Moment, type Schedule, type StepState } from '../contract/state.js'
+import type { Schedule, TimerContext } from '../contract/schedule.js'
+import { taking } from '../contract/schedule.js'
+import type { Entry, StateOf, StepState } from '../contract/state.js'
+import { openState, shortened } from '../contract/state.js'
 import { keyOfGroup } from '../grouping/key.js'
+import type { ParkedRecord, Queue } from './retry-layout.js'
+import { RETRY_LAYOUT } from './retry-layout.js'
 
-type Lot = NonNullable<StepPlan['retry']> & { step: string; state: StepState }
+/** A step with `retry`. */
+type Retrying = NonNullable<StepPlan['retry']> & { step: string; state: StateOf<typeof RETRY_LAYOUT> }
 
-interface Queue {
-  /** The numbers of its first record, and of the next to be added. */
-  first: number
-  next: number
-  at: number
-  /** Of its first record: how many times each step has thrown, and how many outages it has met. */
-  tries: Record<string, number>
-  outages: number
-}
-
-interface Parked {
-  record: ListedRecord
+/** A record to park, with the output watermark that its task must not pass while the record waits. */
+export interface Parking {
+  raw: RawRecord
   stamp: Stamp | undefined
   hold: number
 }
 
-const COUNT = 'c'
+/** The records that the steps of one stage have parked, in a queue for each key. A parked record runs through the whole stage again. */
+export class RetryQueues implements Schedule {
+  private readonly steps: Retrying[]
 
-export class Parking implements Schedule {
-  private readonly lots: Lot[]
-
+  /** With `keysByGroup`, the stage's head makes each record's group its key. */
   constructor(
-    private readonly steps: StepPlan[],
+    steps: StepPlan[],
+    private readonly keysByGroup: boolean,
     stateOf: (step: string) => StepState,
     private readonly now: () => number,
   ) {
-    this.lots = steps.flatMap(({ name, retry }) => (retry ? { ...retry, step: name, state: stateOf(name) } : []))
+    this.steps = steps.flatMap(({ name, retry }) =>
+      retry ? { ...retry, step: name, state: openState(stateOf(name), RETRY_LAYOUT) } : [],
+    )
   }
 
   covers(step: string): boolean {
-    return this.lots.some(lot => lot.step === step)
+    return this.steps.some(each => each.step === step)
   }
 
   counts(): Record<string, number> {
-    return Object.fromEntries(this.lots.map(lot => [lot.step, this.countIn(lot)]))
+    return Object.fromEntries(this.steps.map(({ step, state }) => [step, state.parked.value]))
   }
 
   isEmpty(): boolean {
-    return this.lots.every(lot => this.countIn(lot) === 0)
+    return this.steps.every(({ state }) => state.parked.value === 0)
   }
 
   isFull(): boolean {
-    return this.lots.some(lot => this.countIn(lot) >= lot.maxParked)
+    return this.steps.some(({ state, maxParked }) => state.parked.value >= maxParked)
   }
 
-  /** The watermark that must not be passed. Undefined if nothing is parked. */
+  /** The watermark that the stage's steps must not pass. Undefined if nothing is parked. */
   hold(): number | undefined {
-    return this.earliest('h')
+    return leastOf(this.steps.map(({ state }) => firstOf(state.holds.queue())?.key[0]))
   }
 
   wakeAt(): number | undefined {
-    return this.earliest('a')
+    return leastOf(this.steps.map(({ state }) => firstOf(state.nextTries.queue())?.key[0]))
   }
 
-  /** Parks a record if an earlier one of its key is parked, and says so. */
-  joinsQueue(raw: RawRecord, stamp: Stamp | undefined, hold: number): boolean {
-    const name = this.queueNameOf(raw)
-    const lot = this.lots.find(each => name !== null && each.state.get(`q${name}`) !== undefined)
-    if (!lot || name === null) return false
-    const queue = this.queueOf(lot, name)
-    this.append(lot, name, queue, raw, stamp, hold)
-    this.save(lot, name, queue, queue.at)
+  /** Parks a record if an earlier record with its key is parked, and says whether it has. */
+  joinsQueue(parking: Parking): boolean {
+    const name = this.queueNameOf(parking.raw)
+    const owner = name === null ? undefined : this.steps.find(({ state }) => state.queues.has([name]))
+    if (!owner || name === null) return false
+    const queue = owner.state.queues.get([name]) as Queue
+    this.append(owner, name, queue, parking)
+    this.save(owner, name, queue, queue.at)
     return true
   }
 
-  /** For a record that has made a step throw. False, with nothing changed, if it has had its last try. */
-  park(raw: RawRecord, stamp: Stamp | undefined, hold: number, step: string, outage: Outage | undefined): boolean {
-    const { parked } = raw.due ?? {}
-    const { afterMs } = this.lotOf(step)
-    const lot = this.lotOf(parked?.step ?? step)
+  /** For a record that has made a step throw. False, with nothing changed, if the record has had its last try. */
+  park(parking: Parking, step: string, outage: Outage | undefined): boolean {
+    const { raw } = parking
+    const retry = raw.arrival.kind === 'retry' ? raw.arrival : undefined
+    const { afterMs } = this.named(step)
+    const owner = this.named(retry?.step ?? step)
     const name =
-      parked?.queue ?? this.queueNameOf(raw) ?? keyPart(`~${this.now()} ${raw.offset} ${JSON.stringify(placeOf(raw))}`)
-    const queue = parked ? this.queueOf(lot, name) : { first: 0, next: 0, at: 0, tries: {}, outages: 0 }
+      retry?.queue ?? this.queueNameOf(raw) ?? shortened(`~${this.now()} ${raw.offset} ${JSON.stringify(placeOf(raw))}`)
+    const queue: Queue = (retry && owner.state.queues.get([name])) ?? {
+      first: 0,
+      next: 0,
+      at: 0,
+      tries: {},
+      outages: 0,
+    }
     const tries = Object.hasOwn(queue.tries, step) ? queue.tries[step] : 0
     if (!outage && tries >= afterMs.length) return false
-    // An outage never ends the tries, so it must not be tried without a pause.
+    // An outage never ends the tries, so a record that meets one must not be tried without a pause.
     const delayMs = outage
       ? Math.max(100, outage.retryAfterMs ?? 0, afterMs[Math.min(queue.outages++, afterMs.length - 1)])
       : afterMs[tries]
     if (!outage) queue.tries = { ...queue.tries, [step]: tries + 1 }
-    if (!parked) this.append(lot, name, queue, raw, stamp, hold)
-    this.save(lot, name, queue, Math.ceil(this.now() + delayMs))
+    if (!retry) this.append(owner, name, queue, parking)
+    this.save(owner, name, queue, Math.ceil(this.now() + delayMs))
     return true
   }
 
-  *due({ now }: Moment): Iterable<Due> {
-    for (const lot of this.lots) {
-      for (const [key] of lot.state.queue('a', `a${sortable(now + 1)}`)) {
-        const name = key.slice(1 + SORTABLE_LENGTH)
-        const packed = lot.state.get(`r${name}\0${sortable(this.queueOf(lot, name).first)}`) as string
-        const { record, stamp, hold } = unpackValue(packed) as Parked
-        const take = (): boolean => {
-          this.shift(lot, name, hold)
-          return true
+  *due({ now }: TimerContext): Iterable<Due> {
+    for (const owner of this.steps) {
+      const { nextTries, queues, records } = owner.state
+      for (const {
+        key: [, name],
+      } of nextTries.queue([], [now + 1])) {
+        const { value, bytes } = records.find([name, (queues.get([name]) as Queue).first]) as Entry<
+          unknown,
+          ParkedRecord
+        >
+        const { record, stamp, hold } = value()
+        yield {
+          kind: 'retry',
+          take: taking(() => this.shift(owner, name, hold)),
+          step: owner.step,
+          queue: name,
+          stamp,
+          record,
+          bytes,
         }
-        yield { take, parked: { step: lot.step, queue: name, stamp, record }, bytes: packed.length }
       }
     }
   }
 
   private queueNameOf(raw: RawRecord): string | null {
-    const { group, timer } = raw.carried ?? {}
-    const key = this.steps[0].groups?.setsKey && group && !timer ? (keyOfGroup(group, true) as Buffer) : keyOf(raw)
-    return key && keyPart(key.toString('base64'))
+    const group = this.keysByGroup && 'group' in raw.content ? raw.content.group : null
+    const key = group ? (keyOfGroup(group, true) as Buffer) : keyOf(raw)
+    return key && shortened(key.toString('base64'))
   }
 
-  private append(lot: Lot, name: string, queue: Queue, raw: RawRecord, stamp: Stamp | undefined, hold: number): void {
-    const { offset, source, place, timestamp, carried } = raw
+  private append({ state }: Retrying, name: string, queue: Queue, { raw, stamp, hold }: Parking): void {
+    const { offset, source, place, timestamp } = raw
+    const content = raw.content.kind === 'source' ? undefined : raw.content
     const record = {
       offset,
       source,
       place,
       timestamp,
-      carried,
+      content,
       key: keyOf(raw),
       value: payloadOf(raw),
       headers: readExactHeaders(raw),
     }
-    const number = sortable(queue.next++)
-    lot.state.put(`r${name}\0${number}`, packValue({ record, stamp, hold } satisfies Parked))
-    lot.state.put(`h${sortable(hold)}${number}${name}`, '1')
-    lot.state.put(COUNT, String(this.countIn(lot) + 1))
+    const number = queue.next++
+    state.records.put([name, number], { record, stamp, hold })
+    state.holds.put([hold, number, name], true)
+    state.parked.add(1)
   }
 
-  /** The next record of the queue is due at once. */
-  private shift(lot: Lot, name: string, hold: number): void {
-    const { state } = lot
-    const queue = this.queueOf(lot, name)
-    const number = sortable(queue.first++)
-    const count = this.countIn(lot) - 1
-    state.delete(`r${name}\0${number}`)
-    state.delete(`h${sortable(hold)}${number}${name}`)
-    if (count > 0) state.put(COUNT, String(count))
-    else state.delete(COUNT)
-    this.save(lot, name, { ...queue, tries: {}, outages: 0 }, 0)
+  /** Takes out the queue's first record. The next record is then due at once. */
+  private shift(owner: Retrying, name: string, hold: number): void {
+    const { queues, records, holds, parked } = owner.state
+    const queue = queues.get([name]) as Queue
+    const number = queue.first++
+    records.delete([name, number])
+    holds.delete([hold, number, name])
+    parked.add(-1)
+    this.save(owner, name, { ...queue, tries: {}, outages: 0 }, 0)
   }
 
-  private save({ state }: Lot, name: string, queue: Queue, at: number): void {
-    if (state.get(`a${sortable(queue.at)}${name}`)) state.delete(`a${sortable(queue.at)}${name}`)
-    if (queue.first === queue.next) state.delete(`q${name}`)
+  /** `at` is the time of the queue's next try. */
+  private save({ state: { queues, nextTries } }: Retrying, name: string, queue: Queue, at: number): void {
+    nextTries.find([queue.at, name])?.delete()
+    if (queue.first === queue.next) queues.delete([name])
     else {
-      state.put(`q${name}`, JSON.stringify({ ...queue, at }))
-      state.put(`a${sortable(at)}${name}`, '1')
+      queues.put([name], { ...queue, at })
+      nextTries.put([at, name], true)
     }
   }
 
-  private earliest(letter: string): number | undefined {
-    const times = this.lots
-      .flatMap(({ state }) => firstOf(state.queue(letter, `${letter}~`))?.[0] ?? [])
-      .map(key => fromSortable(key, 1))
-    return times.length > 0 ? Math.min(...times) : undefined
-  }
-
-  private lotOf(step: string): Lot {
-    return this.lots.find(lot => lot.step === step) as Lot
-  }
-
-  private queueOf({ state }: Lot, name: string): Queue {
-    return JSON.parse(state.get(`q${name}`) as string)
-  }
-
-  private countIn({ state }: Lot): number {
-    return Number(state.get(COUNT) ?? 0)
+  private named(step: string): Retrying {
+    return this.steps.find(each => each.step === step) as Retrying
   }
 }

@@ -1,5 +1,6 @@
 import { expression } from '../../common/settings/keys.js'
 import { defineStep } from '../contract/kind.js'
+import { repartitionedOf } from '../contract/row.js'
 import { keyOfGroup } from '../grouping/key.js'
 import { sendingStep } from '../grouping/sender.js'
 import { compileExpression } from '../runtime/expression.js'
@@ -15,18 +16,18 @@ export const repartition = defineStep({
   compile: async (step, { file, at }) => ({
     by: compileExpression(file, [...at, 'repartition'], step.repartition),
     groups: { by: step.repartition, setsKey: true },
-    stateShape: [step.repartition],
+    stateSettings: [step.repartition],
     makes: [],
   }),
   sender: ({ name, by }) => sendingStep({ name, by, movesDeletes: true }),
   build: async ({ name }, { rules }) => ({
     name,
-    half: 'receiving',
+    role: 'receiver',
     uses: [],
     run(rows) {
-      for (const { record, input } of rows) {
-        record.key = keyOfGroup(input?.raw.carried?.group ?? null, rules.resultKeysAreBytes)
-        if (input) input.keySchema = undefined
+      for (const row of rows) {
+        row.record.key = keyOfGroup(repartitionedOf(row).group, rules.resultKeysAreBytes)
+        if (row.input) row.input.keySchema = undefined
       }
       return rows
     },

@@ -20,18 +20,18 @@ export const route = defineStep({
   }),
   programText: ['route.*.when'],
   async compile(step, { file, at: stepAt, steps: compileSteps }) {
-    const branches = []
+    const arms = []
     for (const [index, { when, steps }] of step.route.entries()) {
       const at = [...stepAt, 'route', index]
       if (when === undefined && index < step.route.length - 1 && !file.has([...at, 'when']))
         file.report(at, 'a branch with no "when" takes all that is left, so it must come last')
       const test = when === undefined ? undefined : compileExpression(file, [...at, 'when'], when)
-      branches.push({ when: test, steps: await compileSteps(steps, [...at, 'steps']) })
+      arms.push({ when: test, steps: await compileSteps(steps, [...at, 'steps']) })
     }
-    return { branches }
+    return { arms }
   },
-  async build({ name, branches }, { build, rules }) {
-    const built = await checkInTurn(branches, async ({ when, steps }) => ({ when, steps: await build(steps) }))
+  async build({ name, arms }, { build, rules }) {
+    const built = await checkInTurn(arms, async ({ when, steps }) => ({ when, steps: await build(steps) }))
     return routeStep(name, built, rules.hasState)
   },
 })

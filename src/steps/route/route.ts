@@ -1,9 +1,10 @@
-import type { Row, Step } from '../contract/row.js'
+import type { StepCounts } from '../../model/piece.js'
+import type { Pass, Row, Step } from '../contract/row.js'
 import { blame, evaluator, usesOf } from '../runtime/each-row.js'
 import type { Expression } from '../runtime/expression.js'
 import { runSteps } from '../runtime/run-steps.js'
 
-interface Branch {
+interface Arm {
   when?: Expression
   steps: Step[]
 }
@@ -26,33 +27,48 @@ function inOrder(lists: Row[][], count: number): Row[] {
   return sorted
 }
 
-/** With `inTurn`, as tables need, a branch never runs ahead of an earlier record that takes another branch. */
-export function routeStep(name: string, branches: Branch[], inTurn: boolean): Step {
-  const tests = branches.map(({ when }) => (when ? evaluator(when) : () => true))
-  const conditions = branches.flatMap(({ when }) => when ?? [])
+/** The rows that take one arm together. An index past the last arm stands for the rows that take none. */
+interface Group {
+  arm: number
+  rows: Row[]
+}
+
+/** With `inTurn`, as tables need, an arm never runs ahead of an earlier record that takes another arm. */
+export function routeStep(name: string, arms: Arm[], inTurn: boolean): Step {
+  const tests = arms.map(({ when }) => (when ? evaluator(when) : () => true))
+  const conditions = arms.flatMap(({ when }) => when ?? [])
+
+  function armOf({ record }: Row): number {
+    let arm = 0
+    while (arm < tests.length && !tests[arm](record)) arm++
+    return arm
+  }
+
+  function groupsOf(rows: Row[], pass: Pass, counts: StepCounts): Group[] {
+    const groups: Group[] = inTurn ? [] : [...tests, undefined].map((_, arm) => ({ arm, rows: [] }))
+    for (let order = 0; order < rows.length; order++) {
+      const row = rows[order]
+      row.order = order
+      try {
+        const arm = armOf(row)
+        if (inTurn && groups.at(-1)?.arm !== arm) groups.push({ arm, rows: [] })
+        groups[inTurn ? groups.length - 1 : arm].rows.push(row)
+      } catch (error) {
+        blame(error, row, name, pass, counts)
+      }
+    }
+    return groups
+  }
+
   return {
     name,
-    uses: combinedUses([usesOf(name, conditions), ...branches.flatMap(branch => branch.steps.map(step => step.uses))]),
-    isPerRecord: branches.every(branch => branch.steps.every(step => step.isPerRecord)),
+    uses: combinedUses([usesOf(name, conditions), ...arms.flatMap(arm => arm.steps.map(step => step.uses))]),
+    isPerRecord: arms.every(arm => arm.steps.every(step => step.isPerRecord)),
     async run(rows, pass, counts) {
       const outer = rows.map(row => row.order)
-      const groups: { branch: number; rows: Row[] }[] = inTurn
-        ? []
-        : [...tests, undefined].map((_, branch) => ({ branch, rows: [] }))
-      for (let order = 0; order < rows.length; order++) {
-        const row = rows[order]
-        row.order = order
-        try {
-          let branch = 0
-          while (branch < tests.length && !tests[branch](row.record)) branch++
-          if (inTurn && groups.at(-1)?.branch !== branch) groups.push({ branch, rows: [] })
-          groups[inTurn ? groups.length - 1 : branch].rows.push(row)
-        } catch (error) {
-          blame(error, row, name, pass, counts)
-        }
-      }
       const results: Row[][] = []
-      for (const group of groups) results.push(await runSteps(branches[group.branch]?.steps ?? [], group.rows, pass))
+      for (const group of groupsOf(rows, pass, counts))
+        results.push(await runSteps(arms[group.arm]?.steps ?? [], group.rows, pass))
       const merged = inOrder(results, rows.length)
       for (const row of merged) if (row.order !== LAST) row.order = outer[row.order]
       return merged

@@ -1,41 +1,8 @@
-import type { Schema } from '../../formats/schema.js'
-import type { Edit, EditOptions } from '../../formats/types/edits.js'
+import { Edits } from '../../formats/types/edit-history.js'
+import type { Edit } from '../../formats/types/edits.js'
 import type { Step } from '../contract/row.js'
 
-/** Keeps track of the built-in steps that have changed a record's fields, so that its schema can be derived. */
-
-/** One way through such steps. There is just one of these for each way. */
-export class Edits {
-  private readonly next = new Map<string, Edits>()
-  readonly schemas = new WeakMap<Schema, Map<string, Schema | undefined>>()
-
-  constructor(
-    readonly steps: string[] = [],
-    readonly list: Edit[] = [],
-  ) {}
-
-  after(step: string, edits: Edit[]): Edits {
-    let next = this.next.get(step)
-    if (!next) this.next.set(step, (next = new Edits([...this.steps, step], [...this.list, ...edits])))
-    return next
-  }
-}
-
-/** Undefined if the schema's language cannot follow the edits. */
-export function editedSchema(schema: Schema, { schemas, list }: Edits, options: EditOptions): Schema | undefined {
-  const made = schemas.get(schema) ?? new Map<string, Schema | undefined>()
-  const key = `${options.retypes} ${options.widens}`
-  if (!made.has(key)) {
-    schemas.set(schema, made.set(key, undefined))
-    try {
-      made.set(key, schema.edited(list, options))
-    } catch {
-      // The result then fails under its input's schema, which names the field.
-    }
-  }
-  return made.get(key)
-}
-
+/** Notes on each result of a step what the step has done to the fields. */
 export function editingStep(step: Step, edits: Edit[]): Step {
   const first = new Edits([step.name], edits)
   return {

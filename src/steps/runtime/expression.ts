@@ -6,7 +6,7 @@ import { suggest } from '../../common/text/suggest.js'
 
 export interface Expression {
   code: string
-  /** Undefined if the fields that it uses cannot be told from its text. */
+  /** Undefined if the fields that the expression uses cannot be told from its text. */
   fields: (readonly string[])[] | undefined
 }
 
@@ -21,22 +21,24 @@ function staticName(node: AnyNode, child: AnyNode): string | undefined {
   return node.property.type === 'Literal' ? String(node.property.value) : undefined
 }
 
+function calleeOf(node: AnyNode): AnyNode | undefined {
+  if (node.type === 'CallExpression') return node.callee
+  return node.type === 'TaggedTemplateExpression' ? node.tag : undefined
+}
+
 /** The path that one mention of `value` leads to. A method gets the whole of the field that it is called on. */
 function pathOf(ancestors: AnyNode[]): string[] {
   const path: string[] = []
   let depth = ancestors.length - 1
   for (let name = staticName(ancestors[depth - 1], ancestors[depth]); name !== undefined; ) {
-    // What every object inherits leads to the object itself.
+    // An inherited member, such as `toString`, may use the whole object.
     if (name in Object.prototype) return path
     path.push(name)
     depth--
     name = staticName(ancestors[depth - 1], ancestors[depth])
   }
   if (ancestors[depth - 1].type === 'ChainExpression') depth--
-  const user = ancestors[depth - 1]
-  const called =
-    user.type === 'CallExpression' ? user.callee : user.type === 'TaggedTemplateExpression' ? user.tag : undefined
-  return called === ancestors[depth] ? path.slice(0, -1) : path
+  return calleeOf(ancestors[depth - 1]) === ancestors[depth] ? path.slice(0, -1) : path
 }
 
 function fieldsOf(tree: AnyNode): string[][] | undefined {
@@ -50,7 +52,7 @@ function fieldsOf(tree: AnyNode): string[][] | undefined {
   return paths.some(path => path.length === 0) ? undefined : paths
 }
 
-/** The first name that an expression uses and nothing gives a meaning. */
+/** The first name that an expression uses but that is not defined. */
 function unknownName(tree: AnyNode, scope: string[]): string | undefined {
   const declared = new Set<string>()
   const used: string[] = []
@@ -61,7 +63,7 @@ function unknownName(tree: AnyNode, scope: string[]): string | undefined {
   return used.find(name => !declared.has(name) && !scope.includes(name) && !INDIRECT.has(name) && !(name in globalThis))
 }
 
-/** `scope` lists the names that it may use, with its main subject first. */
+/** `scope` lists the names that the expression may use. The first is the one whose fields it usually reads. */
 export function compileExpression(file: SettingsSource, at: KeyPath, code: string, scope = IN_SCOPE): Expression {
   try {
     const { body } = parse(`'use strict';(${code}\n)`, { ecmaVersion: 2023 })

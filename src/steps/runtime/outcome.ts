@@ -17,12 +17,13 @@ export interface Rules {
   resultKeysAreBytes: boolean
   /** Whether a change of key deserves a warning. */
   watchKeys: boolean
+  /** The step can use a table of the user's. */
   hasState: boolean
-  /** Its calls to services continue their records' traces. */
+  /** The step's calls to services continue their records' traces. */
   traces: boolean
   /** A later step goes by each record's time, which a result must therefore have from one input. */
   needsOrigins: boolean
-  /** How to count an input that has no result. A step `consumed` it if the step keeps it for a timer, or writes it itself. */
+  /** How to count an input that has no result. A step has `consumed` an input that it keeps for a timer, or writes out by itself. */
   unanswered: 'dropped' | 'consumed'
 }
 
@@ -48,12 +49,26 @@ function checkedHeaders(headers: unknown): Header[] {
   })
 }
 
+function checkedOutcome(outcome: unknown): Required<Outcome> {
+  const { results, errors = [] } = (outcome ?? {}) as Partial<Outcome>
+  if (Array.isArray(results) && Array.isArray(errors)) return { results, errors }
+  const other = Array.isArray(outcome) ? 'a list' : 'something else'
+  throw malformed(
+    `must return { results: [...] }, with errors: [...] if any, but returned ${outcome === undefined ? 'nothing' : other}`,
+  )
+}
+
+function checkSink(sink: string | undefined, sinks: string[]): void {
+  if (sink !== undefined && !sinks.includes(sink))
+    throw new BadData(`no sink named "${sink}". ${suggest(String(sink), sinks)}`, 'a result names an unknown sink')
+}
+
 const sameKey = (a: unknown, b: unknown): boolean =>
   a === b || (Buffer.isBuffer(a) && Buffer.isBuffer(b) && a.equals(b))
 
 let calls = 0
 
-/** One call of a module or query: hands it the records, checks its outcome, and ties each result to its input. */
+/** One call of a module or query: hands over the records, checks the outcome, and finds each result's input. */
 export class Call {
   readonly records: AnyRecord[]
   private readonly id = ++calls
@@ -80,29 +95,26 @@ export class Call {
   }
 
   settle(outcome: unknown, counts: StepCounts): Row[] {
-    const { results, errors = [] } = (outcome ?? {}) as Partial<Outcome>
-    if (!Array.isArray(results) || !Array.isArray(errors)) {
-      const returned = outcome === undefined ? 'nothing' : Array.isArray(outcome) ? 'a list' : 'something else'
-      throw malformed(`must return { results: [...] }, with errors: [...] if any, but returned ${returned}`)
-    }
+    const { results, errors } = checkedOutcome(outcome)
     const rows: Row[] = []
     for (const result of results) rows.push(this.accept(result))
-    for (const error of errors) {
-      if (typeof error?.record !== 'object' || error.record === null || typeof error.reason !== 'string') {
-        throw malformed('gave an error that is not { record, reason }')
-      }
-      const row = this.find(error.record) ?? this.derive(error.record, undefined)
-      if (row.input?.failure) continue
-      row.answered = true
-      this.pass.reject(row, this.rules.step, error.reason)
-      counts.rejected++
-    }
+    for (const error of errors) this.reject(error, counts)
     for (const row of this.rows) {
       if (!row.answered) counts[this.aggregated ? 'merged' : this.rules.unanswered]++
       if (row.nextValue !== undefined) row.record.value = row.nextValue
       row.nextValue = undefined
     }
     return rows
+  }
+
+  private reject(error: Required<Outcome>['errors'][number], counts: StepCounts): void {
+    if (typeof error?.record !== 'object' || error.record === null || typeof error.reason !== 'string')
+      throw malformed('gave an error that is not { record, reason }')
+    const row = this.find(error.record) ?? this.derive(error.record, undefined)
+    if (row.input?.failure) return
+    row.answered = true
+    this.pass.reject(row, this.rules.step, error.reason)
+    counts.rejected++
   }
 
   /** The row that a result or a rejected record came from, or undefined for a new aggregate. */
@@ -116,7 +128,7 @@ export class Call {
     return row
   }
 
-  /** Finds rows whose origin was cloned, by what it says, where that is unique. */
+  /** Finds a row whose origin was cloned by the place that the origin names, if no other input has that place. */
   private index(): Map<unknown, Row | undefined> {
     if (this.byPlace) return this.byPlace
     const index = new Map<unknown, Row | undefined>()
@@ -166,7 +178,7 @@ export class Call {
   }
 
   private derive(result: OutputRecord, from: Row | undefined): Row {
-    const { step, sinks, byteKeys, watchKeys } = this.rules
+    const { sinks, byteKeys } = this.rules
     const base = from?.record
     const {
       sink = from?.sink,
@@ -175,8 +187,7 @@ export class Call {
     } = result
     const given = result.key === undefined ? (from?.givenKey ?? null) : result.key
     const key = byteKeys ? bytesOf(given, 'key') : given
-    if (sink !== undefined && !sinks.includes(sink))
-      throw new BadData(`no sink named "${sink}". ${suggest(String(sink), sinks)}`, 'a result names an unknown sink')
+    checkSink(sink, sinks)
     if (!Number.isFinite(timestamp)) throw malformed('gave a timestamp that is not a number of milliseconds')
     const kept = from !== undefined && (result.value === from.givenValue || result.value === from.bareValue)
     const row = new Row(
@@ -189,13 +200,20 @@ export class Call {
     row.stampWith((from ?? this.rows[this.rows.length - 1]).stamp)
     row.sink = sink
     row.shared = true
-    row.order = from ? from.order : LAST
+    row.order = LAST
     if (from) {
       from.answered = true
       row.partial = kept && from.partial
       row.takeSchema(from.schema, from.schemaIsDeclared, from.edits)
       row.previewed = from.previewed
+      row.order = from.order
     } else this.pass.madeAggregate = this.aggregated = true
+    this.reviewKey(key, from)
+    return row
+  }
+
+  private reviewKey(key: unknown, from: Row | undefined): void {
+    const { step, watchKeys } = this.rules
     const before = (from ?? this.rows[0]).givenKey
     if (this.rules.hasState && !sameKey(key, before)) this.pass.rekeyed(step)
     if (before !== null && key === null)
@@ -206,7 +224,6 @@ export class Call {
       this.pass.warn(
         `the step "${step}" changes keys, but tombstones skip the steps and keep their old keys. Set source.tombstones to pass, drop or transform.`,
       )
-    return row
   }
 }
 

@@ -3,7 +3,7 @@ import { type Fields, hasFields } from '../../api/fields.js'
 import { openDuck } from '../../common/host/duckdb.js'
 import { parseJson } from '../../formats/json/parse.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
-import { NOTHING, type Shape, shapeOf, structureOf, toJson } from './shape.js'
+import { type InferredType, NOTHING, shapeOf, structureOf, toJson } from './shape.js'
 
 /** A dataset, as SQL needs it. */
 export interface SqlDataset {
@@ -39,7 +39,7 @@ function datasetRow(key: string, value: unknown, spellings: Map<string, string>)
 /** Rows as a query. Their values and field names are bound parameters, and never part of its text. */
 export const ROWS = 'SELECT unnest(r) FROM (SELECT unnest(from_json($rows, $structure)) AS r)'
 
-export function bindRows(rows: Fields[], shape: Shape): { rows: string; structure: string } {
+export function bindRows(rows: Fields[], shape: InferredType): { rows: string; structure: string } {
   const structure = structureOf(shape)
   if (typeof structure === 'string')
     throw new Error('the field names cannot be SQL columns: one is empty, or two differ only in case')
@@ -48,7 +48,7 @@ export function bindRows(rows: Fields[], shape: Shape): { rows: string; structur
 
 /** One worker's DuckDB, which can reach no file, network or extension. */
 export class Database {
-  private readonly copies = new Map<string, { version: number; shape: Shape; spellings: Map<string, string> }>()
+  private readonly copies = new Map<string, { version: number; shape: InferredType; spellings: Map<string, string> }>()
 
   private constructor(readonly connection: DuckDBConnection) {}
 
@@ -88,12 +88,12 @@ export class Database {
     this.copies.set(name, { version, shape, spellings })
   }
 
-  columnsOf(dataset: string): Map<string, Shape> | undefined {
+  columnsOf(dataset: string): Map<string, InferredType> | undefined {
     const shape = this.copies.get(dataset)?.shape
     return shape?.kind === 'struct' ? shape.fields : undefined
   }
 
-  /** Gives a dataset that has no such column one of nulls, and says whether it did. */
+  /** Adds a column of nulls to a dataset that lacks the column, and says whether it was added. */
   async addColumn(dataset: string, column: string): Promise<boolean> {
     const columns = this.columnsOf(dataset)
     if (!columns || columns.has(column)) return false
@@ -102,8 +102,8 @@ export class Database {
     return true
   }
 
-  /** `first` starts the statement for the first rows. */
-  private async insert(table: string, all: Iterable<Fields>, shape: Shape, first?: string): Promise<void> {
+  /** `first`, if given, replaces the INSERT clause for the first rows. */
+  private async insert(table: string, all: Iterable<Fields>, shape: InferredType, first?: string): Promise<void> {
     const rows: Fields[] = []
     let start = first
     const flush = async (): Promise<void> => {

@@ -1,7 +1,7 @@
 import type { Fields } from '../../api/fields.js'
 import { messageOf } from '../../common/errors.js'
 import { bindRows, type Database, ROWS, type SqlDataset } from './database.js'
-import { addToStructs, mixedPaths, NOTHING, type Shape, shapeOf } from './shape.js'
+import { addToStructs, type InferredType, mixedPaths, NOTHING, shapeOf } from './shape.js'
 import { fromSql } from './values.js'
 
 const MISSING_COLUMN =
@@ -44,7 +44,7 @@ export class Query {
     const { error_message: fault, statements } = JSON.parse(tree)
     if (fault) throw new Error(/Only SELECT/.test(fault) ? 'it must be a SELECT' : fault)
     if (statements.length !== 1) throw new Error('it must be one statement')
-    // It becomes a subquery, which cannot end in a semicolon. Only the parser knows which one, if any, is the end.
+    // The query becomes a subquery, which cannot end in a semicolon. Only the parser knows which semicolon is the end.
     let statement = text
     for (const { index } of [...text.matchAll(/;/g)].reverse())
       if ((await treeOf(database, text.slice(0, index))) === tree) statement = text.slice(0, index)
@@ -61,7 +61,7 @@ export class Query {
   }
 
   /** The fields that `*` would select beside an alias or a dataset's column of their name, which then gets a suffix. */
-  rivalsIn(shape: Shape): string[] {
+  rivalsIn(shape: InferredType): string[] {
     if (!this.selectsAll || shape.kind !== 'struct') return []
     const columns = this.datasets.flatMap(({ name }) => [...(this.database.columnsOf(name)?.keys() ?? [])])
     const taken = new Set(columns.map(column => column.toLowerCase()))
@@ -71,7 +71,7 @@ export class Query {
     })
   }
 
-  /** Those that the query names. A dataset cannot be parted as a batch can. */
+  /** The dataset columns of mixed type that the query names. A dataset cannot be split by type as a batch can. */
   mixedDatasetColumns(): string[] {
     return this.datasets.flatMap(({ name }) =>
       [...(this.database.columnsOf(name) ?? [])]
@@ -85,7 +85,7 @@ export class Query {
   }
 
   /** A field that the query names and no record of the batch has is null, as it would be if just one record had it. */
-  async run(rows: Fields[], shape: Shape, missing: (name: string) => void): Promise<Fields[]> {
+  async run(rows: Fields[], shape: InferredType, missing: (name: string) => void): Promise<Fields[]> {
     for (;;) {
       try {
         const reader = await this.database.connection.runAndReadAll(this.text, bindRows(rows, shape))
@@ -107,7 +107,7 @@ export class Query {
   }
 
   /** Adds the column or nested field whose absence an error reports, and gives its name. */
-  private async supply(message: string, shape: Shape): Promise<string | undefined> {
+  private async supply(message: string, shape: InferredType): Promise<string | undefined> {
     if (!message.startsWith('Binder Error') || shape.kind !== 'struct') return undefined
     const key = MISSING_KEY.exec(message)?.[1]
     if (key) return addToStructs(shape, key) ? key : undefined

@@ -6,22 +6,22 @@ import { stringifyJson } from '../../formats/json/stringify.js'
  * The SQL type that holds all of some values. It is worked out here because DuckDB's own detection reads text as dates
  * and rounds long numbers. Values of mixed kinds become JSON.
  */
-export type Shape =
+export type InferredType =
   | { kind: 'null' | 'BOOLEAN' | 'VARCHAR' | 'JSON' }
   | { kind: 'number'; digits: number; scale: number; float: boolean; exact: boolean }
-  | { kind: 'list'; item: Shape }
-  | { kind: 'struct'; fields: Map<string, Shape> }
+  | { kind: 'list'; item: InferredType }
+  | { kind: 'struct'; fields: Map<string, InferredType> }
 
-export const NOTHING: Shape = { kind: 'null' }
-/** SQL has no empty struct, so one gets a field of this name, which is never written. */
+export const NOTHING: InferredType = { kind: 'null' }
+/** SQL has no empty struct, so an empty object gets a field of this name, which is never written. */
 export const NO_FIELDS = '_no_fields'
-const JSON_SHAPE: Shape = { kind: 'JSON' }
+const JSON_SHAPE: InferredType = { kind: 'JSON' }
 const MAX_DECIMAL_DIGITS = 38
 const MAX_STRUCT_DEPTH = 32
 /** An object with more distinct keys than this is a map in all but name. */
 const MAX_STRUCT_FIELDS = 1000
 
-function widenNumber(shape: Shape, value: number | bigint | Decimal): Shape {
+function widenNumber(shape: InferredType, value: number | bigint | Decimal): InferredType {
   const wider =
     shape.kind === 'number' ? shape : { kind: 'number' as const, digits: 0, scale: 0, float: false, exact: false }
   const text = String(value)
@@ -33,52 +33,56 @@ function widenNumber(shape: Shape, value: number | bigint | Decimal): Shape {
   return wider
 }
 
-/** Widens a shape, in place where it can, to hold one more value. */
-function widen(shape: Shape, value: unknown, depth = 0): Shape {
-  if (value === null || value === undefined || shape.kind === 'JSON') return shape
-  const isNumber = typeof value === 'number' || typeof value === 'bigint' || value instanceof Decimal
-  const kind = isNumber
-    ? 'number'
-    : Array.isArray(value)
-      ? 'list'
-      : hasFields(value)
-        ? 'struct'
-        : typeof value === 'boolean'
-          ? 'BOOLEAN'
-          : 'VARCHAR'
-  if ((shape.kind !== 'null' && shape.kind !== kind) || depth > MAX_STRUCT_DEPTH) return JSON_SHAPE
-  if (kind === 'number') return widenNumber(shape, value as number)
-  if (kind === 'list') {
-    let item = shape.kind === 'list' ? shape.item : NOTHING
-    for (const each of value as unknown[]) item = widen(item, each, depth + 1)
-    return { kind, item }
-  }
-  if (kind !== 'struct') return shape.kind === kind ? shape : { kind }
-  const struct = shape.kind === 'struct' ? shape : { kind: 'struct' as const, fields: new Map<string, Shape>() }
-  for (const [name, field] of Object.entries(value as Fields))
+function kindOf(value: unknown): 'number' | 'list' | 'struct' | 'BOOLEAN' | 'VARCHAR' {
+  if (typeof value === 'number' || typeof value === 'bigint' || value instanceof Decimal) return 'number'
+  if (Array.isArray(value)) return 'list'
+  if (hasFields(value)) return 'struct'
+  return typeof value === 'boolean' ? 'BOOLEAN' : 'VARCHAR'
+}
+
+function widenList(shape: InferredType, items: unknown[], depth: number): InferredType {
+  let item = shape.kind === 'list' ? shape.item : NOTHING
+  for (const each of items) item = widen(item, each, depth + 1)
+  return { kind: 'list', item }
+}
+
+function widenStruct(shape: InferredType, value: Fields, depth: number): InferredType {
+  const struct = shape.kind === 'struct' ? shape : { kind: 'struct' as const, fields: new Map<string, InferredType>() }
+  for (const [name, field] of Object.entries(value))
     struct.fields.set(name, widen(struct.fields.get(name) ?? NOTHING, field, depth + 1))
   return depth > 0 && struct.fields.size > MAX_STRUCT_FIELDS ? JSON_SHAPE : struct
 }
 
-export function shapeOf(values: Iterable<unknown>, start = NOTHING): Shape {
+/** Widens a type, in place where it can, to hold one more value. */
+function widen(shape: InferredType, value: unknown, depth = 0): InferredType {
+  if (value === null || value === undefined || shape.kind === 'JSON') return shape
+  const kind = kindOf(value)
+  if ((shape.kind !== 'null' && shape.kind !== kind) || depth > MAX_STRUCT_DEPTH) return JSON_SHAPE
+  if (kind === 'number') return widenNumber(shape, value as number)
+  if (kind === 'list') return widenList(shape, value as unknown[], depth)
+  if (kind === 'struct') return widenStruct(shape, value as Fields, depth)
+  return shape.kind === kind ? shape : { kind }
+}
+
+export function shapeOf(values: Iterable<unknown>, start = NOTHING): InferredType {
   let shape = start
   for (const value of values) shape = widen(shape, value)
   return shape
 }
 
 /** SQL names are not empty, hold no NUL, and ignore case. DuckDB's library loses a nested field named `__proto__`. */
-const isStruct = (fields: Map<string, Shape>, depth: number): boolean =>
+const isStruct = (fields: Map<string, InferredType>, depth: number): boolean =>
   (depth === 0 || !fields.has('__proto__')) &&
   new Set([...fields.keys()].filter(name => /^[^\0]+$/.test(name)).map(name => name.toLowerCase())).size === fields.size
 
-function numberType({ digits, scale, float, exact }: Shape & { kind: 'number' }): string {
+function numberType({ digits, scale, float, exact }: InferredType & { kind: 'number' }): string {
   if (!exact) return float ? 'DOUBLE' : 'BIGINT'
   if (digits + scale > MAX_DECIMAL_DIGITS) return 'JSON'
   return scale === 0 ? 'HUGEINT' : `DECIMAL(${MAX_DECIMAL_DIGITS}, ${scale})`
 }
 
-/** The shape as `from_json` takes it. */
-export function structureOf(shape: Shape, depth = 0): unknown {
+/** The type as `from_json` takes it. */
+export function structureOf(shape: InferredType, depth = 0): unknown {
   switch (shape.kind) {
     case 'null':
       return 'NULL'
@@ -96,7 +100,7 @@ export function structureOf(shape: Shape, depth = 0): unknown {
   }
 }
 
-/** A value as JSON for `from_json`. Exact numbers go as text, since it would read them through a double. */
+/** A value as JSON for `from_json`. Exact numbers go as text, since `from_json` would read them through a double. */
 export function toJson(structure: unknown, value: unknown): string {
   if (value === null || value === undefined) return 'null'
   if (Array.isArray(structure)) return `[${(value as unknown[]).map(item => toJson(structure[0], item)).join(',')}]`
@@ -107,8 +111,8 @@ export function toJson(structure: unknown, value: unknown): string {
   return `{${members.join(',')}}`
 }
 
-/** Gives every struct below the top that lacks it a field of this name, and says whether any did. */
-export function addToStructs(shape: Shape, name: string, depth = 0): boolean {
+/** Adds a field of this name to every nested struct that lacks it, and says whether any was added. */
+export function addToStructs(shape: InferredType, name: string, depth = 0): boolean {
   if (shape.kind === 'list') return addToStructs(shape.item, name, depth + 1)
   if (shape.kind !== 'struct') return false
   const added = [...shape.fields.values()].map(field => addToStructs(field, name, depth + 1)).includes(true)
@@ -117,8 +121,8 @@ export function addToStructs(shape: Shape, name: string, depth = 0): boolean {
   return true
 }
 
-/** The paths of fields that are JSON, for holding values of several kinds or names that clash. `*` stands for a list's items. */
-export function mixedPaths(shape: Shape, at: string[] = []): string[][] {
+/** The paths of fields that are JSON because they hold mixed kinds or clashing names. `*` stands for a list's items. */
+export function mixedPaths(shape: InferredType, at: string[] = []): string[][] {
   if (shape.kind === 'list') return mixedPaths(shape.item, [...at, '*'])
   if (shape.kind !== 'struct') return shape.kind === 'JSON' ? [at] : []
   return isStruct(shape.fields, at.length)
@@ -126,10 +130,8 @@ export function mixedPaths(shape: Shape, at: string[] = []): string[][] {
     : [at]
 }
 
-export function shapeAt(shape: Shape | undefined, [name, ...rest]: string[]): Shape {
+export function shapeAt(shape: InferredType | undefined, [name, ...rest]: string[]): InferredType {
   if (name === undefined) return shape ?? NOTHING
-  return shapeAt(
-    shape?.kind === 'list' ? shape.item : shape?.kind === 'struct' ? shape.fields.get(name) : undefined,
-    rest,
-  )
+  if (shape?.kind === 'list') return shapeAt(shape.item, rest)
+  return shape?.kind === 'struct' ? shapeAt(shape.fields.get(name), rest) : NOTHING
 }

@@ -6,17 +6,17 @@ import type { AnyRecord, Step } from '../contract/row.js'
 import { Call, type Rules } from '../runtime/outcome.js'
 import { asRow, type Database, type SqlDataset } from './database.js'
 import { Query } from './query.js'
-import { mixedPaths, type Shape, shapeAt, shapeOf, structureOf } from './shape.js'
+import { type InferredType, mixedPaths, shapeAt, shapeOf, structureOf } from './shape.js'
 import { dropPadding } from './values.js'
 
 const DATASET_KEY = /^_key([_:]\d+)?$/
 
 /**
  * A field that is text in one record and a number in another would be JSON in both, and behave as neither. So if the
- * query names such a field, the batch is parted by its type; or by its names, where it is those that clash.
- * It is parted too by the fields that would take a name from one of the query's other columns.
+ * query names such a field, the batch is split by the field's type, or by its nested names if those clash.
+ * The batch is also split by the fields that would take a name from one of the query's other columns.
  */
-function parted(rows: Fields[], query: Query): [Fields[], Shape][] {
+function parted(rows: Fields[], query: Query): [Fields[], InferredType][] {
   const shape = shapeOf(rows)
   const mixed = query.namedAmong(mixedPaths(shape))
   const rivals = query.rivalsIn(shape)
@@ -36,11 +36,15 @@ function parted(rows: Fields[], query: Query): [Fields[], Shape][] {
   return parts.size === 1 ? [[rows, shape]] : [...parts.values()].flatMap(part => parted(part, query))
 }
 
+/** Removes the `_key` columns that a join with a dataset has added, unless the input has a field of that name. */
+function dropDatasetKeys(result: Fields, input: unknown): void {
+  for (const name of Object.keys(result))
+    if (DATASET_KEY.test(name) && getField(input, [name]) === undefined) delete result[name]
+}
+
 function resultOf({ _record, ...value }: Fields, records: AnyRecord[], structure: unknown, query: Query): OutputRecord {
   const record: AnyRecord | undefined = records[_record as number]
-  for (const name of query.datasets.length > 0 ? Object.keys(value) : []) {
-    if (DATASET_KEY.test(name) && getField(record?.value, [name]) === undefined) delete value[name]
-  }
+  if (query.datasets.length > 0) dropDatasetKeys(value, record?.value)
   if (_record === undefined || _record === null) return { value }
   if (!Number.isInteger(_record) || !record)
     throw new Error('the query changed _record, which links each result to its input record. Select it unchanged.')

@@ -6,7 +6,7 @@ import {
   type Json,
   JsonDuckDBValueConverter,
 } from '@duckdb/node-api'
-import { type Fields, hasFields } from '../../api/fields.js'
+import { hasFields } from '../../api/fields.js'
 import { exactNumber, parseJson } from '../../formats/json/parse.js'
 import { NO_FIELDS } from './shape.js'
 
@@ -26,7 +26,7 @@ export function fromSql(value: DuckDBValue, type: DuckDBType): unknown {
     case DuckDBTypeId.TIMESTAMP_NS:
       return String(value).replace(' ', 'T')
     case DuckDBTypeId.TIMESTAMP_TZ: {
-      // The library would print it in this machine's zone.
+      // The library would print the time in this machine's zone.
       const { micros } = value as { micros: bigint }
       const rest = ((micros % 1000n) + 1000n) % 1000n
       return new Date(Number((micros - rest) / 1000n))
@@ -60,14 +60,16 @@ export function fromSql(value: DuckDBValue, type: DuckDBType): unknown {
  * where the query has named each column.
  */
 export function dropPadding(result: unknown, input: unknown, structure: unknown, keepsNulls = false): void {
-  if (Array.isArray(structure)) {
-    if (!Array.isArray(result) || !Array.isArray(input) || result.length !== input.length) return
-    for (const [index, item] of result.entries()) dropPadding(item, input[index], structure[0])
-  } else if (hasFields(structure) && hasFields(result) && hasFields(input)) {
-    for (const name of Object.keys(result)) {
-      if (!Object.hasOwn(structure, name)) continue
-      if (!keepsNulls && result[name] === null && !Object.hasOwn(input, name)) delete result[name]
-      else dropPadding(result[name], input[name], (structure as Fields)[name])
-    }
+  if (Array.isArray(structure)) dropPaddingInItems(result, input, structure[0])
+  if (!hasFields(structure) || !hasFields(result) || !hasFields(input)) return
+  for (const name of Object.keys(result)) {
+    if (!Object.hasOwn(structure, name)) continue
+    if (!keepsNulls && result[name] === null && !Object.hasOwn(input, name)) delete result[name]
+    else dropPadding(result[name], input[name], structure[name])
   }
+}
+
+function dropPaddingInItems(result: unknown, input: unknown, structure: unknown): void {
+  if (!Array.isArray(result) || !Array.isArray(input) || result.length !== input.length) return
+  for (const [index, item] of result.entries()) dropPadding(item, input[index], structure)
 }

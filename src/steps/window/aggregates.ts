@@ -1,11 +1,11 @@
-/** The built-in aggregates. Each total is JSON, null when it is of no value, and the same in whatever order it is merged. */
+/** The built-in aggregates. Each total is JSON, is null until it has a value, and does not depend on the order of merging. */
 
 import { Decimal } from '../../api/decimal.js'
 import { reject } from '../../api/reject.js'
 import { packValue, unpackValue } from '../../formats/json/exact.js'
 import type { Stamp } from '../../model/time.js'
 import { orderOf, type Row } from '../contract/row.js'
-import { keyPart } from '../contract/state.js'
+import { shortened } from '../contract/state.js'
 import { groupOf } from '../grouping/key.js'
 import { add, compare, meanOf, type Sum, sumOfOne, valueOfSum } from './sum.js'
 
@@ -13,24 +13,23 @@ import { add, compare, meanOf, type Sum, sumOfOne, valueOfSum } from './sum.js'
 const MAX_DIGITS = 1000
 
 export interface Aggregate<Total = unknown> {
-  /** The total of one value, which is not null. It rejects one that it cannot take. */
+  /** The total of one value, which is not null. Rejects the record if the value is unsuitable. */
   of(value: unknown, row: Row, field: string): Total
-  /** `b` came later. It may change `a`. */
+  /** `b` is the later total. `a` may be changed in place. */
   merge(a: Total, b: Total): Total
   result(total: Total): unknown
 }
 
+function describeNonNumber(value: unknown): string {
+  if (typeof value === 'string')
+    return 'text. Convert it, and give null for what is empty or missing, which Number would make 0: (value.x ?? "") === "" ? null : Number(value.x)'
+  return typeof value === 'number' ? String(value) : `a value of type ${typeof value}`
+}
+
 function numeric(value: unknown, _row: Row, field: string): Sum {
   if (Number.isFinite(value)) return sumOfOne(value as number)
-  if (typeof value !== 'bigint' && !(value instanceof Decimal)) {
-    const what =
-      typeof value === 'string'
-        ? 'text. Convert it, and give null for what is empty or missing, which Number would make 0: (value.x ?? "") === "" ? null : Number(value.x)'
-        : typeof value === 'number'
-          ? value
-          : `a value of type ${typeof value}`
-    reject(`the aggregate "${field}" needs a number, but was given ${what}.`)
-  }
+  if (typeof value !== 'bigint' && !(value instanceof Decimal))
+    reject(`the aggregate "${field}" needs a number, but was given ${describeNonNumber(value)}.`)
   const [digits, exponent = 0] = String(value).split(/e/i)
   if (digits.length + Math.abs(Number(exponent)) > MAX_DIGITS)
     reject(`the aggregate "${field}" takes numbers of up to ${MAX_DIGITS} digits.`)
@@ -64,9 +63,9 @@ export const AGGREGATES = {
     merge: (a, b) => (isBefore(b, a) ? a : b),
     result: total => unpackValue(total[2]),
   }),
-  /** Its members are listed only on their way to a window, which stores each under a key of its own, and counts them. */
+  /** The total lists its members only until it reaches a window, which stores each under its own key, and counts them. */
   distinct: define<string[]>({
-    of: value => [keyPart(groupOf(value) as string)],
+    of: value => [shortened(groupOf(value) as string)],
     merge(a, b) {
       for (const member of b) if (a.at(-1) !== member) a.push(member)
       return a
@@ -77,5 +76,7 @@ export const AGGREGATES = {
 
 export type AggregateName = keyof typeof AGGREGATES
 
-export const mergeTotal = (aggregate: Aggregate, a: unknown, b: unknown): unknown =>
-  a === null ? b : b === null ? a : aggregate.merge(a, b)
+export function mergeTotal(aggregate: Aggregate, a: unknown, b: unknown): unknown {
+  if (a === null) return b
+  return b === null ? a : aggregate.merge(a, b)
+}

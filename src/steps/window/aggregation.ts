@@ -1,14 +1,23 @@
-/** The two halves of a window step. The first adds up what it can before the repartition, and the second keeps the windows. */
+/** A window aggregates in two parts. Its sender makes partial totals before the repartition, and its receiver keeps the windows. */
 
+import type { StepCounts } from '../../model/piece.js'
 import type { Stamp } from '../../model/time.js'
-import { type Combiner, type Pass, Row, type Shipment, type Step, StepFailure } from '../contract/row.js'
+import {
+  type Combiner,
+  type Outgoing,
+  type Pass,
+  Row,
+  repartitionedOf,
+  type Step,
+  StepFailure,
+} from '../contract/row.js'
 import { valueOfGroup } from '../grouping/key.js'
 import type { Lateness } from '../grouping/lateness.js'
-import { sendingStep } from '../grouping/sender.js'
+import { lostSinkWarning, sendingStep } from '../grouping/sender.js'
 import { evaluator } from '../runtime/each-row.js'
 import type { Expression } from '../runtime/expression.js'
 import { AGGREGATES, type Aggregate, type AggregateName, mergeTotal } from './aggregates.js'
-import type { Spans } from './grid.js'
+import type { WindowGrid } from './grid.js'
 import type { OpenWindows } from './open-windows.js'
 
 export interface AggregatePlan {
@@ -17,23 +26,23 @@ export interface AggregatePlan {
   of?: Expression
 }
 
-/** The totals of one group's records between two times. A block is a list of these. */
-type Part = [group: string | null, first: number, last: number, totals: unknown[]]
+/** The totals of one group's records between two times. A record of totals in an internal topic holds a list of these. */
+type PartialTotals = [group: string | null, first: number, last: number, totals: unknown[]]
 
-/** A part cannot be cut, so it takes no more members of `distinct` sets than fit well within a block. */
+/** Partial totals cannot be cut in two, so they take no more members of `distinct` sets than fit well within one record. */
 const MAX_MEMBERS = 500
 
-/** Merges the records of a pane; or, for sessions, each record with the one before it if they are near enough. */
-function combiner(aggregates: Aggregate[], reach: Spans | number): Combiner {
-  const panes = new Map<number, Map<string | null, Part>>()
+/** Merges the records of a pane. For sessions, `reach` is the gap, and a record is merged with the group's last if the two are that near. */
+function combiner(aggregates: Aggregate[], reach: WindowGrid | number): Combiner {
+  const panes = new Map<number, Map<string | null, PartialTotals>>()
   const sets = aggregates.flatMap((aggregate, index) => (aggregate === AGGREGATES.distinct ? [index] : []))
-  const isFull = ([, , , totals]: Part): boolean =>
+  const isFull = ([, , , totals]: PartialTotals): boolean =>
     sets.length > 0 &&
     sets.some(index => ((totals[index] as string[] | null)?.length ?? 0) * sets.length >= MAX_MEMBERS)
-  let parts: Part[] = []
+  let parts: PartialTotals[] = []
   return {
     add(row) {
-      const { group, part: totals } = row.shipment as Shipment & { part: unknown[] }
+      const { group, partial: totals } = row.outgoing as Outgoing & { partial: unknown[] }
       const { time } = row.stamp as Stamp
       const pane = typeof reach === 'number' ? 0 : reach.paneOf(time)
       let groups = panes.get(pane)
@@ -63,16 +72,13 @@ export function windowSender(
   name: string,
   by: Expression | undefined,
   list: AggregatePlan[] | undefined,
-  reach: Spans | number,
+  reach: WindowGrid | number,
   lateness: Lateness,
 ): Step {
   const warnOfSink = ({ sink }: Row, pass: Pass): void => {
-    if (sink !== undefined)
-      pass.warn(
-        `the window "${name}" takes in records that are bound for the sink "${sink}", so they do not get there. Name a sink only after the window.`,
-      )
+    if (sink !== undefined) pass.warn(lostSinkWarning('window', name, sink))
   }
-  if (!list) return sendingStep({ name, by, lateness, prepare: (row, _shipment, pass) => warnOfSink(row, pass) })
+  if (!list) return sendingStep({ name, by, lateness, prepare: (row, _outgoing, pass) => warnOfSink(row, pass) })
   const aggregates = list.map(({ kind }) => AGGREGATES[kind])
   const inputs = list.map(({ of }) => (of ? evaluator(of) : () => true))
   const step = sendingStep({
@@ -80,9 +86,9 @@ export function windowSender(
     by,
     lateness,
     reads: list.flatMap(({ of }) => of ?? []),
-    prepare(row, shipment, pass) {
+    prepare(row, outgoing, pass) {
       const { time } = row.stamp as Stamp
-      const { passed, wholeUntil } = pass.time
+      const { outputWatermark, combineAfter } = pass.time
       warnOfSink(row, pass)
       const totals = new Array<unknown>(list.length)
       for (let index = 0; index < list.length; index++) {
@@ -90,52 +96,53 @@ export function windowSender(
         totals[index] =
           value === null || value === undefined ? null : aggregates[index].of(value, row, list[index].field)
       }
-      shipment.part = totals
-      // One that the receiving task may find late must arrive whole, to be a dead letter there.
-      shipment.isCombined = lateness.rule.behindMs(time, passed) <= 0 && !lateness.rule.wasClosed(time, wholeUntil)
+      outgoing.partial = totals
+      // A record that the receiving task may find late must arrive whole, to be a dead letter there.
+      if (lateness.rule.behindMs(time, outputWatermark) <= 0 && !lateness.rule.wasClosed(time, combineAfter))
+        outgoing.form = 'combined'
     },
   })
   return { ...step, combiner: combiner(aggregates, reach) }
 }
 
 export function windowReceiver(name: string, windows: OpenWindows, lateness: Lateness, hasReducer: boolean): Step {
+  function addTotals({ record, input }: Row, pass: Pass, counts: StepCounts): void {
+    const watermark = input?.taskWatermark as number
+    for (const [group, first, last, totals] of record.value as PartialTotals[]) {
+      if (lateness.rule.behindMs(first, watermark) <= 0 && !lateness.wasClosedHere(first, pass.time)) {
+        windows.add(group, first, last, totals)
+        continue
+      }
+      // Only clocks that disagree, or a pipeline that has changed, can make combined records late.
+      const late = new Row(undefined, null, { key: valueOfGroup(group), first, last, totals }, [], first)
+      lateness.inReceiver(first, watermark, late, pass, counts)
+    }
+  }
+
+  function addRecord(row: Row, pass: Pass, counts: StepCounts): void {
+    const { time } = row.stamp as Stamp
+    const { group, partial } = repartitionedOf(row)
+    if (lateness.inReceiver(time, row.input?.taskWatermark as number, row, pass, counts)) return
+    try {
+      windows.add(group, time, time, hasReducer ? row.record.value : partial)
+    } catch (error) {
+      throw new StepFailure(name, 'transform_threw', error, row.input)
+    }
+    counts.merged++
+  }
+
   return {
     name,
-    half: 'receiving',
+    role: 'receiver',
     uses: [],
     schedule: windows,
     run(rows, pass, counts) {
-      windows.settle(false)
+      windows.beginBatch?.()
       for (const row of rows) {
-        const { input, record } = row
-        const { kind, group = null, part } = input?.raw.carried ?? {}
-        const watermark = input?.taskWatermark as number
-        if (kind === 'block') {
-          for (const [own, first, last, totals] of record.value as Part[]) {
-            if (lateness.rule.behindMs(first, watermark) <= 0 && !lateness.wasClosedHere(first, pass.time))
-              windows.add(own, first, last, totals)
-            // Only clocks that disagree, or a pipeline that has changed, can lead here.
-            else
-              lateness.atTask(
-                first,
-                watermark,
-                new Row(undefined, null, { key: valueOfGroup(own), first, last, totals }, [], first),
-                pass,
-                counts,
-              )
-          }
-          continue
-        }
-        const { time } = row.stamp as Stamp
-        if (lateness.atTask(time, watermark, row, pass, counts)) continue
-        try {
-          windows.add(group, time, time, hasReducer ? record.value : part)
-        } catch (error) {
-          throw new StepFailure(name, 'transform_threw', error, input)
-        }
-        counts.merged++
+        if (row.input?.raw.content.kind === 'totals') addTotals(row, pass, counts)
+        else addRecord(row, pass, counts)
       }
-      windows.settle(true)
+      windows.endBatch?.()
       return []
     },
   }

@@ -4,8 +4,8 @@ import type { LateRule } from '../grouping/lateness.js'
 
 const greatestDivisor = (a: number, b: number): number => (b === 0 ? a : greatestDivisor(b, a % b))
 
-/** Where tumbling and hopping windows lie. They are counted in milliseconds, or in a zone's days. */
-export class Spans implements LateRule {
+/** Where tumbling and hopping windows lie. Windows are counted in milliseconds, or in a zone's days. */
+export class WindowGrid implements LateRule {
   private readonly zone: Zone | undefined
   private readonly size: number
   private readonly every: number

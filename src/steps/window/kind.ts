@@ -3,13 +3,15 @@ import type { Module } from '../../common/host/module.js'
 import { expression } from '../../common/settings/keys.js'
 import { DAY_MS, duration, millisecondsOf } from '../../common/time/duration.js'
 import { zoneName } from '../../common/time/zone.js'
-import { type Compiler, defineStep, type StepHost, type StepPlan } from '../contract/kind.js'
+import { type Compiler, defineStep, type StepPlan } from '../contract/kind.js'
 import { Lateness, lateByTime } from '../grouping/lateness.js'
 import { compileExpression, type Expression } from '../runtime/expression.js'
 import type { AggregateName } from './aggregates.js'
 import { type AggregatePlan, windowReceiver, windowSender } from './aggregation.js'
-import { Spans } from './grid.js'
-import { FixedWindows, Sessions } from './open-windows.js'
+import { FixedWindows } from './fixed-windows.js'
+import { WindowGrid } from './grid.js'
+import { FIXED_WINDOWS_LAYOUT, SESSIONS_LAYOUT, SETS_LAYOUT } from './layout.js'
+import { Sessions } from './sessions.js'
 import { AggregateTotals, reducerTotals } from './totals.js'
 
 /** Each record is added to every window that it belongs to. */
@@ -66,7 +68,7 @@ type Settings = z.infer<typeof settings>
 interface WindowPlan {
   by: Expression | undefined
   /** One of these two is set. */
-  span?: [sizeMs: number, everyMs: number, zone: string | undefined]
+  grid?: [sizeMs: number, everyMs: number, zone: string | undefined]
   gapMs?: number
   list?: AggregatePlan[]
   reducer?: Module
@@ -77,11 +79,9 @@ function check({ size, every, gap, zone, emit, ...rest }: Settings, { file, at }
   const report = (key: string, message: string): void => file.report([...here, key], message)
   file.requireOneOf(here, { ...(size && { size }), ...(gap && { gap }) }, ['size', 'gap'])
   file.requireOneOf(here, rest, ['aggregate', 'reducer'])
-  if (gap) {
-    for (const [key, value] of Object.entries({ every, zone }))
-      if (value) report(key, 'applies only with a size, and not to sessions')
-    if (emit === 'updates') report('emit', 'sessions can only be final, since a later record may join two of them')
-  }
+  for (const [key, value] of Object.entries({ every, zone }))
+    if (gap && value) report(key, 'applies only with a size, and not to sessions')
+  if (gap && emit === 'updates') report('emit', 'sessions can only be final, since a later record may join two of them')
   if (!size) return
   const [sizeMs, everyMs] = [size, every ?? size].map(millisecondsOf)
   if (everyMs > sizeMs) report('every', 'must be at most the size, or some records would belong to no window')
@@ -104,9 +104,9 @@ function compileAggregates(given: NonNullable<Settings['aggregate']>, { file, at
   })
 }
 
-function geometryOf({ name, span, gapMs = 0 }: StepPlan & WindowPlan, host: StepHost): [Spans | number, Lateness] {
-  const spans = span && new Spans(...span)
-  return [spans ?? gapMs, new Lateness(name, spans ?? lateByTime(gapMs), host.latePolicy(0))]
+function geometryOf({ name, grid: given, gapMs = 0 }: StepPlan & WindowPlan): [WindowGrid | number, Lateness] {
+  const grid = given && new WindowGrid(...given)
+  return [grid ?? gapMs, new Lateness(name, grid ?? lateByTime(gapMs))]
 }
 
 export const window = defineStep({
@@ -121,7 +121,7 @@ export const window = defineStep({
     check(given, compiler)
     const plan: WindowPlan = {
       by: by === undefined ? undefined : compileExpression(file, [...at, 'window', 'by'], by),
-      span: size && every ? [millisecondsOf(size), millisecondsOf(every), zone] : undefined,
+      grid: size && every ? [millisecondsOf(size), millisecondsOf(every), zone] : undefined,
       gapMs: gap === undefined ? undefined : millisecondsOf(gap),
       list: given.aggregate && compileAggregates(given.aggregate, compiler),
       reducer: reducer === undefined ? undefined : await modules.named([...at, 'window', 'reducer'], reducer),
@@ -135,24 +135,23 @@ export const window = defineStep({
         combines: plan.list !== undefined,
         lagMs: plan.gapMs,
         emitsUpdates: emit === 'updates',
-        span: plan.span,
+        grid: plan.grid,
       },
       needsTime: true,
-      stateShape: [by, plan.span, plan.gapMs, totals],
+      stateSettings: [by, plan.grid, plan.gapMs, totals],
     }
   },
-  sender: (plan, host) => windowSender(plan.name, plan.by, plan.list, ...geometryOf(plan, host)),
+  sender: plan => windowSender(plan.name, plan.by, plan.list, ...geometryOf(plan)),
   async build(plan, host) {
     const { name, list = [], reducer, groups } = plan
-    const [reach, lateness] = geometryOf(plan, host)
-    const state = host.state()
+    const [reach, lateness] = geometryOf(plan)
     const totals = reducer
-      ? await reducerTotals(reducer, typeof reach === 'number', plan.span?.[0] !== plan.span?.[1])
-      : new AggregateTotals(list, state)
+      ? await reducerTotals(reducer, typeof reach === 'number', plan.grid?.[0] !== plan.grid?.[1])
+      : new AggregateTotals(list, host.state(SETS_LAYOUT))
     const windows =
       typeof reach === 'number'
-        ? new Sessions(name, state, totals, reach)
-        : new FixedWindows(name, state, totals, reach, groups.emitsUpdates)
+        ? new Sessions(name, host.state(SESSIONS_LAYOUT), totals, reach)
+        : new FixedWindows(name, host.state(FIXED_WINDOWS_LAYOUT), totals, reach, groups.emitsUpdates)
     return windowReceiver(name, windows, lateness, reducer !== undefined)
   },
 })

@@ -4,13 +4,13 @@ import { Decimal } from '../../api/decimal.js'
 import { exactNumber } from '../../formats/json/parse.js'
 import { plainDigits } from '../grouping/key.js'
 
-/** A safe integer; or digits, as such a number where they fit in one, and how many of them follow the point. */
+/** A safe integer, or a decimal as its digits and how many follow the point. Digits beyond a safe integer are text. */
 export type Sum = number | [digits: number | string, scale: number]
 
 const POWERS = Array.from({ length: 16 }, (_, scale) => Number(`1e${scale}`))
 /** A double tells apart all decimals of up to 15 digits. */
 const EXACT = 1e15
-/** More than a double can show. */
+/** More digits than a double can show. */
 const MEAN_DIGITS = 25
 
 const fromBig = (digits: bigint, scale: number): Sum => [
@@ -43,7 +43,7 @@ export function add(a: Sum, b: Sum): Sum {
   return fromBig(scaled(first, firstScale) + scaled(second, secondScale), scale)
 }
 
-/** Below 0 if the first is the smaller. */
+/** Below 0 if `a` is less than `b`. */
 export function compare(a: Sum, b: Sum): number {
   if (typeof a === 'number' && typeof b === 'number') return a - b
   const [digits, scale] = partsOf(b)

@@ -6,15 +6,17 @@ import { BadData, Invalid } from '../../common/errors.js'
 import { loadModule, type Module } from '../../common/host/module.js'
 import { packValue, unpackValue } from '../../formats/json/exact.js'
 import { lostByPacking } from '../../formats/json/round-trip.js'
-import type { Due } from '../../model/content.js'
-import { chore, END, type StepState } from '../contract/state.js'
+import type { Due } from '../../model/due.js'
+import { cleanUp } from '../contract/schedule.js'
+import type { StateOf } from '../contract/state.js'
 import { AGGREGATES, type AggregateName, mergeTotal } from './aggregates.js'
+import type { SETS_LAYOUT } from './layout.js'
 
 /** How many members of a closed window's sets are deleted as one item. */
 const MEMBERS_AT_ONCE = 16
 
-/** An open window. `id` is its own among those of its task, for as long as it is open. */
-export interface Open {
+/** An open window. No other window of the task has its `id` while it is open. */
+export interface OpenWindow {
   start: number
   end: number
   id: string
@@ -23,10 +25,10 @@ export interface Open {
 
 export interface Totals {
   empty(): unknown
-  /** `part` is a record's value for a reducer, and otherwise the totals of some records. */
-  add(window: Open, part: unknown): void
+  /** `partial` is a record's value for a reducer, and otherwise the totals of some records. */
+  add(window: OpenWindow, partial: unknown): void
   /** Adds a later session to an earlier. */
-  absorb(window: Open, later: Open): void
+  absorb(window: OpenWindow, later: OpenWindow): void
   /** To JSON data, and back. */
   store(total: unknown): unknown
   load(stored: unknown): unknown
@@ -34,17 +36,17 @@ export interface Totals {
   fields(total: unknown, isBare?: boolean): Fields
   close?(id: string): void
   /** What closed windows have left to delete. */
-  litter?(): Iterable<Due>
+  cleanUps?(): Iterable<Due>
 }
 
 export class AggregateTotals implements Totals {
   private readonly aggregates
-  /** The indexes of the `distinct` ones. */
+  /** The indexes of the `distinct` aggregates. */
   private readonly sets: number[]
 
   constructor(
     private readonly list: { field: string; kind: AggregateName }[],
-    private readonly state: StepState,
+    private readonly state: StateOf<typeof SETS_LAYOUT>,
   ) {
     this.aggregates = list.map(({ kind }) => (kind === 'distinct' ? undefined : AGGREGATES[kind]))
     this.sets = list.flatMap(({ kind }, index) => (kind === 'distinct' ? [index] : []))
@@ -54,13 +56,13 @@ export class AggregateTotals implements Totals {
     return this.aggregates.map(aggregate => (aggregate ? null : 0))
   }
 
-  add(window: Open, part: unknown[]): void {
-    this.mergePlain(window, part)
+  add(window: OpenWindow, partial: unknown[]): void {
+    this.mergePlain(window, partial)
     for (const index of this.sets)
-      for (const member of (part[index] as string[] | null) ?? []) this.addMember(window, index, member)
+      for (const member of (partial[index] as string[] | null) ?? []) this.addMember(window, index, member)
   }
 
-  absorb(window: Open, later: Open): void {
+  absorb(window: OpenWindow, later: OpenWindow): void {
     this.mergePlain(window, later.total as unknown[])
     const [own, other] = [window.total, later.total] as number[][]
     const sizeOf = (total: number[]): number => this.sets.reduce((sum, index) => sum + total[index], 0)
@@ -71,10 +73,9 @@ export class AggregateTotals implements Totals {
       for (const index of this.sets) own[index] = other[index]
     }
     for (const index of this.sets) {
-      const prefix = `d${smaller}\0${index} `
-      for (const [key] of this.state.range(prefix, prefix + END)) {
-        this.state.delete(key)
-        this.addMember(window, index, key.slice(prefix.length))
+      for (const member of this.state.members.range([smaller, index])) {
+        member.delete()
+        this.addMember(window, index, member.key[2])
       }
     }
   }
@@ -90,41 +91,39 @@ export class AggregateTotals implements Totals {
   }
 
   close(id: string): void {
-    if (this.sets.length > 0) this.state.put(`g${id}`, '1')
+    if (this.sets.length > 0) this.state.closedWindows.put([id], true)
   }
 
-  *litter(): Iterable<Due> {
-    const { state } = this
-    const deleting = (keys: string[]): Due =>
-      chore(() => {
-        for (const key of keys) state.delete(key)
+  *cleanUps(): Iterable<Due> {
+    if (this.sets.length === 0) return
+    const deleting = (entries: { delete(): void }[]): Due =>
+      cleanUp(() => {
+        for (const entry of entries) entry.delete()
       })
-    for (const [mark] of this.sets.length > 0 ? state.queue('g', 'h') : []) {
-      const prefix = `d${mark.slice(1)}\0`
-      const keys: string[] = []
-      for (const [key] of state.queue(prefix, prefix + END))
-        if (keys.push(key) === MEMBERS_AT_ONCE) yield deleting(keys.splice(0))
-      yield deleting([...keys, mark])
+    for (const window of this.state.closedWindows.queue()) {
+      const members: { delete(): void }[] = []
+      for (const member of this.state.members.queue(window.key))
+        if (members.push(member) === MEMBERS_AT_ONCE) yield deleting(members.splice(0))
+      yield deleting([...members, window])
     }
   }
 
-  private mergePlain(window: Open, part: unknown[]): void {
+  private mergePlain(window: OpenWindow, partial: unknown[]): void {
     const total = window.total as unknown[]
     for (let index = 0; index < total.length; index++) {
       const aggregate = this.aggregates[index]
-      if (aggregate) total[index] = mergeTotal(aggregate, total[index], part[index])
+      if (aggregate) total[index] = mergeTotal(aggregate, total[index], partial[index])
     }
   }
 
-  private addMember({ id, total }: Open, index: number, member: string): void {
-    const key = `d${id}\0${index} ${member}`
-    if (this.state.get(key) !== undefined) return
-    this.state.put(key, '1')
+  private addMember({ id, total }: OpenWindow, index: number, member: string): void {
+    if (this.state.members.has([id, index, member])) return
+    this.state.members.put([id, index, member], true)
     ;(total as number[])[index]++
   }
 }
 
-/** If `initial` throws, that is for the first record to find. */
+/** If `initial` throws, the error is left for the first record to meet. */
 function lostAtFirst(reducer: Reducer): string | undefined {
   try {
     return lostByPacking(reducer.initial())
@@ -136,7 +135,7 @@ function lostAtFirst(reducer: Reducer): string | undefined {
 const unstorable = (part: string): string =>
   `the reducer’s total holds ${part}, which would not survive being stored. Use plain objects and lists, with numbers, text, bigints, Decimals, dates and bytes.`
 
-/** Where windows overlap, each gets its own copy of a value, since a reducer may make that a part of its total. */
+/** Where windows overlap, each gets its own copy of a value, since a reducer may make the value a part of its total. */
 export async function reducerTotals(module: Module, needsMerge: boolean, overlaps: boolean): Promise<Totals> {
   const reducer = (await loadModule(module)) as Reducer | undefined
   const lacking = (['initial', 'add', 'merge'] as const).find(

@@ -47,10 +47,11 @@ function difference(wanted: unknown, found: unknown): string | undefined {
     ),
   )
   const lines = diffLines(before, after).flatMap(({ value, added, removed }) => {
+    const sign = (added && '+') || (removed && '-') || ' '
     const part = value
       .trimEnd()
       .split('\n')
-      .map(line => `${added ? '+' : removed ? '-' : ' '} ${line}`)
+      .map(line => `${sign} ${line}`)
     return added || removed || part.length <= 7 ? part : [...part.slice(0, 3), '  …', ...part.slice(-3)]
   })
   return ['- expected, + found', ...lines].join('\n')

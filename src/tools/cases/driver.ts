@@ -1,16 +1,21 @@
 import { resolve } from 'node:path'
+import { mapValues } from '../../common/collections.js'
 import { Invalid } from '../../common/errors.js'
+import type { Module } from '../../common/host/module.js'
 import { lend } from '../../common/host/module.js'
 import { SettingsSource } from '../../common/settings/source.js'
 import { suggest } from '../../common/text/suggest.js'
 import { millisecondsOf } from '../../common/time/duration.js'
 import { loadPlan } from '../../config/compile/compile.js'
+import { Modules } from '../../config/compile/modules.js'
 import type { Plan } from '../../config/plan/plan.js'
-import { hasState, type Stage, sourceOf, sourceStagesOf } from '../../config/plan/plan.js'
+import { hasState, sourceOf, sourceStagesOf } from '../../config/plan/plan.js'
+import type { Stage } from '../../config/plan/stage.js'
 import { YamlFile } from '../../config/yaml-file.js'
 import { parseJson } from '../../formats/json/parse.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
-import { emptyChunk, type ListedRecord } from '../../model/chunk.js'
+import { emptyChunk } from '../../model/chunk.js'
+import type { ListedRecord } from '../../model/listed-record.js'
 import { DEFAULT_SINK, SOURCE_STEP, type TableWrite } from '../../model/piece.js'
 import { createLogger } from '../../service/observability/log.js'
 import { DryRun, withoutInputSchemas } from '../preview/dry-run.js'
@@ -33,9 +38,6 @@ export interface Observed {
   tables: Record<string, Record<string, unknown>>
 }
 
-const mapValues = <From, To>(fields: Record<string, From>, map: (value: From, key: string) => To): Record<string, To> =>
-  Object.fromEntries(Object.entries(fields).map(([key, value]) => [key, map(value, key)]))
-
 function planOf(
   subject: Subject,
   { params, datasets = {}, tables = {}, services = {} }: Supplies,
@@ -43,10 +45,11 @@ function planOf(
 ): Promise<Plan> {
   if ('pipeline' in subject)
     return loadPlan(new YamlFile(subject.pipeline, undefined, { ...process.env, ...subject.env }))
+  const { transformer } = subject
   const pipeline = {
     name: 'test',
     source: { topics: ['input'] },
-    steps: [{ transformer: typeof subject.transformer === 'string' ? subject.transformer : 'identity', params }],
+    steps: [{ transformer: typeof transformer === 'string' ? transformer : 'transformer', params }],
     sink: { topic: 'output' },
     sinks: Object.fromEntries((subject.sinks ?? []).map(name => [name, { topic: 'output' }])),
     deadLetter: { topic: 'dead-letters' },
@@ -54,7 +57,10 @@ function planOf(
     tables: mapValues(tables, (_, name) => ({ topic: `${name}.changelog` })),
     services: mapValues(services, () => ({ url: 'http://service.invalid' })),
   }
-  return loadPlan(new SettingsSource(pipeline, base))
+  class Lent extends Modules {
+    override named = async (): Promise<Module> => lend(transformer as object)
+  }
+  return loadPlan(new SettingsSource(pipeline, base), typeof transformer === 'string' ? Modules : Lent)
 }
 
 type Given = NonNullable<Supplies['records']>[number]
@@ -133,6 +139,7 @@ export async function drive(
   signal: AbortSignal = new AbortController().signal,
 ): Promise<Observed> {
   const { datasets = {}, tables = {}, services = {} } = suppliesSchema.parse(supplies)
+  const imported = 'transformer' in subject && typeof subject.transformer !== 'string' ? subject.transformer : undefined
   const plan = withoutInputSchemas(await planOf(subject, supplies, base))
   for (const [what, given, known] of [
     ['dataset', datasets, plan.settings.datasets],
@@ -141,8 +148,6 @@ export async function drive(
   ] as const) {
     checkNames(what, given, Object.keys(known))
   }
-  const imported = 'transformer' in subject && typeof subject.transformer !== 'string' ? subject.transformer : undefined
-  if (imported) Object.assign(plan.stages[0].steps[0], { name: 'transformer', module: lend(imported) })
   const entriesOf = (fields: Record<string, unknown>): [string, string][] =>
     Object.entries(mapValues(fields, stringifyJson))
   const options = {

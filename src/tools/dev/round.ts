@@ -10,7 +10,6 @@ import type { Modules } from '../../config/compile/modules.js'
 import { checkTypes } from '../../config/compile/type-check.js'
 import { withRange } from '../../config/plan/backfill.js'
 import type { Plan } from '../../config/plan/plan.js'
-import { stepsOf } from '../../config/plan/plan.js'
 import { YamlFile } from '../../config/yaml-file.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
 import type { Chunk } from '../../model/chunk.js'
@@ -95,9 +94,6 @@ export class Rounds {
     })
     if (chunks.length === 0) this.sampled = undefined
     const preview = await DryRun.with(plan, { logger, signal, offline: false }, dryRun => previewOf(dryRun, chunks))
-    return previewTable(
-      preview,
-      stepsOf(plan).map(step => step.name),
-    )
+    return previewTable(preview, plan)
   }
 }

@@ -12,7 +12,7 @@ import type { PreviewEvent, TableWrite } from '../../model/piece.js'
 import type { TaskTime } from '../../model/time.js'
 import { FailFastMonitor } from '../../service/observability/fail-fast-monitor.js'
 import { Runtime } from '../../service/run/runtime.js'
-import { type MovableClock, type Move, movableClock, Player } from './scripted-source.js'
+import { type MovableClock, type Move, movableClock, ScriptedSource } from './scripted-source.js'
 
 interface DryRunOptions {
   logger: Logger
@@ -58,8 +58,10 @@ export class DryRun {
       await runtime.datasets.load(dataset => !datasets?.has(dataset.name) && !(offline && 'topic' in dataset))
       for (const [index, { name }] of plan.datasets.entries())
         if (datasets?.has(name)) await runtime.storeWriter.call('writeDataset', index, datasets.get(name) ?? [], false)
-      if (tables?.length) await loadWrites(runtime.state, plan.stages, tables)
-      for (const task of tables?.length ? tasksOf(plan.stages) : []) await runtime.state.adopt(task)
+      if (tables?.length) {
+        await loadWrites(runtime.state, plan.stages, tables)
+        for (const task of tasksOf(plan.stages)) await runtime.state.adopt(task)
+      }
       return runtime.pool.start()
     }
     signal.addEventListener('abort', end)
@@ -84,26 +86,26 @@ export class DryRun {
   /** Plays the moves, each to its end, and then ends as a bounded run does. Tells what happened to the records. */
   async run(moves: Move[]): Promise<PreviewEvent[]> {
     let events: PreviewEvent[] = []
-    const player = new Player(this.runtime.plan, moves, this.clock, false)
+    const script = new ScriptedSource(this.runtime.plan, moves, this.clock, false)
     this.monitor.onPiece = piece => {
       events = events.concat(piece.preview)
-      player.heed(piece)
+      script.notePiece(piece)
     }
-    await this.play(player)
+    await this.play(script)
     return events
   }
 
   /** Takes revived dead letters through the steps. Tables carry over from one call to the next. */
   replay(chunks: Chunk[], time: TaskTime | undefined): Promise<void> {
-    return this.play(new Player(this.runtime.plan, chunks, this.clock, true, time))
+    return this.play(new ScriptedSource(this.runtime.plan, chunks, this.clock, true, time))
   }
 
   async tableEntries(): Promise<TableWrite[]> {
     return (await Promise.all(tasksOf(this.runtime.plan.stages).map(task => this.runtime.state.list(task)))).flat()
   }
 
-  private async play(player: Player): Promise<void> {
-    const delivery = { source: player, sinks: [player.stages], destinations: () => new Map() }
+  private async play(script: ScriptedSource): Promise<void> {
+    const delivery = { source: script, sinks: [script.stages], destinations: () => new Map() }
     await new Loop(delivery, this.runtime, this.monitor, this.signal).run()
     this.signal.throwIfAborted()
   }

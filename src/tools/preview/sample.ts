@@ -1,7 +1,8 @@
 import { relative, sep } from 'node:path'
 import { Invalid, Outage } from '../../common/errors.js'
 import { unlessAborted } from '../../common/time/waiting.js'
-import { type Plan, type Stage, sourceOf, sourceStagesOf } from '../../config/plan/plan.js'
+import { inputTopicsOf, type Plan, sourceOf, sourceStagesOf } from '../../config/plan/plan.js'
+import type { Stage } from '../../config/plan/stage.js'
 import { isTime } from '../../config/schema.js'
 import { listFiles, noMatch } from '../../connectors/files/listing.js'
 import { Cluster } from '../../connectors/kafka/client/cluster.js'
@@ -72,18 +73,22 @@ async function* fromTopics(
   reporter: Reporter,
   signal: AbortSignal,
 ): AsyncGenerator<Chunk> {
-  const { topics = [], start } = sourceOf(plan, stage)
+  const { start } = sourceOf(plan, stage)
   const cluster = new Cluster(plan.settings.kafka)
+  const findRanges = async (): ReturnType<typeof rangesOf> => {
+    const matched = await matchTopics(cluster, plan)
+    if (unmatchedPatterns(matched).length > 0) throw new Invalid(unmatchedPatterns(matched))
+    return rangesOf(
+      cluster,
+      inputTopicsOf(matched, stage),
+      isTime(start) && !latest ? Date.parse(start) : 'earliest',
+      'stable',
+    )
+  }
   try {
-    const ranges = await unlessAborted(
-      matchTopics(cluster, plan).then(() =>
-        rangesOf(cluster, topics, isTime(start) && !latest ? Date.parse(start) : 'earliest', 'stable'),
-      ),
-      signal,
-    ).catch(error => {
+    const ranges = await unlessAborted(findRanges(), signal).catch(error => {
       throw error === signal.reason ? new Outage(NO_ANSWER) : error
     })
-    if (unmatchedPatterns(plan).length > 0) throw new Invalid(unmatchedPatterns(plan))
     if (latest) {
       const newest = (await newestRecords(cluster, ranges, records, reporter, signal)).map((record, offset) => ({
         ...record,

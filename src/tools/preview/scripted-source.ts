@@ -1,7 +1,9 @@
 import { Invalid } from '../../common/errors.js'
 import { type Clock, systemClock } from '../../common/time/clock.js'
 import { type Plan, sourceStagesOf } from '../../config/plan/plan.js'
-import { LocalStages, noStages, type StageStorage } from '../../connectors/files/stages.js'
+import { readsSource } from '../../config/plan/stage.js'
+import { LocalStages, type StageStorage } from '../../connectors/files/stages.js'
+import { noStages } from '../../connectors/files/stored-stages.js'
 import type { Chunk, InputPartition } from '../../model/chunk.js'
 import type { Piece } from '../../model/piece.js'
 import type { Feed, Session, Source } from '../../model/ports.js'
@@ -23,7 +25,7 @@ export function movableClock(): MovableClock {
 /** `known` is how far the real pipeline has got, for a replay. */
 function inMemory({ stages }: Plan, known: TaskTime | undefined): StageStorage {
   const time = known && { ...startOfTime(), watermark: known.watermark, closedAt: known.closedAt }
-  const tasks = Object.fromEntries(stages.flatMap(stage => (stage.repartition ? [[stage.name, { time }]] : [])))
+  const tasks = Object.fromEntries(stages.flatMap(stage => (readsSource(stage) ? [] : [[stage.name, { time }]])))
   const segments = new Map<string, Buffer>()
   return {
     stored: { ...noStages(), tasks },
@@ -35,8 +37,8 @@ function inMemory({ stages }: Plan, known: TaskTime | undefined): StageStorage {
   }
 }
 
-/** The source of a dry run. It makes each move once the one before has had all its effects. */
-export class Player implements Source {
+/** The source of a dry run. It makes each move once the move before has had all its effects. */
+export class ScriptedSource implements Source {
   readonly stages: LocalStages
   private readonly feeds = new Map<number, Feed>()
   /** When parked records are to be tried again. */
@@ -55,6 +57,7 @@ export class Player implements Source {
         const inputs: InputPartition[] =
           own.length > 0 ? [...new Map(own.map(input => [input.id, input])).values()] : [{ id: name, partition: 0 }]
         feed.open({ stage: index, partition: 0, positions: inputs.map(input => ({ input, next: 0, failures: [] })) })
+        feed.ready({ stage: index, partition: 0 })
         this.feeds.set(index, feed)
         return { async stage() {}, async committed() {} }
       },
@@ -74,8 +77,8 @@ export class Player implements Source {
 
   async close(): Promise<void> {}
 
-  heed({ time, outlook }: Piece): void {
-    if (time && outlook?.wakeAt !== undefined && sumOf(time.parked) > 0) this.wakings.push(outlook.wakeAt)
+  notePiece({ time, wakeUp }: Piece): void {
+    if (time && wakeUp?.at !== undefined && sumOf(time.parked) > 0) this.wakings.push(wakeUp.at)
   }
 
   private stageOf({ state }: Chunk): number {
@@ -113,6 +116,7 @@ export class Player implements Source {
     this.wakings = this.wakings.filter(at => at > now).sort((a, b) => a - b)
     if (!(this.wakings[0] <= end)) return false
     this.clock.aheadMs += this.wakings[0] - now
+    // Telling a running task that it is ready has the tasks look at the clock at once.
     this.feeds.get(0)?.ready({ stage: 0, partition: 0 })
     return true
   }

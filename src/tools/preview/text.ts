@@ -4,6 +4,11 @@ import { plural } from '../../common/text/numbers.js'
 import { printable } from '../../common/text/printable.js'
 import { renderTable, terminalWidth } from '../../common/text/table.js'
 import { cellsOf, cellText } from '../../common/text/values.js'
+import type { StepNode } from '../../config/plan/graph.js'
+import { stepNodesOf } from '../../config/plan/graph.js'
+import { nameOfNode } from '../../config/plan/lines.js'
+import type { Plan } from '../../config/plan/plan.js'
+import { stepsOf } from '../../config/plan/plan.js'
 import { stringifyJson } from '../../formats/json/stringify.js'
 import { DEFAULT_SINK } from '../../model/piece.js'
 import type { Preview } from './preview.js'
@@ -55,7 +60,17 @@ function failureLines(failures: Preview['failures']): string[] {
   })
 }
 
-export function previewTable(preview: Preview, steps: string[]): string {
+/** By step: where its records come from, if that is not just the step that a preview shows before it. */
+function inputsOf({ graph }: Plan): Map<string, string[]> {
+  const nodes = stepNodesOf(graph)
+  const isPlain = ({ inputs }: StepNode, index: number): boolean =>
+    inputs.length === 1 && inputs[0].from === (nodes[index - 1]?.id ?? 0)
+  const others = nodes.filter((node, index) => !isPlain(node, index))
+  return new Map(others.map(({ step, inputs }) => [step.name, inputs.map(edge => nameOfNode(graph.nodes[edge.from]))]))
+}
+
+export function previewTable(preview: Preview, plan: Plan): string {
+  const [steps, from] = [stepsOf(plan).map(step => step.name), inputsOf(plan)]
   const inputs = preview.inputs.flatMap((input, index) =>
     'value' in input ? [{ label: labelOf(index + 1), value: input.value }] : [],
   )
@@ -69,7 +84,7 @@ export function previewTable(preview: Preview, steps: string[]): string {
       .map(({ record, value, before }) => ({ label: labelOf(record), value, before }))
     const failures = failuresAt(step)
     sections.push([
-      `step ${printable(step)}: ${plural(lines.length, 'result')}, ${plural(failures.length, 'error')}`,
+      `step ${printable(step)}: ${plural(lines.length, 'result')}, ${plural(failures.length, 'error')}${from.has(step) ? printable(` (after ${from.get(step)?.join(' and ')})`) : ''}`,
       ...valueTable(lines),
       ...failureLines(failures),
     ])
@@ -88,7 +103,8 @@ export function previewTable(preview: Preview, steps: string[]): string {
   return sections.map(lines => lines.join('\n')).join('\n\n')
 }
 
-export function previewJson(preview: Preview, steps: string[]): string {
+export function previewJson(preview: Preview, plan: Plan): string {
+  const [steps, from] = [stepsOf(plan).map(step => step.name), inputsOf(plan)]
   const errorsOf = (failures: Preview['failures']): object[] =>
     failures.map(({ code, reason, record, step }) => ({
       code,
@@ -99,6 +115,7 @@ export function previewJson(preview: Preview, steps: string[]): string {
     input: preview.inputs.filter(input => 'value' in input).map(input => input.value),
     steps: steps.map(name => ({
       name,
+      after: from.get(name),
       results: preview.steps.filter(each => each.step === name).map(each => each.value),
       errors: errorsOf(preview.failures.filter(failure => failure.step === name)),
     })),

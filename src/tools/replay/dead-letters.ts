@@ -11,11 +11,14 @@ import { rangesOf, scan } from '../../connectors/kafka/fetching/scan.js'
 import { stableOffsets } from '../../connectors/kafka/group/offsets.js'
 import { fromRecord } from '../../core/dead-letters/as-headers.js'
 import { fromLine } from '../../core/dead-letters/as-json.js'
-import { DEAD_LETTER_VERSION, type DeadLetter } from '../../core/dead-letters/dead-letter.js'
+import type { DeadLetter } from '../../core/dead-letters/dead-letter.js'
+import { LETTER_VERSIONS } from '../../core/dead-letters/dead-letter.js'
 import { READING_KEYS, type Reading } from '../../formats/kinds.js'
 import { readWholeFile } from '../../formats/reading/file-reader.js'
-import { type Chunk, payloadOf, type RawRecord } from '../../model/chunk.js'
+import type { Chunk } from '../../model/chunk.js'
 import type { Reporter } from '../../model/ports.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { payloadOf } from '../../model/raw-record.js'
 import { checkpointOf, replayCheckpointOf, replayGroupOf } from '../../service/wiring/names.js'
 
 export const LETTER_FILES = '*.jsonl'
@@ -44,7 +47,7 @@ export function ownDeadLetter(raw: RawRecord, { settings }: Plan, reporter: Repo
   if (!letter)
     reporter.warn('some records in the dead letter queue are not dead letters in Millrace’s format, and are skipped')
   if (letter?.pipeline !== settings.name) return undefined
-  if (letter.version > DEAD_LETTER_VERSION)
+  if (letter.version > Math.max(...Object.values(LETTER_VERSIONS)))
     throw new Fatal('a later release of Millrace wrote some of the dead letters. Use that release.')
   return letter
 }
@@ -75,7 +78,8 @@ export async function* waitingDeadLetters(
     return
   }
   const replayed = await replayedFiles(plan)
-  for (const { name, path } of existsSync(directory) ? await listFiles(directory, LETTER_FILES) : []) {
+  if (!existsSync(directory)) return
+  for (const { name, path } of await listFiles(directory, LETTER_FILES)) {
     for await (const rows of readWholeFile(path, LETTER_READING, name, replayed.get(name)))
       yield { ...rows, input: { id: name, partition: 0 }, behind: false }
   }

@@ -3,21 +3,28 @@ import { join } from 'node:path'
 import iconv from 'iconv-lite'
 import { Fatal, Invalid } from '../../common/errors.js'
 import type { Plan } from '../../config/plan/plan.js'
-import { hasState, type Stage, sourceOf, stepsOf } from '../../config/plan/plan.js'
+import { firstStageOf, hasState, sourceOf } from '../../config/plan/plan.js'
+import type { Stage } from '../../config/plan/stage.js'
+import { readsSource, stepsIn } from '../../config/plan/stage.js'
 import { countPartitions, offsetsAt } from '../../connectors/kafka/admin/topics.js'
 import type { Cluster } from '../../connectors/kafka/client/cluster.js'
 import { idOf } from '../../connectors/kafka/client/partitions.js'
 import { scan } from '../../connectors/kafka/fetching/scan.js'
 import { isInputHeader } from '../../core/dead-letters/as-headers.js'
 import { type DeadLetter, isOriginal } from '../../core/dead-letters/dead-letter.js'
-import { parseCarried } from '../../core/repartition/carried.js'
 import { readWholeFile } from '../../formats/reading/file-reader.js'
 import { eachRecord, type Packed } from '../../formats/reading/unpack.js'
 import { readExactHeaders } from '../../formats/record-batch/headers.js'
-import { type Chunk, detached, keyOf, type ListedRecord, payloadOf, type RawRecord } from '../../model/chunk.js'
-import type { Carried } from '../../model/content.js'
+import type { Chunk } from '../../model/chunk.js'
+import type { Content, Enveloped } from '../../model/content.js'
+import type { ListedRecord } from '../../model/listed-record.js'
+import { detached } from '../../model/listed-record.js'
+import type { TaskId } from '../../model/origin.js'
 import { SOURCE_STEP } from '../../model/piece.js'
-import type { Reporter, TaskId } from '../../model/ports.js'
+import type { Reporter } from '../../model/ports.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { keyOf, payloadOf } from '../../model/raw-record.js'
+import { parseFailedContent } from '../../model/stored/content.js'
 import { type DeadLetterFilter, matches, ownDeadLetter } from './dead-letters.js'
 
 type Payload = Pick<ListedRecord, 'key' | 'value' | 'headers' | 'source'>
@@ -31,6 +38,26 @@ const payloadIn = (raw: RawRecord): Payload => ({
   headers: readExactHeaders(raw),
 })
 
+type Unplaced = Omit<ListedRecord, 'offset'>
+
+const kept = (raw: RawRecord): Unplaced => ({
+  ...listed(payloadIn(raw)),
+  place: raw.place,
+  timestamp: raw.timestamp,
+  content: { kind: 'kept-letter' },
+})
+
+/** Names the place at which a dead letter would enter its stage, if the stage has that place no more. */
+function lostStepOf(plan: Plan, stage: Stage, content: Content | undefined): string | undefined {
+  if (content?.kind === 'timer' && !stepsIn(stage).some(step => step.name === content.step && step.timers))
+    return `the timers of "${content.step}"`
+  if (content?.kind !== 'set-aside') return undefined
+  const isFed = stage.outputs.some(
+    edge => plan.stages[edge.receiver].name === content.step && edge.side === content.side,
+  )
+  return isFed ? undefined : `the way from "${stage.name}" to "${content.step}"`
+}
+
 /** Turns stored dead letters back into the records that they were. */
 export class Originals {
   constructor(
@@ -40,28 +67,16 @@ export class Originals {
     private readonly reporter: Reporter,
   ) {}
 
-  /** The same offsets, as chunks that each use the state of one task. A dead letter that is not replayed is `kept`. */
+  /** The same offsets, as chunks that each use the state of one task. A dead letter that is not replayed is kept as it is. */
   async revive(chunk: Chunk, signal: AbortSignal): Promise<Chunk[]> {
     const runs: { state: TaskId; records: ListedRecord[] }[] = [{ state: { stage: 0, partition: 0 }, records: [] }]
     for (const raw of eachRecord(chunk)) {
       const letter = ownDeadLetter(raw, this.plan, this.reporter)
       if (!letter) continue
-      const carried = parseCarried(letter.carried)
-      const last = runs[runs.length - 1]
-      const own = matches(letter, this.filter) ? this.taskOf(letter, carried, last.state) : undefined
-      const payload = own && (await this.payloadOf(letter, this.plan.stages[own.stage], signal))
-      const state = own && payload ? own : last.state
-      if (state.stage !== last.state.stage || state.partition !== last.state.partition)
-        runs.push({ state, records: [] })
-      const record = payload
-        ? {
-            ...listed(payload),
-            place: letter.place,
-            timestamp: letter.timestamp,
-            replay: { attempts: letter.attempts },
-            carried,
-          }
-        : { ...listed(payloadIn(raw)), place: raw.place, timestamp: raw.timestamp, replay: 'kept' as const }
+      const original = matches(letter, this.filter) ? await this.originalOf(letter, signal) : undefined
+      const { state } = runs[runs.length - 1]
+      const { task = state, record } = original ?? { record: kept(raw) }
+      if (task.stage !== state.stage || task.partition !== state.partition) runs.push({ state: task, records: [] })
       runs[runs.length - 1].records.push({ ...record, offset: raw.offset })
     }
     const starts = runs.map((run, index) => (index === 0 ? chunk.from : run.records[0].offset))
@@ -75,17 +90,31 @@ export class Originals {
     }))
   }
 
-  /** The source task that takes a dead letter. Any will do for one that it only sends on to a later stage. */
-  private taskOf({ source, sourceName }: DeadLetter, carried: Carried | undefined, any: TaskId): TaskId | undefined {
+  /** `task` is the source's task that runs the record. Any task will do for a record that is only sent back to a later stage. */
+  private async originalOf(
+    letter: DeadLetter,
+    signal: AbortSignal,
+  ): Promise<{ task?: TaskId; record: Unplaced } | undefined> {
     const { plan } = this
-    const [name, partition] = carried?.task ?? [sourceName ?? SOURCE_STEP, 'partition' in source ? source.partition : 0]
+    const { source, sourceName = SOURCE_STEP, place, timestamp, attempts } = letter
+    const failed = parseFailedContent(letter.content)
+    const [name, partition] = failed?.task ?? [sourceName, 'partition' in source ? source.partition : 0]
     const stage = plan.stages.find(each => each.name === name)
-    const hasTimers = !carried?.timer || stepsOf(plan).some(step => step.name === carried.timer && step.timers)
-    if (!stage || !hasTimers)
+    const lost = stage ? lostStepOf(plan, stage, failed?.content) : `"${name}"`
+    if (!stage || lost)
       return void this.reporter.warn(
-        `some dead letters belong to ${stage ? `the timers of "${carried?.timer}"` : `"${name}"`}, which the pipeline no longer has, so they are not replayed`,
+        `some dead letters belong to ${lost}, which the pipeline no longer has, so they are not replayed`,
       )
-    return stage.repartition ? any : { stage: stage.index, partition: hasState(plan) ? partition : 0 }
+    const payload = await this.payloadOf(letter, firstStageOf(plan, stage), signal)
+    if (!payload) return undefined
+    const record = { ...listed(payload), place, timestamp, attempts, content: failed?.content }
+    if (readsSource(stage)) return { task: { stage: stage.index, partition: hasState(plan) ? partition : 0 }, record }
+    return {
+      record: {
+        ...record,
+        content: { kind: 'returning', task: { stage: stage.index, partition }, letter: failed?.content as Enveloped },
+      },
+    }
   }
 
   private async payloadOf(letter: DeadLetter, stage: Stage, signal: AbortSignal): Promise<Payload | undefined> {

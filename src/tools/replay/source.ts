@@ -10,9 +10,10 @@ import { stableOffsets } from '../../connectors/kafka/group/offsets.js'
 import type { Transactions } from '../../connectors/kafka/sink/transactions.js'
 import { Runs } from '../../connectors/kafka/source/runs.js'
 import type { Changelogs } from '../../connectors/kafka/state/changelogs.js'
-import { expectedRange, involvedIn, TieCheck } from '../../connectors/kafka/state/topic-id-check.js'
+import { expectedRange, TopicIdCheck, topicsOfStage } from '../../connectors/kafka/state/topic-id-check.js'
 import { wrapFeed } from '../../model/feeds.js'
-import type { Feed, Reporter, Session, Source, TaskId } from '../../model/ports.js'
+import type { TaskId } from '../../model/origin.js'
+import type { Feed, Reporter, Session, Source } from '../../model/ports.js'
 import type { TaskTime } from '../../model/time.js'
 import type { Originals } from './originals.js'
 
@@ -52,9 +53,9 @@ async function holdTables(
   const stored = await stableOffsets(cluster, generation.groupId, partitions, reporter, signal)
   const tasks: TaskId[] = []
   for (const stage of sourceStagesOf(plan)) {
-    const involved = involvedIn(plan, stage, groupId)
-    const own = partitions.filter(each => involved.sources.includes(each.topic))
-    const fault = await new TieCheck(cluster, involved, reporter, signal).findFault(own, stored)
+    const stageTopics = topicsOfStage(plan, stage, groupId)
+    const own = partitions.filter(each => stageTopics.sources.includes(each.topic))
+    const fault = await new TopicIdCheck(cluster, stageTopics, reporter, signal).findFault(own, stored)
     if (fault) throw new Invalid(fault)
     for (const partition of new Set(own.map(each => each.partition))) tasks.push({ stage: stage.index, partition })
   }
@@ -77,9 +78,11 @@ async function holdTables(
   }
   await Promise.all(tasks.map(restore))
   return {
-    time: plan.hasTicks ? (await new Runs(cluster, plan, groupId, reporter).survey(signal)).forReplay() : undefined,
+    time: plan.hasTicks
+      ? (await new Runs(cluster, () => plan, groupId, reporter).survey(signal)).forReplay()
+      : undefined,
     stage: () => transactions.sendOffsets(generation, witness.slice(0, 1)),
-    committed: () => changelogs.stored(changelogs.marksOf(transactions.lastCommit)),
+    committed: () => changelogs.stored(changelogs.checkpointsOf(transactions.lastCommit)),
   }
 }
 

@@ -2,8 +2,9 @@ import type { Plan } from '../../config/plan/plan.js'
 import { consumerGroupOf } from '../../config/plan/plan.js'
 import { readCheckpoint } from '../../connectors/files/checkpoint.js'
 import { resumptionOf } from '../../connectors/files/stages.js'
-import { countPartitions } from '../../connectors/kafka/admin/topics.js'
+import { partitionCount } from '../../connectors/kafka/admin/topics.js'
 import type { Cluster } from '../../connectors/kafka/client/cluster.js'
+import { matchTopics } from '../../connectors/kafka/source/patterns.js'
 import { Runs } from '../../connectors/kafka/source/runs.js'
 import type { Reporter } from '../../model/ports.js'
 import type { TaskTime } from '../../model/time.js'
@@ -11,18 +12,19 @@ import { checkpointOf } from '../../service/wiring/names.js'
 
 /** What a replay would judge lateness by, for a dry run. Undefined if the pipeline has stored no time. */
 export async function replayTimeOf(
-  plan: Plan,
+  given: Plan,
   cluster: Cluster | undefined,
   reporter: Reporter,
   signal: AbortSignal,
 ): Promise<TaskTime | undefined> {
-  if (!plan.hasTicks) return undefined
+  if (!given.hasTicks) return undefined
+  const plan = cluster ? await matchTopics(cluster, given) : given
   if (!cluster || !plan.settings.source.topics) {
     const stored = (await readCheckpoint(checkpointOf(plan)))?.stages
     return stored && resumptionOf(plan, stored).forReplay()
   }
   const topics = plan.topicUses.filter(use => use.stage !== undefined).map(use => use.topic)
   await cluster.refresh(topics)
-  if (topics.some(topic => typeof countPartitions(cluster, topic) === 'string')) return undefined
-  return (await new Runs(cluster, plan, consumerGroupOf(plan), reporter).survey(signal)).forReplay()
+  if (topics.some(topic => partitionCount(cluster, topic) === 0)) return undefined
+  return (await new Runs(cluster, () => plan, consumerGroupOf(plan), reporter).survey(signal)).forReplay()
 }

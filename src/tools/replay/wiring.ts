@@ -1,7 +1,7 @@
 import { mkdir } from 'node:fs/promises'
 import { Invalid } from '../../common/errors.js'
 import { withRange } from '../../config/plan/backfill.js'
-import { consumerGroupOf, hasState, type Plan, withoutStopAfter } from '../../config/plan/plan.js'
+import { consumerGroupOf, hasState, laterStagesOf, type Plan, withoutStopAfter } from '../../config/plan/plan.js'
 import type { Checkpoint } from '../../connectors/files/checkpoint.js'
 import { writing } from '../../connectors/files/disk.js'
 import { warnIfOutlived } from '../../connectors/kafka/admin/inspect.js'
@@ -67,7 +67,7 @@ export class ReplayWiring extends Wiring {
       ? [checkpointOf(plan), TABLES_IN_USE]
       : [outputDirectories(plan).length > 0 && replayCheckpointOf(plan), 'Wait for that replay to end.']
     const checkpoint = path ? await this.lock(path, refusal) : undefined
-    const time = plan.hasTicks ? new Resumption([]).forReplay() : undefined
+    const time = plan.hasTicks ? new Resumption(plan, []).forReplay() : undefined
     if (topic && transactions) {
       const stored = new TopicSource({
         cluster: this.cluster as Cluster,
@@ -77,12 +77,12 @@ export class ReplayWiring extends Wiring {
         reporter: monitor,
         extent: { groupId, topics: [topic], startOf: () => 'earliest', end: 'latest' },
         onMissingOffset: 'earliest',
-        stages: new Map([[0, { groupId, sources: [topic], changelogs: [], downstream: [] }]]),
+        stages: () => new Map([[0, { groupId, sources: [topic], changelogs: [], downstream: [] }]]),
       })
       const hold = this.tableHold(transactions)
       const source = new ReplaySource(stored, originals, hold, time)
       // What the replay has sent to later stages is then taken through them.
-      const later = plan.stages.filter(stage => stage.repartition)
+      const later = laterStagesOf(plan)
       const drain =
         hold &&
         later.length > 0 &&

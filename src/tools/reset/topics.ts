@@ -1,23 +1,24 @@
 import { Invalid } from '../../common/errors.js'
-import type { Plan, Stage } from '../../config/plan/plan.js'
-import { consumerGroupOf, inputTopicsOf, sourceStagesOf } from '../../config/plan/plan.js'
-import { countPartitions, offsetRangesOf, offsetsAt } from '../../connectors/kafka/admin/topics.js'
+import type { Plan } from '../../config/plan/plan.js'
+import { consumerGroupOf, inputTopicsOf, mainTimeOf, sourceStagesOf } from '../../config/plan/plan.js'
+import type { Stage } from '../../config/plan/stage.js'
+import { offsetRangesOf, offsetsAt, partitionCount } from '../../connectors/kafka/admin/topics.js'
 import type { Cluster } from '../../connectors/kafka/client/cluster.js'
 import { idOf, type TopicPartition } from '../../connectors/kafka/client/partitions.js'
 import { rangesOf, scan } from '../../connectors/kafka/fetching/scan.js'
 import { type Generation, GroupInUse, Membership } from '../../connectors/kafka/group/membership.js'
-import { type Stored, writeMetadata } from '../../connectors/kafka/group/offset-metadata.js'
+import { type StoredOffset, writeMetadata } from '../../connectors/kafka/group/offset-metadata.js'
 import { allOffsets, firstCountOf, stableOffsets } from '../../connectors/kafka/group/offsets.js'
 import { Transactions } from '../../connectors/kafka/sink/transactions.js'
-import { StoredShape } from '../../connectors/kafka/state/stored-digests.js'
-import { involvedIn, logsOf, tiesOf } from '../../connectors/kafka/state/topic-id-check.js'
+import { StoredDigests } from '../../connectors/kafka/state/stored-digests.js'
+import { changelogRangesOf, topicIdsOf, topicsOfStage } from '../../connectors/kafka/state/topic-id-check.js'
 import { OutputBuffer } from '../../core/output/output-buffer.js'
 import { TopicWriter } from '../../core/output/topic-writer.js'
 import { afterReset } from '../../core/time/resume.js'
 import { eachRecord } from '../../formats/reading/unpack.js'
 import { writeSized } from '../../formats/record-batch/headers.js'
-import { keyOf } from '../../model/chunk.js'
 import { emptyPiece } from '../../model/piece.js'
+import { keyOf } from '../../model/raw-record.js'
 import type { Monitor } from '../../service/observability/monitor.js'
 import { type ResetRequest, STOP_FIRST } from './request.js'
 
@@ -26,7 +27,7 @@ const NAME = 'millrace-reset'
 /** Past this many, a key that comes again is deleted again. */
 const REMEMBERED_KEYS = 200_000
 
-type Offset = TopicPartition & Stored
+type Offset = TopicPartition & StoredOffset
 
 /**
  * Moves a group's offsets and empties its changelogs. A large table takes many transactions, so the first one marks the
@@ -71,9 +72,9 @@ export class TopicReset {
         await this.commit(generation, offsets, true)
         await this.clearChangelogs(() => this.commit(generation, offsets.slice(0, 1), true))
       }
-      const last = request.keepsState ? offsets : offsets.map(each => ({ ...each, shape: undefined }))
+      const last = request.keepsState ? offsets : offsets.map(each => ({ ...each, digests: undefined }))
       const all = [...last, ...(await this.internalOffsets(request.keepsState))]
-      await this.commit(generation, await this.withLogs(all), undefined)
+      await this.commit(generation, await this.withChangelogRanges(all), undefined)
       await this.transactions.flush(signal)
     } finally {
       await membership.leave()
@@ -89,11 +90,9 @@ export class TopicReset {
     await cluster.refresh(plan.topicUses.map(use => use.topic))
     const partitions = sources.flatMap(topic => cluster.partitionsOf(topic))
     const stored = await stableOffsets(cluster, groupId, partitions, this.monitor, this.signal)
-    const former = new StoredShape(cluster, plan, groupId, await allOffsets(cluster, groupId, this.signal))
+    const former = new StoredDigests(cluster, plan, groupId, await allOffsets(cluster, groupId, this.signal))
     const topicsOf = async (role: 'changelog' | 'repartition'): Promise<string[]> => {
-      const own = plan.topicUses.filter(
-        use => use.role === role && typeof countPartitions(cluster, use.topic) === 'number',
-      )
+      const own = plan.topicUses.filter(use => use.role === role && partitionCount(cluster, use.topic) > 0)
       return [...new Set([...own.map(use => use.topic), ...(await former.topics(role))])]
     }
     this.changelogs = await topicsOf('changelog')
@@ -106,12 +105,13 @@ export class TopicReset {
     const lacking = to === 'current' && partitions.find(each => !stored.has(idOf(each)) && !isAdded(each))
     if (lacking)
       throw new Invalid(`the group has no offset for ${idOf(lacking)}, so --to must be earliest, latest or a time`)
-    const found = await offsetsAt(cluster, partitions, to === 'latest' ? 'stable' : to === 'current' ? 'earliest' : to)
+    const fallback = to === 'current' ? 'earliest' : to
+    const found = await offsetsAt(cluster, partitions, to === 'latest' ? 'stable' : fallback)
     const offsets = partitions.map(each => {
       const before = stored.get(idOf(each))
       const offset = (to === 'current' ? before?.offset : undefined) ?? (found.get(idOf(each)) as number)
-      // Until the reset is over, the shape tells a second try which topics to clear.
-      return { ...this.offsetOn(each, offset, keepsState ? before : undefined), shape: before?.shape }
+      // Until the reset is over, the digests tells a second try which topics to clear.
+      return { ...this.offsetOn(each, offset, keepsState ? before : undefined), digests: before?.digests }
     })
     await confirm(
       offsets.map(each => [idOf(each), String(stored.get(idOf(each))?.offset ?? 'none'), String(each.offset)]),
@@ -126,16 +126,16 @@ export class TopicReset {
     const partitions = this.repartitions.flatMap(topic => cluster.partitionsOf(topic))
     const stored = keepsState
       ? await stableOffsets(cluster, groupId, partitions, monitor, signal)
-      : new Map<string, Stored>()
+      : new Map<string, StoredOffset>()
     const found = await offsetsAt(cluster, partitions, keepsState ? 'earliest' : 'latest')
     return partitions.map(each => {
       const kept = stored.get(idOf(each))
-      return { ...this.offsetOn(each, kept?.offset ?? (found.get(idOf(each)) as number), kept), shape: kept?.shape }
+      return { ...this.offsetOn(each, kept?.offset ?? (found.get(idOf(each)) as number), kept), digests: kept?.digests }
     })
   }
 
   /** Accepts the changelogs as they are now, whatever they have lost. */
-  private async withLogs(offsets: Offset[]): Promise<Offset[]> {
+  private async withChangelogRanges(offsets: Offset[]): Promise<Offset[]> {
     const { cluster, plan, groupId, changelogs } = this
     const ranges = await offsetRangesOf(
       cluster,
@@ -143,8 +143,11 @@ export class TopicReset {
     )
     return offsets.map(offset => {
       const stage = this.stageOf(offset.topic)
-      const own = stage ? involvedIn(plan, stage, groupId).changelogs : []
-      return { ...offset, logs: logsOf(own, topic => ranges.get(idOf({ topic, partition: offset.partition }))) }
+      const own = stage ? topicsOfStage(plan, stage, groupId).changelogs : []
+      return {
+        ...offset,
+        changelogRanges: changelogRangesOf(own, topic => ranges.get(idOf({ topic, partition: offset.partition }))),
+      }
     })
   }
 
@@ -153,18 +156,18 @@ export class TopicReset {
   }
 
   /** With `kept`, its task's time goes on from that, in a new run. */
-  private offsetOn(partition: TopicPartition, offset: number, kept: Stored | undefined): Offset {
+  private offsetOn(partition: TopicPartition, offset: number, kept: StoredOffset | undefined): Offset {
     const { cluster, plan, groupId } = this
     const { topic } = partition
     const stage = this.stageOf(topic)
     return {
       ...partition,
       offset,
-      streaks: [],
+      failures: [],
       partitions: cluster.partitionsOf(topic).length,
       topicId: cluster.topicIdOf(topic),
-      ties: stage && tiesOf(cluster, involvedIn(plan, stage, groupId))(partition.partition),
-      time: kept?.time && afterReset({ atEnd: plan.stages[0].time?.atEnd, ...kept.time }),
+      topicIds: stage && topicIdsOf(cluster, topicsOfStage(plan, stage, groupId))(partition.partition),
+      time: kept?.time && afterReset({ atEnd: mainTimeOf(plan)?.atEnd, ...kept.time }),
     }
   }
 

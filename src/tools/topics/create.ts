@@ -12,6 +12,13 @@ import type { Reporter } from '../../model/ports.js'
 
 const VISIBLE_TRIES = 50
 
+/** By a topic's role. */
+const SETTINGS: Record<string, NewTopic['settings']> = {
+  changelog: NEEDED_SETTINGS.changelog,
+  dataset: NEEDED_SETTINGS.changelog,
+  'dead letters': { 'cleanup.policy': 'delete' },
+}
+
 /** Each topic once, with the datasets' on the same cluster. */
 export function neededTopics(plan: Plan): (Omit<TopicUse, 'role'> & { role: TopicUse['role'] | 'dataset' })[] {
   const datasets = plan.datasets.flatMap(dataset =>
@@ -49,16 +56,10 @@ export async function createTopicsOf(
       cluster,
       uses.map(use => {
         const follows = partitionsFor(cluster, plan, use)
-        const isCompact = use.role === 'changelog' || use.role === 'dataset'
-        const settings: NewTopic['settings'] = isCompact
-          ? NEEDED_SETTINGS.changelog
-          : use.role === 'dead letters'
-            ? { 'cleanup.policy': 'delete' }
-            : {}
         return {
           topic: use.topic,
           partitions: (use.role === 'changelog' ? follows || partitions : (partitions ?? follows)) || -1,
-          settings,
+          settings: SETTINGS[use.role] ?? {},
         }
       }),
       signal,

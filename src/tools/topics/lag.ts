@@ -1,7 +1,8 @@
 import type { Plan } from '../../config/plan/plan.js'
 import { consumerGroupOf, inputTopicsOf, sourceOf } from '../../config/plan/plan.js'
+import { readsSource } from '../../config/plan/stage.js'
 import { isTime } from '../../config/schema.js'
-import { countPartitions } from '../../connectors/kafka/admin/topics.js'
+import { partitionCount } from '../../connectors/kafka/admin/topics.js'
 import { type Cluster, nameOf } from '../../connectors/kafka/client/cluster.js'
 import { check } from '../../connectors/kafka/client/errors.js'
 import { assigner, describeGroups } from '../../connectors/kafka/client/kafkajs.js'
@@ -52,8 +53,8 @@ export async function lagsOf(
   for (const stage of plan.stages) {
     const topics = inputTopicsOf(plan, stage)
     await cluster.refresh(topics)
-    if (stage.repartition && typeof countPartitions(cluster, stage.repartition) === 'string') continue
-    const start = stage.repartition ? 'earliest' : sourceOf(plan, stage).start
+    if (!readsSource(stage) && partitionCount(cluster, topics[0]) === 0) continue
+    const start = readsSource(stage) ? sourceOf(plan, stage).start : 'earliest'
     const ranges = await rangesOf(cluster, topics, isTime(start) ? Date.parse(start) : 'earliest', 'stable')
     const stored = await stableOffsets(cluster, groupId, ranges, reporter, signal)
     for (const { topic, partition, from, end } of ranges) {

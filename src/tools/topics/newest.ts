@@ -4,9 +4,11 @@ import type { BoundedRange } from '../../connectors/kafka/fetching/scan.js'
 import { scan } from '../../connectors/kafka/fetching/scan.js'
 import { eachRecord } from '../../formats/reading/unpack.js'
 import { readExactHeaders } from '../../formats/record-batch/headers.js'
-import type { ListedRecord, RawRecord } from '../../model/chunk.js'
-import { detached, keyOf, payloadOf } from '../../model/chunk.js'
+import type { ListedRecord } from '../../model/listed-record.js'
+import { detached } from '../../model/listed-record.js'
 import type { Reporter } from '../../model/ports.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { keyOf, payloadOf } from '../../model/raw-record.js'
 
 /** A record that no longer needs the buffer that it came in. */
 export function listedOf(raw: RawRecord): ListedRecord {

@@ -12,8 +12,8 @@ import type { Reading, Writing } from '../../formats/kinds.js'
 import { keyReadingOf, loadSchema } from '../../formats/kinds.js'
 import { readHeaders } from '../../formats/record-batch/headers.js'
 import type { Registry } from '../../formats/registry/client.js'
-import type { RawRecord } from '../../model/chunk.js'
-import { keyOf, payloadOf } from '../../model/chunk.js'
+import type { RawRecord } from '../../model/raw-record.js'
+import { keyOf, payloadOf } from '../../model/raw-record.js'
 
 export interface Shown {
   topic: string

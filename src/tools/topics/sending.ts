@@ -63,8 +63,8 @@ export async function sendingPlan(plan: Plan, { scratch, format, key, topic: giv
   const { columns, delimiter } = reading.csv
   const settings = {
     name: `${liveGroupOf(plan)}.send`,
-    // The pipeline's own settings take its place, as compiled.
-    schemaRegistry: plan.registry && { url: 'http://registry.invalid' },
+    // The pipeline's own connections, whose secrets and modules are compiled already, take the place of this below.
+    schemaRegistry: plan.registry && { url: plan.registry.url, urls: plan.registry.urls },
     source: { directory: join(scratch, 'in'), format, keyFormat, keySchema, keyMessage },
     steps: key === undefined ? [] : [keyStep(key, keyFormat)],
     sink: {
@@ -79,17 +79,22 @@ export async function sendingPlan(plan: Plan, { scratch, format, key, topic: giv
     workers: 1,
   }
   const sending = await loadPlan(new SettingsSource(settings, plan.file))
-  sending.settings.kafka = plan.settings.kafka
-  sending.registry &&= plan.registry
   const valueSchema = useLatest ? await latest('value', target, message) : reading.schema
-  // Cells get their types from the schema that they must fit.
-  if (format === 'csv' || format === 'tsv')
-    sending.reading = {
+  const [sink] = sending.sinks
+  const connected: Plan = {
+    ...sending,
+    settings: { ...sending.settings, kafka: plan.settings.kafka },
+    registry: sending.registry && plan.registry,
+    reading: {
       ...sending.reading,
-      schema: valueSchema,
-      csv: { ...sending.reading.csv, types: reading.csv.types },
-    }
-  if (format === 'xml') sending.reading.xml = reading.xml
-  if (keyLanguage) sending.sinks[0].keySchema ??= await latest('key', keyLanguage, keyMessage)
-  return withoutStopAfter(sending, 1)
+      // Cells get their types from the schema that they must fit.
+      ...((format === 'csv' || format === 'tsv') && {
+        schema: valueSchema,
+        csv: { ...sending.reading.csv, types: reading.csv.types },
+      }),
+      ...(format === 'xml' && { xml: reading.xml }),
+    },
+    sinks: [{ ...sink, keySchema: sink.keySchema ?? (keyLanguage && (await latest('key', keyLanguage, keyMessage))) }],
+  }
+  return withoutStopAfter(connected, 1)
 }

@@ -1,6 +1,9 @@
 import { Invalid } from '../../common/errors.js'
-import type { Plan, Stage } from '../../config/plan/plan.js'
-import { sourceOf, sourceStagesOf, stepsOf } from '../../config/plan/plan.js'
+import type { SourceNode } from '../../config/plan/graph.js'
+import type { Plan } from '../../config/plan/plan.js'
+import { sourceOf, sourceStagesOf } from '../../config/plan/plan.js'
+import type { Stage } from '../../config/plan/stage.js'
+import { waysTo } from '../../config/plan/ways.js'
 import { listFiles } from '../../connectors/files/listing.js'
 import type { Reading, Writing } from '../../formats/kinds.js'
 import { formatNamed, languageOf, loadSchema, openRegistry, usesRegistry } from '../../formats/kinds.js'
@@ -8,11 +11,12 @@ import { readWholeFile } from '../../formats/reading/file-reader.js'
 import type { Registry } from '../../formats/registry/client.js'
 import { subjectOf } from '../../formats/registry/encoder.js'
 import type { Schema } from '../../formats/schema.js'
+import { Edits, editedSchema } from '../../formats/types/edit-history.js'
 import type { ValueType } from '../../formats/types/value-type.js'
-import { DEFAULT_SINK } from '../../model/piece.js'
+import { DEFAULT_SINK, SOURCE_STEP } from '../../model/piece.js'
 import { outputDirectories } from '../../service/wiring/names.js'
+import type { StepPlan } from '../../steps/contract/kind.js'
 import type { Deletes } from '../../steps/debezium/settings.js'
-import { Edits, editedSchema } from '../../steps/runtime/editing.js'
 import { Declarations, pascalCase } from './typescript.js'
 
 /** Finds the schemas of what a pipeline reads and writes, in its own files, its input files or the registry. */
@@ -83,12 +87,24 @@ class SchemaFinder {
     )
   }
 
-  /** As the steps would leave an input's schema, if none of them is code that could change it. */
-  async results(sink: Writing, input: Known | undefined): Promise<Known | undefined> {
+  /** `inputOf` gives what is known of a source's values. */
+  async results(sink: Writing, inputOf: (source: SourceNode) => Known | undefined): Promise<Known | undefined> {
     if (sink.schema) return this.own(sink.schema, 'the sink’s schema')
     if (sink.useLatest && (sink.message || sink.subjectStrategy === 'topic'))
       return this.latest([subjectOf(sink, sink.message)], sink)
-    const steps = stepsOf(this.plan)
+    const ways = await Promise.all(
+      waysTo(this.plan, sink.name).map(({ steps, source }) => this.after(steps, sink, inputOf(source))),
+    )
+    const [first] = ways
+    if (!first || ways.includes(undefined)) return undefined
+    const schemas = new Map(
+      ways.flatMap(way => way?.schemas ?? []).map(schema => [schema.text + schema.typeName, schema]),
+    )
+    return { ...first, schemas: [...schemas.values()] }
+  }
+
+  /** An input's schema as some steps would leave it, if none of them is code that could change it. */
+  private async after(steps: StepPlan[], sink: Writing, input: Known | undefined): Promise<Known | undefined> {
     const declaring = steps.findLast(step => step.outputSchema)
     if (declaring) return this.own(declaring.outputSchema, `the outputSchema of the step "${declaring.name}"`)
     const { schemas, takesAnySchema } = formatNamed(sink.format)
@@ -112,18 +128,20 @@ class SchemaFinder {
   }
 }
 
+const inputNameOf = (source: string): string => (source === SOURCE_STEP ? 'Input' : `${pascalCase(source)}Input`)
+
 /** Throws Invalid if the pipeline has no schema at all. */
 export async function typesOf(plan: Plan): Promise<string> {
   const finder = new SchemaFinder(plan, await openRegistry(plan.registry))
   const found = new Map<string, Known | undefined>()
   for (const stage of sourceStagesOf(plan)) {
-    const name = stage.index === 0 ? 'Input' : `${pascalCase(stage.name)}Input`
+    const name = inputNameOf(stage.name)
     found.set(name, await finder.values(stage)).set(`${name}Key`, await finder.keys(stage))
   }
   for (const sink of plan.sinks) {
     const name = sink.name === DEFAULT_SINK ? 'Output' : `${pascalCase(sink.name)}Output`
     found
-      .set(name, await finder.results(sink, found.get('Input')))
+      .set(name, await finder.results(sink, source => found.get(inputNameOf(source.name))))
       .set(`${name}Key`, await finder.own(sink.keySchema, 'the sink’s key schema'))
   }
   if (![...found.values()].some(Boolean))

@@ -11,7 +11,7 @@ export interface TimeFields {
   month?: string
   day?: string
   dayOfYear?: string
-  /** Of ISO 8601, with a day from 1 for Monday. */
+  /** An ISO 8601 week number. Its days count from 1 for Monday. */
   week?: string
   weekday?: string
   hour?: string
@@ -20,7 +20,7 @@ export interface TimeFields {
   fraction?: string
   /** AM or PM. */
   half?: string
-  /** Such as `+01:00`. It is believed before a zone. */
+  /** Such as `+01:00`. An offset takes precedence over a zone. */
   offset?: string
   /** A zone's name, or an abbreviation. */
   zone?: string
@@ -29,7 +29,7 @@ export interface TimeFields {
 /** A time with no offset, as the UTC time that has the same digits. `zone` is the one that its text names, if any. */
 export interface LocalTime {
   local: number
-  /** It is `unknown` for an abbreviation with no single meaning. */
+  /** `unknown` stands for an abbreviation with no single meaning. */
   zone?: Zone | 'unknown'
 }
 
@@ -44,7 +44,7 @@ export const DAY_NAME = '(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}'
 export const OFFSET = String.raw`[+\-−]\d\d(?::?\d\d){0,2}|[+\-−]\d(?::\d\d)?`
 export const REGION = String.raw`[a-z]+(?:/[\w+-]+){1,2}`
 
-/** In hours, the abbreviations that only one offset goes by. CST, IST, BST and PST are among those that several do. */
+/** The offsets, in hours, of the abbreviations that have only one meaning. CST, IST, BST and PST have several. */
 // biome-ignore format: a table
 export const ABBREVIATIONS: Record<string, number> = {
   Z: 0, UT: 0, UTC: 0, GMT: 0, WET: 0, WEST: 1, CET: 1, CEST: 2, EET: 2, EEST: 3, SAST: 2, SGT: 8, HKT: 8, JST: 9, KST: 9,
@@ -79,7 +79,8 @@ function sinceMidnightMs({ hour = '0', minute = '0', second = '0', fraction, hal
   const rest =
     1000 * (60 * Number(minute) + Math.min(59, Number(second))) +
     (fraction ? Number(fraction.slice(0, 3).padEnd(3, '0')) : 0)
-  const isValid = Number(hour) <= (half ? 12 : rest === 0 ? 24 : 23) && Number(minute) < 60 && Number(second) <= 60
+  const lastHourOfDay = rest === 0 ? 24 : 23
+  const isValid = Number(hour) <= (half ? 12 : lastHourOfDay) && Number(minute) < 60 && Number(second) <= 60
   return isValid ? hours * HOUR_MS + rest : Number.NaN
 }
 

@@ -6,11 +6,11 @@ import { DAY_NAME, MONTH_NAME, OFFSET, REGION, type TimeFields } from './fields.
 
 const { raw } = String
 
-/** The fields that it gives, and its piece of a regular expression. */
+/** One token of a pattern: the fields that it gives, and its piece of a regular expression. */
 interface Token {
   field?: keyof TimeFields
   source: string
-  /** What it is where it touches another number. Elsewhere, a leading zero may be left out. */
+  /** The piece to use where the token touches another number. Elsewhere, a leading zero may be left out. */
   padded?: string
   isTwelveHour?: boolean
 }
@@ -23,7 +23,7 @@ const number = (field: keyof TimeFields, least: number, most: number): Token => 
 
 const ANY_OFFSET = `(?:GMT|UTC)?(?<offset>${OFFSET})`
 
-/** By the letters that stand for each. Moment's `YYYY` and `DD` are taken as they are meant there. */
+/** The tokens, by their letters. `YYYY` and `DD` mean what they mean in Moment. */
 const TOKENS: [letters: RegExp, token: Token][] = [
   [/^(y|yyyy|u|uuuu|YYYY|%Y)$/, number('year', 4, 4)],
   [/^(yy|uu|YY|%y)$/, number('shortYear', 2, 2)],
@@ -79,7 +79,7 @@ function check(tokens: Token[]): void {
     throw new Error('hh and %I go from 1 to 12, and need a or %p for AM or PM. HH and %H go from 0 to 23.')
 }
 
-/** Its groups are TimeFields. Throws, saying why, if the pattern cannot name an instant. */
+/** The expression's named groups are TimeFields. Throws, saying why, if the pattern cannot name an instant. */
 export function compilePattern(pattern: string): RegExp {
   const tokens = tokensOf(pattern.trim())
   check(tokens)

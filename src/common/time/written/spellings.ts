@@ -4,7 +4,7 @@ import { ABBREVIATIONS, DAY_NAME, MONTH_NAME, OFFSET, REGION, type TimeFields } 
 
 const { raw } = String
 
-/** What nearly all records have. It is tried first, and numbered groups are quicker than named ones. */
+/** The spelling that nearly all records use. It is tried first, with numbered groups, which are quicker than named groups. */
 const ISO = /^(\d{4})-(\d\d)-(\d\d)[T ](\d\d):(\d\d):(\d\d)(?:\.(\d+))?(?:(Z)|([+-]\d\d:\d\d))?$/
 
 const YEAR = raw`(?<year>\d{4})`
@@ -15,7 +15,7 @@ const FRACTION = raw`(?:[.,](?<fraction>\d+))?`
 const HALF = raw`(?: ?(?<half>[ap])\.?m\.?(?![a-z]))?`
 const CLOCK = raw`(?<hour>\d\d?)(?:(?<colon>[:.])(?<minute>\d\d)(?:\k<colon>(?<second>\d\d)${FRACTION})?|(?= ?[ap]\.?m))${HALF}`
 const NAME = `${REGION}|${Object.keys(ABBREVIATIONS).join('|')}`
-/** After an offset, Java, Go and JavaScript each add the zone's name in a way of their own, and Go a reading of its clock. */
+/** After an offset, Java, Go and JavaScript each add the zone's name in their own way. Go also adds its monotonic clock. */
 const REMARK = raw`\[!?[\w/+:-]+\]| [a-z]{2,5}| [+-]\d{2,4}| ${REGION}| \([^()]*\)`
 const ZONE = raw`(?: ?(?:GMT|UTC)?(?<offset>${OFFSET})(?:${REMARK})?| ?\[?(?<zone>${NAME})\]?)?(?: m=[+-][\d.]+)?`
 const TIME = `(?:(?:[T_:]|,? (?:at |- )?)${CLOCK}${ZONE})?`
@@ -33,7 +33,7 @@ const SPELLINGS = [
   `${WEEKDAY}${MONTH} ${DAY} ${CLOCK} ${YEAR}${ZONE}`,
 ].map(source => new RegExp(`^${source}$`, 'i'))
 
-/** RFC 2822 gives these their North American meaning, in the dates of mail. */
+/** In the dates of mail, RFC 2822 gives these abbreviations their North American meaning. */
 const MAIL_ZONES: Record<string, string> = { CST: '-0600', CDT: '-0500', MST: '-0700', PST: '-0800' }
 const MAIL_ZONE = /(?<=^(?:\w{3}, )?\d\d? [a-z]{3} \d{4} [\d:]+ )(?:CST|CDT|MST|PST)$/i
 

@@ -3,13 +3,16 @@
 import { Invalid, type Problem } from '../../../common/errors.js'
 import { sleep } from '../../../common/time/waiting.js'
 import type { Plan, TopicUse } from '../../../config/plan/plan.js'
-import { inputTopicsOf, mayGrow, type Stage, stepsOf } from '../../../config/plan/plan.js'
+import { inputTopicsOf } from '../../../config/plan/plan.js'
+import type { Stage } from '../../../config/plan/stage.js'
+import { mayGrow } from '../../../config/plan/stage.js'
+import { waysTo } from '../../../config/plan/ways.js'
 import type { Reporter } from '../../../model/ports.js'
 import type { StepPlan } from '../../../steps/contract/kind.js'
 import type { Cluster } from '../client/cluster.js'
 import { peekOffsets } from '../group/offsets.js'
 import { StateCheck } from '../state/state-check.js'
-import { involvedIn, TieCheck } from '../state/topic-id-check.js'
+import { TopicIdCheck, topicsOfStage } from '../state/topic-id-check.js'
 import { NEEDED_SETTINGS } from './internal-topics.js'
 import { mayJoin, mayRead, mayTransact } from './probes.js'
 import { countPartitions, isCompacted, settingsOf, type TopicSettings } from './topics.js'
@@ -163,12 +166,12 @@ export class Inspection {
     const { cluster, plan, reporter, signal } = this
     const existing = (topics: string[]): string[] => topics.filter(topic => this.counts.has(topic))
     const findFault = async (stage: Stage): Promise<string | undefined> => {
-      const all = involvedIn(plan, stage, groupId)
-      const involved = { ...all, sources: existing(all.sources), changelogs: existing(all.changelogs) }
-      const partitions = involved.sources.flatMap(topic => cluster.partitionsOf(topic))
+      const all = topicsOfStage(plan, stage, groupId)
+      const stageTopics = { ...all, sources: existing(all.sources), changelogs: existing(all.changelogs) }
+      const partitions = stageTopics.sources.flatMap(topic => cluster.partitionsOf(topic))
       const { stored, pending } = await peekOffsets(cluster, groupId, partitions, signal)
       if (pending.length > 0) return undefined
-      return new TieCheck(cluster, involved, reporter, signal).findFault(partitions, stored)
+      return new TopicIdCheck(cluster, stageTopics, reporter, signal).findFault(partitions, stored)
     }
     const state = new StateCheck(cluster, plan, groupId, reporter, signal)
     for (const find of [() => state.findFault(), ...plan.stages.map(stage => () => findFault(stage))]) {
@@ -182,14 +185,16 @@ export class Inspection {
       if (settings.get('unclean.leader.election.enable') === 'true')
         this.reporter.warn(`the topic "${topic}" allows unclean leader elections, which can lose committed records`)
     }
-    const grouping = stepsOf(this.plan).findLast(
-      ({ groups, module }) => groups?.makesResults || groups?.setsKey || module?.builtIn === 'set-key',
-    )
-    for (const { topic, role } of this.uses) {
-      if (role === 'sink' && grouping?.groups?.makesResults && isCompacted(this.settings.get(topic) ?? new Map()))
-        this.reporter.warn(compactionWarning(grouping, topic))
+    for (const { name, topic = '' } of this.plan.sinks) {
+      if (!isCompacted(this.settings.get(topic) ?? new Map())) continue
+      for (const { steps } of waysTo(this.plan, name)) {
+        const keying = steps.findLast(
+          ({ groups, module }) => groups?.makesResults || groups?.setsKey || module?.builtIn === 'set-key',
+        )
+        if (keying?.groups?.makesResults) this.reporter.warn(compactionWarning(keying, topic))
+      }
     }
-    for (const { topic } of lasting ? sources : []) warnIfOutlived(topic, this.settings.get(topic), this.reporter)
+    if (lasting) for (const { topic } of sources) warnIfOutlived(topic, this.settings.get(topic), this.reporter)
   }
 
   private async attempt(where: string | undefined, check: () => Promise<void>): Promise<void> {

@@ -3,7 +3,8 @@
 import { Invalid, Outage } from '../../../common/errors.js'
 import { MIB } from '../../../common/limits.js'
 import { sleep } from '../../../common/time/waiting.js'
-import { inputTopicsOf, mayGrow, type Plan, type TopicUse } from '../../../config/plan/plan.js'
+import { inputTopicsOf, type Plan, type TopicUse } from '../../../config/plan/plan.js'
+import { mayGrow, readsSource } from '../../../config/plan/stage.js'
 import type { Reporter } from '../../../model/ports.js'
 import type { Cluster } from '../client/cluster.js'
 import { create, grow, type NewTopic, type Refusal, wouldCreate } from './requests.js'
@@ -34,10 +35,10 @@ const VISIBLE_TRIES = 50
 const countOf = (cluster: Cluster, topics: string[]): number =>
   Math.max(0, ...topics.map(topic => partitionCount(cluster, topic)))
 
-/** A stage's topics all have as many partitions as its input has. That of a new repartition is the main source's. */
+/** A stage's topics all have as many partitions as its input has. A new repartition topic has as many as the main source. */
 export function partitionsFor(cluster: Cluster, plan: Plan, { stage }: Pick<TopicUse, 'stage'>): number {
   const own = plan.stages[stage ?? 0]
-  const siblings = own.repartition ? own.tables.flatMap(table => table.topic ?? []) : []
+  const siblings = readsSource(own) ? [] : own.tables.flatMap(table => table.topic ?? [])
   return (
     countOf(cluster, inputTopicsOf(plan, own)) ||
     countOf(cluster, siblings) ||
@@ -80,7 +81,8 @@ async function createWithWishes(
       if (await wouldCreate(cluster, plus(taken, { [name]: value }))) taken = plus(taken, { [name]: value })
     const refused = await create(cluster, [taken], signal)
     refusals.push(...refused)
-    for (const [name, value] of refused.length > 0 ? [] : Object.entries(WANTED_SETTINGS))
+    if (refused.length > 0) continue
+    for (const [name, value] of Object.entries(WANTED_SETTINGS))
       if (!(name in taken.settings))
         reporter.warn(
           `the cluster would not give "${taken.topic}" a ${name} of ${value}, so ${WITHOUT[name] ?? 'it may keep old records for longer'}`,

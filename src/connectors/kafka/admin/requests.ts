@@ -5,19 +5,19 @@ import { Outage } from '../../../common/errors.js'
 import { sleep } from '../../../common/time/waiting.js'
 import type { Cluster } from '../client/cluster.js'
 import { check } from '../client/errors.js'
-import { createPartitions, createTopics, deleteRecords } from '../client/kafkajs.js'
+import { createPartitions, createTopics, deleteRecords, type Refused } from '../client/kafkajs.js'
 import { byTopic, type TopicPartition } from '../client/partitions.js'
 
 const [ALREADY_EXISTS, BAD_PARTITIONS, TOO_FEW_BROKERS, NOT_CONTROLLER] = [36, 37, 38, 41]
 const DENIED = [29, 31]
-/** Asking again cannot help: a bad name, count or setting, or a policy of the cluster's. */
+/** The error codes for which a retry cannot help: a bad name, count or setting, or a policy of the cluster. */
 const REFUSED = [17, BAD_PARTITIONS, 40, 42, 44]
 /** How long brokers that are starting are waited for, before that is reported as an outage. */
 const STARTING_MS = 10_000
 
 export interface NewTopic {
   topic: string
-  /** -1 leaves it to the cluster. */
+  /** -1 means the cluster's default. */
   partitions: number
   settings: Record<string, string | number>
 }
@@ -28,13 +28,7 @@ export interface Refusal {
   reason: string
 }
 
-interface Answer {
-  topic: string
-  errorCode: number
-  errorMessage: string | null
-}
-
-function refusalsIn(cluster: Cluster, request: string, answers: Answer[]): Refusal[] {
+function refusalsIn(cluster: Cluster, request: string, answers: Refused[]): Refusal[] {
   return answers.flatMap(({ topic, errorCode, errorMessage }) => {
     const isDenied = DENIED.includes(errorCode)
     if (isDenied || REFUSED.includes(errorCode))
@@ -48,7 +42,7 @@ function refusalsIn(cluster: Cluster, request: string, answers: Answer[]): Refus
   })
 }
 
-const askToCreate = async (cluster: Cluster, wanted: NewTopic[], validateOnly: boolean): Promise<Answer[]> => {
+const askToCreate = async (cluster: Cluster, wanted: NewTopic[], validateOnly: boolean): Promise<Refused[]> => {
   const topics = wanted.map(({ topic, partitions, settings }) => ({
     topic,
     numPartitions: partitions,
@@ -57,7 +51,7 @@ const askToCreate = async (cluster: Cluster, wanted: NewTopic[], validateOnly: b
   return (await cluster.askAny(createTopics, { topics, validateOnly })).topicErrors
 }
 
-/** With the cluster's own replication. One that exists already is left as it is. */
+/** Creates topics with the cluster's default replication. A topic that already exists is left as it is. */
 export async function create(cluster: Cluster, wanted: NewTopic[], signal: AbortSignal): Promise<Refusal[]> {
   if (wanted.length === 0) return []
   for (const until = performance.now() + STARTING_MS; ; await sleep(500, signal)) {
@@ -67,11 +61,11 @@ export async function create(cluster: Cluster, wanted: NewTopic[], signal: Abort
   }
 }
 
-/** Whether the cluster would create it. */
+/** Whether the cluster would create the topic. */
 export const wouldCreate = async (cluster: Cluster, wanted: NewTopic): Promise<boolean> =>
   refusalsIn(cluster, 'CreateTopics', await askToCreate(cluster, [wanted], true)).length === 0
 
-/** Another replica may have done it first. */
+/** Adds partitions to a topic. Another replica may have added them first. */
 export async function grow(cluster: Cluster, topic: string, count: number): Promise<Refusal[]> {
   const { topicErrors } = await cluster.askAny(createPartitions, { topicPartitions: [{ topic, count }] })
   return refusalsIn(

@@ -12,14 +12,14 @@ import { byTopic, idOf, type TopicPartition } from '../client/partitions.js'
 const TRIES = 8
 
 /** `latest` is the high watermark, and `stable` the first offset of the oldest open transaction if that is lower. */
-type Moment = 'earliest' | 'latest' | 'stable' | number
+type OffsetSpec = 'earliest' | 'latest' | 'stable' | number
 
 async function askLeaders(
   cluster: Cluster,
   partitions: TopicPartition[],
-  moment: Moment,
+  spec: OffsetSpec,
 ): Promise<Map<string, number>> {
-  const timestamp = typeof moment === 'number' ? moment : moment === 'earliest' ? -2 : -1
+  const timestamp = typeof spec === 'number' ? spec : { earliest: -2, latest: -1, stable: -1 }[spec]
   const offsets = new Map<string, number>()
   for (const [leader, own] of groupBy(partitions, each => cluster.leaderOf(each))) {
     if (!leader) throw new Outage(`${idOf(own[0])} has no leader`)
@@ -29,7 +29,7 @@ async function askLeaders(
     }))
     const { responses } = await cluster.send(leader, 'control', listOffsets, {
       replicaId: -1,
-      isolationLevel: moment === 'stable' ? 1 : 0,
+      isolationLevel: spec === 'stable' ? 1 : 0,
       topics,
     })
     for (const { topic, partitions: answers } of responses) {
@@ -47,13 +47,13 @@ async function askLeaders(
 export async function offsetsAt(
   cluster: Cluster,
   partitions: TopicPartition[],
-  moment: Moment,
+  spec: OffsetSpec,
 ): Promise<Map<string, number>> {
   // The ends come first, so that a record written between the two questions is not skipped.
-  const ends = typeof moment === 'number' ? await offsetsAt(cluster, partitions, 'latest') : undefined
+  const ends = typeof spec === 'number' ? await offsetsAt(cluster, partitions, 'latest') : undefined
   for (let tries = 1; ; tries++) {
     try {
-      const offsets = await askLeaders(cluster, partitions, moment)
+      const offsets = await askLeaders(cluster, partitions, spec)
       for (const [id, offset] of offsets) if (offset < 0 && ends) offsets.set(id, ends.get(id) as number)
       return offsets
     } catch (error) {
@@ -79,7 +79,7 @@ export async function offsetRangesOf(
   return new Map(Array.from(firsts, ([id, first]) => [id, [first, ends.get(id) as number]]))
 }
 
-/** A partition's first and last offsets, after a fetch has called this one out of range. Throws if that was only for the moment. */
+/** A partition's first and last offsets, after a fetch has called this one out of range. Throws if that was only for the spec. */
 export async function confirmOutOfRange(
   cluster: Cluster,
   partition: TopicPartition,

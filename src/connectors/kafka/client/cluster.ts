@@ -14,7 +14,7 @@ const METADATA_TIMEOUT_MS = 5000
 const PATIENCE_MS = 10_000
 const REMIND_MS = 60_000
 
-/** A broker answers one request at a time on each socket, so whatever must not wait for something else has its own. */
+/** A broker answers one request at a time on each socket, so each kind of request that must not wait has its own socket. */
 export type Channel = 'control' | 'admin' | 'group' | 'transaction' | 'offsets' | 'produce' | `fetch ${string}`
 
 type Connection = Pick<Link, 'alive' | 'hasSpare' | 'send' | 'close'>
@@ -55,13 +55,13 @@ export class Cluster {
   private readonly links = new Map<string, Connection>()
   private readonly hosts = new Map<string, HostAddresses>()
   private readonly toldAt = new Map<string, number>()
-  /** More than questions has been answered, so the settings are right, and a broker that refuses them is at fault. */
+  /** A request outside the control channel has succeeded. So the settings are right, and a broker that refuses them is at fault. */
   private hasWorked = false
   private lastAnswered: Address | undefined
   private refreshing: Promise<void> | undefined
   private closed = false
 
-  /** `warn` is told, once a minute for each broker, of a quota or of refused connections, which need not stop any work. */
+  /** `warn` reports a quota or refused connections, once a minute for each broker. Neither need stop any work. */
   constructor(
     readonly settings: KafkaSettings,
     private readonly warn: (message: string) => void = () => {},
@@ -105,7 +105,7 @@ export class Cluster {
           `a quota on the broker at ${broker} throttles the client "${this.settings.clientId}": ${request} must wait ${ms} ms`,
         )
     }
-    // The loop waits for a write, which is of no use once its transaction has timed out.
+    // The loop waits for each write, and a write is of no use once its transaction has timed out.
     const maxThrottleMs = channel === 'produce' ? this.settings.transactionTimeoutMs : Number.POSITIVE_INFINITY
     const options = { reuseBuffers: channel.startsWith('fetch'), addresses, maxThrottleMs, onThrottle }
     const link = this.connect({ host: to.host, port: to.port }, this.settings, options)
@@ -134,7 +134,7 @@ export class Cluster {
     for (const link of this.links.values()) link.close()
   }
 
-  /** Asks again about every topic that has been named so far, and these. Topics are never created. */
+  /** Fetches metadata for these topics and every topic that has been named before. Topics are never created. */
   async refresh(topics: string[] = []): Promise<void> {
     const fresh = topics.filter(topic => !this.topics.has(topic))
     for (const topic of fresh) this.topics.set(topic, undefined)
@@ -145,20 +145,20 @@ export class Cluster {
     await this.refreshing
   }
 
-  /** The names of all the topics that we may see, in order, but for Kafka's own. */
+  /** The sorted names of all the topics that we may see, except Kafka's internal topics. */
   async listTopics(): Promise<string[]> {
     const { topics } = await this.askAny(metadata, null)
     return [...topics.keys()].filter(name => !name.startsWith('__')).sort()
   }
 
-  /** Makes another broker the first to be asked, since one that answers may still be out of date. */
+  /** Makes another broker the first to be asked, since a broker that answers may still be out of date. */
   rotate(): void {
     const all = [...this.brokers.values()]
     const at = all.findIndex(each => this.lastAnswered && textOf(each) === textOf(this.lastAnswered))
     this.lastAnswered = all[(at + 1) % all.length]
   }
 
-  /** Asks every broker that will answer, before a conclusion that cannot be taken back. */
+  /** Fetches metadata from every broker that will answer. Use it before a decision that cannot be undone. */
   async refreshFromAll(): Promise<void> {
     const ask = async (broker: Address): Promise<void> =>
       this.learn(await this.send(broker, 'control', metadata, [...this.topics.keys()], METADATA_TIMEOUT_MS), broker)
@@ -172,7 +172,7 @@ export class Cluster {
     return Array.from({ length: found?.partitions.size ?? 0 }, (_, partition) => ({ topic, partition }))
   }
 
-  /** The same object for the same broker, until the next refresh. */
+  /** Returns the same object for the same broker, until the next refresh. */
   leaderOf({ topic, partition }: TopicPartition): Address | undefined {
     return this.brokers.get(this.topics.get(topic)?.partitions.get(partition)?.leader ?? -1)
   }
@@ -181,7 +181,7 @@ export class Cluster {
     return this.brokers.get(broker)
   }
 
-  /** As Kafka prints it. Undefined if the brokers have no ids, or the last refresh did not find the topic. */
+  /** The id as Kafka prints it. Undefined if the brokers have no ids, or the last refresh did not find the topic. */
   topicIdOf(topic: string): string | undefined {
     return this.topics.get(topic)?.id
   }
@@ -197,7 +197,7 @@ export class Cluster {
     }
   }
 
-  /** The topics for which a broker gives a new id, while another that is still in the cluster stands by the known one. */
+  /** The topics for which `teller` reports a new id, while another broker that is still in the cluster reports the known id. */
   private async doubted({ brokers, topics }: Metadata, teller: Address): Promise<Set<string>> {
     const doubted = new Set<string>()
     for (const [name, { id }] of topics) {
@@ -216,7 +216,7 @@ export class Cluster {
   }
 
   /**
-   * Makes a call to a coordinator, and again for as long as the broker answers that it did nothing and may yet. A lost
+   * Calls a coordinator, and retries for as long as the broker answers that it did nothing and a retry may work. A lost
    * connection is never retried here: the request may still arrive, and only the caller knows whether that matters.
    */
   async atCoordinator<T>(
@@ -236,7 +236,7 @@ export class Cluster {
         if (remedy === undefined || remedy === 'relocate') this.coordinators.delete(name)
         const waitedMs = performance.now() - started
         if (remedy === undefined || remedy === 'recover' || waitedMs > PATIENCE_MS) throw error
-        // Markers take a few milliseconds, and an election some seconds.
+        // Transaction markers take a few milliseconds to write, and an election takes some seconds.
         await sleep(Math.min(200, Math.max(remedy === 'retry' ? 1 : 20, waitedMs / 4)), signal)
       }
     }
@@ -255,7 +255,7 @@ export class Cluster {
     return (await this.askFirst(api, params))[0]
   }
 
-  /** The reply of the first broker to give one, and that broker. */
+  /** Returns the first reply that any broker gives, and that broker. */
   private async askFirst<Params, Reply>(api: Api<Params, Reply>, params: Params): Promise<[Reply, Address]> {
     const candidates = [...(this.lastAnswered ? [this.lastAnswered] : []), ...this.brokers.values(), ...this.seeds]
     let failure: unknown
@@ -274,7 +274,7 @@ export class Cluster {
     throw failure
   }
 
-  /** A broker that wants SASL just hangs up on a client with none. Asked for a mechanism, it lists those it has. */
+  /** A broker that wants SASL just hangs up on a client without it. But if asked for a mechanism, it lists its mechanisms. */
   private async refuseIfSaslIsNeeded(): Promise<void> {
     const reply = await this.send(
       this.seeds[0],

@@ -22,10 +22,10 @@ export const CODE = {
 
 /** The broker did nothing, and the same request may work soon: coordinator loading, too few replicas, markers being written. */
 const RETRY = new Set([14, 19, 51])
-/** The broker did nothing, because another one leads the partition or coordinates the group, or none does yet. */
+/** The broker did nothing, because another broker leads the partition or coordinates the group, or no broker does yet. */
 const MOVED = new Set([3, 5, 6, 9, 15, 16, 56, 74, 75, 78, 100, 103])
 
-/** What only the user can fix. */
+/** The errors that only the user can fix. */
 const REFUSALS: Record<number, (subject: string) => string> = {
   12: () => 'the brokers’ offset.metadata.max.bytes is too low. Millrace needs its default of 4096.',
   17: subject => `${subject} has a name that Kafka does not allow`,
@@ -50,7 +50,7 @@ const LATER_NAMES: Record<number, string> = {
   120: 'TRANSACTION_ABORTABLE',
 }
 
-/** A broker's own "no". Unlike after a lost connection, it is known that the request is over. */
+/** An error code from a broker. Unlike after a lost connection, the request is known to be over. */
 export class BrokerError extends Outage {
   constructor(
     readonly errorCode: number,
@@ -64,11 +64,12 @@ export class BrokerError extends Outage {
 
   /** Whether the very same request may be sent again, and if so whether to look for its broker first. */
   get remedy(): 'retry' | 'relocate' | 'recover' {
-    return RETRY.has(this.errorCode) ? 'retry' : MOVED.has(this.errorCode) ? 'relocate' : 'recover'
+    if (RETRY.has(this.errorCode)) return 'retry'
+    return MOVED.has(this.errorCode) ? 'relocate' : 'recover'
   }
 }
 
-/** A broker would not have the connection, over TLS or SASL. `reason` says so without the advice on settings. */
+/** A broker refused the connection's TLS or SASL. `reason` is the message without the advice on settings. */
 export class Refusal extends Invalid {
   constructor(
     readonly reason: string,
@@ -78,7 +79,7 @@ export class Refusal extends Invalid {
   }
 }
 
-/** A topic has another id than it had when the reading began, so offsets from before mean nothing in it. */
+/** A topic's id has changed since reading began, so the earlier offsets mean nothing in the new topic. */
 export class TopicReplaced extends Outage {
   constructor(readonly topic: string) {
     super(`the topic "${topic}" was deleted and created again`)

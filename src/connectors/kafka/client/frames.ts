@@ -29,7 +29,7 @@ export class Frames {
     return this.frame ? this.frame.subarray(this.filled) : this.scratch
   }
 
-  /** Takes note of bytes read to the last target. Throws if they cannot be Kafka's. */
+  /** Takes note of the bytes that were read into the last target. Throws if they cannot be a Kafka reply. */
   advance(count: number): void {
     if (this.frame) {
       this.filled += count

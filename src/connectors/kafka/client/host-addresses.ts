@@ -2,15 +2,15 @@ import dns from 'node:dns'
 import type { LookupFunction } from 'node:net'
 
 /**
- * The addresses behind one broker's host name. Node moves on from one that takes no connection, but not from one that
- * takes it and then says nothing, as a load balancer with nothing behind it does.
+ * The addresses behind one broker's host name. Node moves on from an address that refuses the connection, but not from
+ * an address that accepts it and then says nothing, as a load balancer with nothing behind it does.
  */
 export class HostAddresses {
   private all: string[] = []
-  /** In the order in which they last failed. */
+  /** The addresses that have failed, in the order of their latest failures. */
   private failures: string[] = []
 
-  /** Puts the addresses that have failed last. */
+  /** A DNS look-up that sorts failed addresses to the end. */
   readonly lookup: LookupFunction = (host, options, callback) =>
     dns.lookup(host, options, (error, found, family) => {
       if (error || !Array.isArray(found)) return callback(error, found, family)
@@ -23,7 +23,7 @@ export class HostAddresses {
       )
     })
 
-  /** Whether another address is worth trying at once if this one fails. Each is given up in this way only once. */
+  /** Whether another address is worth trying at once if this address fails. Each address is skipped in this way only once. */
   hasSpareFor(address: string): boolean {
     return !this.failures.includes(address) && this.all.some(each => each !== address && !this.failures.includes(each))
   }

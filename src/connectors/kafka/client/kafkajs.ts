@@ -53,7 +53,7 @@ export interface Api<Params, Reply> {
   version: number
   encode(params: Params): Promise<Uint8Array[]> | Uint8Array[]
   decode(payload: Buffer, params: Params): Promise<Reply> | Reply
-  /** A later version, which is used in place of this one with a broker that has it. */
+  /** A later version of the request, which is used in its place if the broker supports it. */
   newer?(params: Params): Api<Params, Reply> | undefined
 }
 
@@ -154,7 +154,7 @@ export const leaveGroup = stock<{ groupId: string; members: Omit<Member, 'groupI
   3,
 )
 
-/** Its members' metadata and assignments are empty unless its state is `Stable`. */
+/** The members' metadata and assignments are empty unless the group's state is `Stable`. */
 export interface DescribedGroup extends Coded {
   state: string
   protocolType: string
@@ -183,9 +183,10 @@ export const addOffsetsToTxn = stock<Producer & { groupId: string }, Coded>('add
 
 export const endTxn = stock<Producer & { transactionResult: boolean }, Coded>('endTxn', 'EndTxn', 26, 1)
 
-type Refused = Coded & { topic: string; errorMessage: string | null }
+/** A broker's answer about one topic, in an admin request. */
+export type Refused = Coded & { topic: string; errorMessage: string | null }
 
-/** Version 4 is laid out as 3 is, and is the first that takes -1 for the cluster's own replication. */
+/** Version 4 has the layout of version 3, and is the first that takes -1 for the cluster's default replication. */
 export const createTopics = {
   ...stock<
     {

@@ -11,7 +11,7 @@ import { quotable, saslOptions, tlsOptions } from './security.js'
 import { WireWriter } from './wire.js'
 
 const CONNECT_TIMEOUT_MS = 10_000
-/** For the first answer from one address of a host name, while others are yet to be tried. */
+/** The time limit for the first answer from one address of a host name, while other addresses are yet to be tried. */
 const SPARE_TIMEOUT_MS = 3000
 const CERTIFICATE_FAULT =
   /CERT|UNABLE_TO_(VERIFY|GET_ISSUER)|ERR_SSL_.*ALERT_(?!INTERNAL)|ERR_OSSL|ERR_SSL_WRONG_VERSION/
@@ -23,17 +23,18 @@ interface LinkOptions {
   /** A reply's bytes are good only until the next request. */
   reuseBuffers: boolean
   addresses: HostAddresses
-  /** A request that a quota holds back for longer than this fails then. */
+  /** A request fails once a quota has held it back for this long. */
   maxThrottleMs: number
   onThrottle(request: string, ms: number): void
 }
 
 /**
- * One socket to one broker. After any fault it is dead for good, so that no half-read reply or late event can touch a
- * later request. Requests take turns, as they would at the broker anyway; that also keeps them out of a SASL exchange.
+ * One socket to one broker. After any fault the link is dead for good, so that no half-read reply or late event can
+ * touch a later request. Requests take turns, as they would at the broker anyway. That also keeps them out of a SASL
+ * exchange.
  */
 export class Link {
-  /** It died before any request was sent, and the host name has another address to try. */
+  /** The link died before any request was sent, and the host name has another address to try. */
   hasSpare = false
   private readonly connection: KafkaJsConnection
   private readonly death = new AbortController()
@@ -64,7 +65,7 @@ export class Link {
       enforceRequestTimeout: false,
       socketFactory: ({ onConnect }) => this.openSocket(onConnect),
     })
-    // Left alone, this re-arms a timer every millisecond for the life of the connection.
+    // Left alone, kafkajs's request queue re-arms a timer every millisecond for the life of the connection.
     const queue = this.connection.requestQueue
     const schedule = queue.scheduleCheckPendingRequests.bind(queue)
     queue.scheduleCheckPendingRequests = () => queue.pending.length > 0 && schedule()
@@ -218,7 +219,7 @@ export class Link {
     const isRenewal = connection.authenticatedAt !== null
     try {
       await connection.authenticate()
-      // kafkajs renews ten seconds early, which for a short session is on every request; a broker allows one a second.
+      // kafkajs renews ten seconds early, which for a short session means on every request. A broker allows one renewal a second.
       connection.reauthenticationThreshold = Math.floor(connection.sessionLifetime.toNumber() / 4)
     } catch (error) {
       // After a failed renewal, a new connection will tell whether the credentials are at fault.
@@ -257,7 +258,7 @@ export class Link {
       })
     })
     const reply = await api.decode(payload, params)
-    // The broker reads nothing more from this socket for that long.
+    // The broker reads nothing more from this socket until the throttle time has passed.
     const throttleMs = (reply as { clientSideThrottleTime?: number }).clientSideThrottleTime ?? 0
     if (throttleMs > 0) {
       this.throttledUntil = performance.now() + throttleMs

@@ -8,7 +8,7 @@ interface Leadership {
 
 export interface TopicMetadata {
   errorCode: number
-  /** Brokers have ids from Kafka 2.8 on. A topic that is deleted and created again gets another. */
+  /** Topics have ids from Kafka 2.8 on. A topic that is deleted and created again gets a new id. */
   id?: string
   partitions: Map<number, Leadership>
 }
@@ -66,9 +66,9 @@ const metadataWithIds = metadataAt(10)
 export const metadata: Api<string[] | null, Metadata> = { ...metadataAt(7), newer: () => metadataWithIds }
 
 /**
- * A broker that is cut off from its controller goes on naming old leaders, so a lower epoch does not replace a higher.
- * A topic that is created again starts at epoch 0, though. Its id shows that. Where there are no ids, it is believed from the
- * known leader itself, or once that is gone.
+ * A broker that is cut off from its controller goes on naming old leaders, so a lower epoch does not replace a higher
+ * epoch. But a topic that is created again starts at epoch 0, which its new id shows. Where there are no ids, a lower
+ * epoch is accepted only from the known leader itself, or once that leader is gone.
  */
 export function newest(
   known: TopicMetadata | undefined,

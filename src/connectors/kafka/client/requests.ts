@@ -57,7 +57,7 @@ const fetchAt = (version: 11 | 13, byId = version === 13): Fetch => ({
   version,
   encode({ waitMs, maxBytes, partitionBytes, partitions, rack = '' }) {
     const out = new WireWriter(byId).int(4, -1).int(4, waitMs).int(4, 1).int(4, maxBytes).int(1, 1).int(4, 0).int(4, -1)
-    // The broker fills its reply in this order, so it is kept, even if a topic must then be named more than once.
+    // The broker fills its reply in the request's order, so the order is kept, even if a topic must then be named twice.
     const runs: Wanted[][] = []
     for (const each of partitions) {
       const run = runs.at(-1)
@@ -103,7 +103,7 @@ const fetchAt = (version: 11 | 13, byId = version === 13): Fetch => ({
 
 const fetchById = fetchAt(13)
 
-/** Asked by id, a broker never answers with the records of another topic of the same name. */
+/** When a topic is fetched by id, a broker never answers with the records of another topic of the same name. */
 export const fetch: Fetch = {
   ...fetchAt(11),
   newer: ({ partitions }) => (partitions.every(each => each.topicId) ? fetchById : undefined),
@@ -170,7 +170,7 @@ export const offsetFetch: Api<
   },
 }
 
-/** Who read the records that some offsets stand for. */
+/** The group member that read the records whose offsets are being committed. */
 export interface Reader {
   groupId: string
   generationId: number

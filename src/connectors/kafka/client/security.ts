@@ -18,7 +18,7 @@ export function tlsOptions({ ssl }: KafkaSettings): ConnectionOptions | undefine
   }
 }
 
-/** A broker's words on a failed login, fit for a log even if it repeats what it was sent. */
+/** A broker's message about a failed login, made safe to log even if the broker repeats the credentials. */
 export function quotable(words: string, sasl: Sasl): string {
   const secrets = [reveal(sasl.password), latestTokenOf(sasl)]
   return secrets
@@ -27,7 +27,7 @@ export function quotable(words: string, sasl: Sasl): string {
     .slice(0, 300)
 }
 
-/** As kafkajs takes them. Secrets are read anew for each connection. */
+/** The SASL options as kafkajs takes them. Secrets are read anew for each connection. */
 export function saslOptions({ sasl, tokenModule }: KafkaSettings): object | undefined {
   return (
     sasl && {

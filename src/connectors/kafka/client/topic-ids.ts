@@ -1,24 +1,25 @@
 /**
- * Which id each topic has now. Ids have no order, but no broker's view goes back in time: one that has given an id and
- * then gives another proves that the first is gone for good. Any other broker may be ahead or behind.
+ * Tracks each topic's current id. Ids have no order, but no broker's view goes back in time. So a broker that has
+ * reported one id and then reports another proves that the first id is gone for good. Any other broker may be ahead or
+ * behind.
  */
 export class TopicIds {
   /** `witnesses` are the brokers that have given the id. */
   private readonly current = new Map<string, { id: string; witnesses: Set<string> }>()
   private readonly retired = new Set<string>()
 
-  /** The last id that was believed, even if the topic has been deleted since. */
+  /** The last id that was accepted, even if the topic has been deleted since. */
   of(topic: string): string | undefined {
     return this.current.get(topic)?.id
   }
 
-  /** The brokers to ask before this one is believed. While any of them still gives the known id, that stands. */
+  /** The brokers to ask before `teller`'s new id is accepted. The known id stands while any of them still reports it. */
   witnessesAgainst(topic: string, id: string, teller: string): string[] {
     const known = this.current.get(topic)
     return !known || known.id === id || known.witnesses.has(teller) || this.retired.has(id) ? [] : [...known.witnesses]
   }
 
-  /** Believes a broker, unless the id is known to be gone. */
+  /** Accepts the id that a broker reports, unless that id is known to be gone. */
   accept(topic: string, id: string, teller: string): boolean {
     if (this.retired.has(id)) return false
     const known = this.current.get(topic)

@@ -49,7 +49,7 @@ export class WireWriter {
     return this
   }
 
-  /** The bytes are sent from where they are. */
+  /** The bytes are sent without being copied. */
   bytes(bytes: Uint8Array): this {
     this.length(4, bytes.length)
     this.parts.push(this.out.view(this.cut), bytes)
@@ -116,7 +116,7 @@ export class WireReader {
     return this.payload.subarray(this.take(this.length(4)), this.at)
   }
 
-  /** Of structures. */
+  /** An array of structures. */
   array<T>(read: () => T): T[] {
     const items: T[] = []
     for (let left = this.length(4); left > 0; left--) {

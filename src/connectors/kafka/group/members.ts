@@ -1,7 +1,7 @@
 /** What a member tells its group when it joins, and which other members it cannot work beside. */
 
 import { groupBy } from '../../../common/collections.js'
-import { isRepartitionOf } from '../../../config/compile/stages.js'
+import { isRepartitionOf } from '../../../config/plan/plan.js'
 import { assigner, type DescribedGroup } from '../client/kafkajs.js'
 import type { TopicPartition } from '../client/partitions.js'
 

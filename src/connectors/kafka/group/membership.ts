@@ -81,7 +81,7 @@ export class Membership {
       } catch (error) {
         if (hasCode(error, CODE.inconsistentProtocol))
           throw new GroupInUse(`${nameOf(this.coordinator)} is in use by another kind of consumer, a replay or a reset`)
-        if (!hasCode(error, CODE.memberIdRequired) && !this.heed(error)) throw error
+        if (!hasCode(error, CODE.memberIdRequired) && !this.applyError(error)) throw error
         await sleep(backoff.nextMs(), signal)
         continue
       }
@@ -98,7 +98,7 @@ export class Membership {
   }
 
   /** Takes note of an error from the coordinator, and says whether it means that the member must join again. */
-  heed(error: unknown): boolean {
+  applyError(error: unknown): boolean {
     if (hasCode(error, CODE.fencedInstance) && this.memberId) this.fencedAt.push(Date.now())
     if (hasCode(error, CODE.unknownMember, CODE.fencedInstance)) this.memberId = ''
     else if (!hasCode(error, CODE.rebalancing, CODE.illegalGeneration)) return false
@@ -284,7 +284,7 @@ export class Membership {
         this.reporter.recovered('group')
       } catch (error) {
         signal.throwIfAborted()
-        if (this.heed(error)) continue
+        if (this.applyError(error)) continue
         // Joining again will meet the same refusal, and end the run with it.
         if (!(error instanceof Outage)) generation.over.abort()
         else if (performance.now() - answeredAt > 3 * HEARTBEAT_MS) this.reporter.trouble('group', error.message)

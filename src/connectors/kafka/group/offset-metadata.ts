@@ -1,10 +1,12 @@
 /** What Millrace stores beside each committed offset, and how that is kept within the brokers' limit. */
 
 import { deflateRawSync, inflateRawSync } from 'node:zlib'
+import { objectCodec } from '../../../common/codec.js'
 import { Fatal } from '../../../common/errors.js'
-import type { Shape } from '../../../config/plan/state-digests.js'
+import type { StateDigests } from '../../../config/plan/state-digests.js'
 import { tableStep } from '../../../model/piece.js'
 import type { ConsecutiveFailures } from '../../../model/ports.js'
+import { taskTimeCodec } from '../../../model/stored/time.js'
 import type { TaskTime } from '../../../model/time.js'
 import type { OffsetRange } from '../admin/topics.js'
 import { idOf } from '../client/partitions.js'
@@ -16,130 +18,135 @@ const RESETTING_VERSION = 2
 /** The default of the brokers' `offset.metadata.max.bytes`. */
 const MAX_BYTES = 4096
 const MAX_FAILURE_COUNTS = 8
-/** Sources are tied only until there are this many ties, since a pattern may match any number. Earlier releases cut all ties off here. */
-export const USUAL_TIES = 60
+/** Sources' ids are stored only until there are this many ids, since a pattern may match any number of topics. Earlier releases cut all ids off here. */
+export const USUAL_TOPIC_IDS = 60
 
-interface OffsetMetadata {
+/** A committed offset, with its metadata. */
+export interface StoredOffset {
+  offset: number
+  /** Who set the offset. An `unchecked` offset is Millrace's own, from a release that did not say which offset it wrote. */
+  setBy?: 'millrace' | 'unchecked' | 'another tool'
   /** The topic's partition count when the group began. Later partitions are read from their start. */
   partitions?: number
-  /** What that count is now, if the partition's stage has state. */
+  /** The topic's partition count now, if the partition's stage has state. */
   count?: number
-  streaks: ConsecutiveFailures
+  failures: ConsecutiveFailures
   starts?: number
   topicId?: string
-  /** The ids of the sources and changelogs that this offset's state involves, by a digest of their names. */
-  ties?: Record<string, string>
+  /** The ids of the sources and changelogs that this offset's state involves, by a digest of each topic's name. */
+  topicIds?: Record<string, string>
   /** The offsets that this partition of each of those changelogs had, by the same digest. */
-  logs?: Record<string, OffsetRange>
+  changelogRanges?: Record<string, OffsetRange>
   /** A reset has begun to clear the state, and has not finished. */
   resetting?: boolean
-  /** Only a plan with ticks stores these. */
+  /** Only a plan with ticks stores these two. */
   time?: TaskTime
-  shape?: Shape
-  /** Its pipeline has so many steps and tables that some of what concerns them was left out. */
+  digests?: StateDigests
+  /** The pipeline has so many steps and tables that some entries of the lists above were left out. */
   isPartial?: boolean
 }
 
-export type Stored = OffsetMetadata & {
-  offset: number
-  /** Who set it. An `unchecked` one is Millrace's own, from a release that did not say which offset it wrote. */
-  setBy?: 'millrace' | 'unchecked' | 'another tool'
-}
+type Metadata = Partial<Omit<StoredOffset, 'setBy'>> & { version?: number; packed?: string }
 
-/** What grows with the pipeline. It serves checks and limits, so results are right without it; a task counts its entries anew. */
-type Lists = Pick<OffsetMetadata, 'ties' | 'logs' | 'shape'> &
-  Partial<Pick<OffsetMetadata, 'streaks'> & Pick<TaskTime, 'entries' | 'parked'>>
+/** The version comes first, since a reader tells Millrace's metadata by how the text starts. */
+const metadataCodec = objectCodec<Metadata>({
+  version: 'millrace',
+  partitions: 'partitions',
+  count: 'count',
+  failures: 'streaks',
+  offset: 'offset',
+  starts: 'starts',
+  topicId: 'topicId',
+  topicIds: 'ties',
+  changelogRanges: 'logs',
+  resetting: 'resetting',
+  time: ['time', taskTimeCodec],
+  digests: 'shape',
+  isPartial: 'isPartial',
+  packed: 'packed',
+})
 
-/** Metadata that would be too long has its lists in `packed`, as deflated JSON in base64. Earlier releases go on without them. */
-type Written = Partial<Stored> & { millrace?: number; packed?: string }
+/** The lists that grow with the pipeline. They serve checks and limits, so results are right without them. A task counts its entries anew. */
+type Lists = Pick<Metadata, 'topicIds' | 'changelogRanges' | 'digests' | 'failures'> &
+  Partial<Pick<TaskTime, 'entries' | 'parked'>>
+
+/** Metadata that would be too long has its lists in `packed`, as deflated JSON in base64. Earlier releases go on without the lists. */
+const listsCodec = objectCodec<Lists>({
+  digests: 'shape',
+  entries: 'entries',
+  parked: 'parked',
+  topicIds: 'ties',
+  changelogRanges: 'logs',
+  failures: 'streaks',
+})
+
+const textOf = (metadata: Metadata): string => JSON.stringify(metadataCodec.encode(metadata))
 
 const fits = (text: string): boolean => Buffer.byteLength(text) <= MAX_BYTES
 
-/** Whether it surely names every changelog that its state lives in. */
-export const hasAllTies = ({ ties = {}, isPartial }: Stored): boolean =>
-  !isPartial && Object.keys(ties).length !== USUAL_TIES
+/** Whether an offset surely names every changelog that its state lives in. */
+export const hasAllTopicIds = ({ topicIds = {}, isPartial }: StoredOffset): boolean =>
+  !isPartial && Object.keys(topicIds).length !== USUAL_TOPIC_IDS
 
-export function writeMetadata(stored: Stored): string {
-  const {
-    offset,
-    partitions,
-    count,
-    streaks,
-    starts,
-    topicId,
-    ties,
-    logs = {},
-    resetting,
-    time,
-    shape,
-    isPartial,
-  } = stored
-  const longest = streaks.toSorted((a, b) => b[1] - a[1]).slice(0, MAX_FAILURE_COUNTS)
-  // A range that is left out is taken to begin at 0, so the others come first.
-  const ranges = Object.entries(logs)
+export function writeMetadata(stored: StoredOffset): string {
+  const longest = stored.failures.toSorted((a, b) => b[1] - a[1]).slice(0, MAX_FAILURE_COUNTS)
+  // A range that is left out is taken to begin at 0, so the ranges that begin later come first.
+  const ranges = Object.entries(stored.changelogRanges ?? {})
     .filter(([, [, end]]) => end > 0)
     .sort(([, a], [, b]) => b[0] - a[0])
-  const written: Written = {
-    millrace: resetting ? RESETTING_VERSION : METADATA_VERSION,
-    partitions,
-    count,
-    streaks: longest.length > 0 ? longest : undefined,
-    offset,
-    starts: starts || undefined,
-    topicId,
-    ties,
-    logs: ranges.length > 0 ? Object.fromEntries(ranges) : undefined,
-    resetting,
-    time,
-    shape,
-    isPartial,
+  const metadata: Metadata = {
+    ...stored,
+    version: stored.resetting ? RESETTING_VERSION : METADATA_VERSION,
+    failures: longest.length > 0 ? longest : undefined,
+    starts: stored.starts || undefined,
+    changelogRanges: ranges.length > 0 ? Object.fromEntries(ranges) : undefined,
   }
-  const text = JSON.stringify(written)
-  return fits(text) ? text : pack(written)
+  const text = textOf(metadata)
+  return fits(text) ? text : pack(metadata)
 }
 
-/** If even that is too long, each list is cut, by more and more. Steps come before tables. */
-function pack({ ties = {}, logs = {}, shape = {}, streaks = [], time, ...rest }: Written): string {
+/** If even the packed text is too long, each list is cut, by more and more. Steps come before tables. */
+function pack({ topicIds = {}, changelogRanges = {}, digests = {}, failures = [], time, ...rest }: Metadata): string {
   const isTable = (name: string): number => Number(name.startsWith(tableStep('')))
   const nonZero = (counts: Record<string, number> = {}): [string, number][] =>
     Object.entries(counts).filter(([, count]) => count > 0)
   const lists: [keyof Lists, [string, unknown][]][] = [
-    ['shape', Object.entries(shape).sort(([a], [b]) => isTable(a) - isTable(b))],
+    ['digests', Object.entries(digests).sort(([a], [b]) => isTable(a) - isTable(b))],
     ['entries', nonZero(time?.entries)],
     ['parked', nonZero(time?.parked)],
-    ['ties', Object.entries(ties)],
-    ['logs', Object.entries(logs)],
+    ['topicIds', Object.entries(topicIds)],
+    ['changelogRanges', Object.entries(changelogRanges)],
   ]
-  const plain: Written = { ...rest, time: time && { ...time, entries: {}, parked: {} } }
-  for (let most = Math.max(streaks.length, ...lists.map(([, list]) => list.length)); ; most >>= 1) {
+  const plain: Metadata = { ...rest, time: time && { ...time, entries: {}, parked: {} } }
+  for (let most = Math.max(failures.length, ...lists.map(([, list]) => list.length)); ; most >>= 1) {
     const kept = Object.fromEntries(lists.map(([name, list]) => [name, Object.fromEntries(list.slice(0, most))]))
-    const packed = deflateRawSync(JSON.stringify({ ...kept, streaks: streaks.slice(0, most) })).toString('base64')
-    const text = JSON.stringify({ ...plain, packed })
+    const json = JSON.stringify(listsCodec.encode({ ...kept, failures: failures.slice(0, most) }))
+    const text = textOf({ ...plain, packed: deflateRawSync(json).toString('base64') })
     if (fits(text) || most === 0) return text
     plain.isPartial = true
   }
 }
 
-function parse(metadata: string): Written {
+function parse(text: string): Metadata {
   try {
-    const written: Written = metadata.startsWith('{"millrace":') ? JSON.parse(metadata) : {}
-    if (written.packed === undefined) return written
-    const unpacked = inflateRawSync(Buffer.from(written.packed, 'base64')).toString()
-    const { entries = {}, parked = {}, ...lists }: Lists = JSON.parse(unpacked)
-    return { ...written, ...lists, time: written.time && { ...written.time, entries, parked } }
+    const metadata = text.startsWith('{"millrace":') ? metadataCodec.decode(JSON.parse(text)) : {}
+    if (metadata.packed === undefined) return metadata
+    const unpacked = inflateRawSync(Buffer.from(metadata.packed, 'base64')).toString()
+    const { entries = {}, parked = {}, ...lists } = listsCodec.decode(JSON.parse(unpacked))
+    return { ...metadata, ...lists, time: metadata.time && { ...metadata.time, entries, parked } }
   } catch {
     return {}
   }
 }
 
-/** Another tool may have set the offset, with any metadata, with none, or with ours left as it was. */
-export function readMetadata({ metadata, topic, partition, offset }: GroupOffset): Stored {
+/** Another tool may have set the offset, with any metadata, with none, or with Millrace's metadata left as it was. */
+export function readMetadata({ metadata, topic, partition, offset }: GroupOffset): StoredOffset {
   const found = parse(metadata)
-  const { millrace: version = 0, partitions, count, ties, logs, resetting, shape, isPartial } = found
-  const lasting = { offset, partitions, count, ties, logs, resetting, shape, isPartial }
+  const { version = 0, partitions, count, topicIds, changelogRanges, resetting, digests, isPartial } = found
+  const lasting = { offset, partitions, count, topicIds, changelogRanges, resetting, digests, isPartial }
   if (version > (resetting ? RESETTING_VERSION : METADATA_VERSION))
     throw new Fatal(`a later release of Millrace stored the offset of ${idOf({ topic, partition })}`)
-  if (version === 0 || (found.offset ?? offset) !== offset) return { ...lasting, streaks: [], setBy: 'another tool' }
-  const { streaks = [], starts, topicId, time } = found
-  return { ...lasting, streaks, starts, topicId, time, setBy: found.offset === undefined ? 'unchecked' : 'millrace' }
+  if (version === 0 || (found.offset ?? offset) !== offset) return { ...lasting, failures: [], setBy: 'another tool' }
+  const { failures = [], starts, topicId, time } = found
+  return { ...lasting, failures, starts, topicId, time, setBy: found.offset === undefined ? 'unchecked' : 'millrace' }
 }

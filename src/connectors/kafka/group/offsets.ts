@@ -7,12 +7,12 @@ import { type Cluster, type Coordinator, nameOf } from '../client/cluster.js'
 import { CODE, check } from '../client/errors.js'
 import { idOf, type TopicPartition } from '../client/partitions.js'
 import { type Answer, type GroupOffset, offsetFetch } from '../client/requests.js'
-import { readMetadata, type Stored } from './offset-metadata.js'
+import { readMetadata, type StoredOffset } from './offset-metadata.js'
 
 const REPORT_MS = 1000
 
 /** How many partitions a topic had when the group began to read it. Infinite if none of its offsets says. */
-export const firstCountOf = (cluster: Cluster, topic: string, stored: Map<string, Stored>): number =>
+export const firstCountOf = (cluster: Cluster, topic: string, stored: Map<string, StoredOffset>): number =>
   Math.min(...cluster.partitionsOf(topic).map(each => stored.get(idOf(each))?.partitions ?? Number.POSITIVE_INFINITY))
 
 function ask(
@@ -41,7 +41,7 @@ export async function allOffsets(
   cluster: Cluster,
   groupId: string,
   signal: AbortSignal,
-): Promise<(TopicPartition & Stored)[]> {
+): Promise<(TopicPartition & StoredOffset)[]> {
   const answers = await ask(cluster, groupId, null, signal)
   return answers
     .filter(answer => answer.offset >= 0)
@@ -54,7 +54,7 @@ export async function peekOffsets(
   groupId: string,
   partitions: TopicPartition[],
   signal: AbortSignal,
-): Promise<{ stored: Map<string, Stored>; pending: TopicPartition[] }> {
+): Promise<{ stored: Map<string, StoredOffset>; pending: TopicPartition[] }> {
   const answers = partitions.length === 0 ? [] : await ask(cluster, groupId, partitions, signal)
   const settled = answers.filter(answer => answer.errorCode === 0)
   const stored = new Map(
@@ -70,9 +70,9 @@ export async function stableOffsets(
   partitions: TopicPartition[],
   reporter: Pick<Reporter, 'info'>,
   signal: AbortSignal,
-): Promise<Map<string, Stored>> {
+): Promise<Map<string, StoredOffset>> {
   let reportAt = performance.now() + REPORT_MS
-  const all = new Map<string, Stored>()
+  const all = new Map<string, StoredOffset>()
   let left = partitions
   // Other replicas' partitions are never all at rest at once, so each is asked for only until it has been.
   for (const backoff = new Backoff(5, 200); ; await sleep(backoff.nextMs(), signal)) {

@@ -101,7 +101,7 @@ export class Transactions implements Sink {
     // From a directory, what goes between stages is in batches too, but for no topic.
     const all = pieces.flatMap(piece => piece.batches).filter(batch => this.destinations.has(batch.topic))
     // Small batches are joined and compressed in this thread.
-    for (const codec of new Set(all.map(batch => batch.deferred?.codec))) if (codec) await prepareCompression(codec)
+    for (const codec of new Set(all.map(batch => batch.deferred?.codec))) if (codec) prepareCompression(codec)
     const groups = groupBy(all, idOf)
     let queues = Array.from(
       groups.values(),

@@ -6,7 +6,7 @@ import type { Reporter } from '../../../model/ports.js'
 import { offsetsAt } from '../admin/topics.js'
 import type { Cluster } from '../client/cluster.js'
 import { idOf, type TopicPartition } from '../client/partitions.js'
-import type { Stored } from '../group/offset-metadata.js'
+import type { StoredOffset } from '../group/offset-metadata.js'
 import { firstCountOf, peekOffsets } from '../group/offsets.js'
 
 export interface Extent {
@@ -92,8 +92,12 @@ export class Bounds {
         this.firstCounts.set(topic, this.firstStarts ? 0 : this.cluster.partitionsOf(topic).length)
     if (topics.some(topic => startOf(topic) === 'latest') && !this.firstStarts) {
       const { stored } = await peekOffsets(this.cluster, groupId, this.partitions, signal)
-      for (const topic of stored.size > 0 ? topics : [])
-        if (this.extent.isMatched?.(topic) && !this.cluster.partitionsOf(topic).some(each => stored.has(idOf(each))))
+      for (const topic of topics)
+        if (
+          stored.size > 0 &&
+          this.extent.isMatched?.(topic) &&
+          !this.cluster.partitionsOf(topic).some(each => stored.has(idOf(each)))
+        )
           this.firstCounts.set(topic, 0)
       this.firstStarts = await offsetsAt(
         this.cluster,
@@ -122,7 +126,7 @@ export class Bounds {
   }
 
   /** Starting points for partitions that the group has no offset for. */
-  async startsOf(fresh: TopicPartition[], signal: AbortSignal): Promise<Map<string, Stored>> {
+  async startsOf(fresh: TopicPartition[], signal: AbortSignal): Promise<Map<string, StoredOffset>> {
     if (fresh.length === 0) return new Map()
     const { groupId, startOf } = this.extent
     const { stored } = await peekOffsets(this.cluster, groupId, this.partitions, signal)
@@ -143,7 +147,7 @@ export class Bounds {
     return new Map(
       fresh.map(each => [
         idOf(each),
-        { offset: offsets.get(idOf(each)) as number, partitions: counts.get(each.topic), streaks: [] },
+        { offset: offsets.get(idOf(each)) as number, partitions: counts.get(each.topic), failures: [] },
       ]),
     )
   }

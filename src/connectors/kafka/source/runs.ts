@@ -2,51 +2,64 @@
 
 import { groupBy } from '../../../common/collections.js'
 import { Fatal, Invalid } from '../../../common/errors.js'
-import { inputTopicsOf, type Plan, type Stage } from '../../../config/plan/plan.js'
+import { inputTopicsOf, type Plan } from '../../../config/plan/plan.js'
+import type { Stage } from '../../../config/plan/stage.js'
+import { isLastStage, readsSource } from '../../../config/plan/stage.js'
 import { Resumption, type StoredTime } from '../../../core/time/resume.js'
+import type { TaskId } from '../../../model/origin.js'
 import type { Reporter } from '../../../model/ports.js'
 import type { TaskTime } from '../../../model/time.js'
 import type { Cluster } from '../client/cluster.js'
 import { idOf, type TopicPartition } from '../client/partitions.js'
+import type { TopicInput } from '../fetching/fetcher.js'
 import type { Generation } from '../group/membership.js'
-import type { Stored } from '../group/offset-metadata.js'
+import type { StoredOffset } from '../group/offset-metadata.js'
 import { firstCountOf, peekOffsets, stableOffsets } from '../group/offsets.js'
 import { ACCEPT, START_AGAIN } from '../state/topic-id-check.js'
 import { awaitOthers, type Bounds } from './bounds.js'
-import type { AssignedTask } from './session.js'
 
-/** What is stored with one of a task's offsets. The times of its other partitions are with theirs. */
-export const timeForInput = (time: TaskTime, id: string): TaskTime => ({
-  ...time,
-  inputs: { ...time.inputs, all: id in time.inputs.all ? { [id]: time.inputs.all[id] } : {} },
-})
+/** A task of this replica's, with the partitions that the task reads. */
+export type AssignedTask = TaskId & { inputs: TopicInput[]; time?: TaskTime }
 
-/** The reverse, for all of a task's partitions. */
-function timeOfTask(partitions: TopicPartition[], stored: Map<string, Stored>): TaskTime | undefined {
+/** The part of a task's time that is stored with one of its offsets. The watermarks of the other partitions are with their own offsets. */
+export function timeForInput(time: TaskTime, id: string): TaskTime {
+  const { byName } = time.inputs
+  return { ...time, inputs: { ...time.inputs, byName: id in byName ? { [id]: byName[id] } : {} } }
+}
+
+/** Puts a task's time together again from the offsets of all its partitions. */
+function timeOfTask(partitions: TopicPartition[], stored: Map<string, StoredOffset>): TaskTime | undefined {
   const times = partitions.flatMap(each => stored.get(idOf(each))?.time ?? []).sort((a, b) => b.version - a.version)
   const [newest] = times
   const inputs = times.flatMap(({ inputs, run }) =>
-    Object.entries(inputs.all).map(([id, input]) => [id, run === newest.run ? input : { ...input, end: undefined }]),
+    Object.entries(inputs.byName).map(([id, input]) => [
+      id,
+      run === newest.run ? input : { ...input, endOffset: undefined },
+    ]),
   )
-  return newest && { ...newest, inputs: { ...newest.inputs, all: Object.fromEntries(inputs) } }
+  return newest && { ...newest, inputs: { ...newest.inputs, byName: Object.fromEntries(inputs) } }
 }
 
-export const taskTimesIn = (partitions: TopicPartition[], stored: Map<string, Stored>): TaskTime[] =>
+export const taskTimesIn = (partitions: TopicPartition[], stored: Map<string, StoredOffset>): TaskTime[] =>
   [...groupBy(partitions, each => each.partition).values()].flatMap(own => timeOfTask(own, stored) ?? [])
 
 export class Runs {
-  /** Fixed once this process has taken part in a bounded run. */
+  /** The run's number, which is fixed once this process has taken part in a bounded run. */
   private number: number | undefined
 
   constructor(
     private readonly cluster: Cluster,
-    private readonly plan: Plan,
+    private readonly currentPlan: () => Plan,
     private readonly groupId: string,
     private readonly reporter: Reporter,
   ) {}
 
+  private get plan(): Plan {
+    return this.currentPlan()
+  }
+
   /** The stored offsets of every stage. */
-  private offsets(signal: AbortSignal): Promise<Map<string, Stored>> {
+  private offsets(signal: AbortSignal): Promise<Map<string, StoredOffset>> {
     const { cluster, plan, groupId, reporter } = this
     const partitions = plan.stages.flatMap(stage => this.partitionsOf(stage))
     return stableOffsets(cluster, groupId, partitions, reporter, signal)
@@ -63,7 +76,7 @@ export class Runs {
     const resumption = this.resumptionOf(stored)
     if (bounds.ends) this.number ??= resumption.nextRun(true)
     const run = this.number ?? resumption.nextRun(false)
-    if (resumption.finishedRun >= run) return false
+    if (resumption.completedRun >= run) return false
     if (resumption.latestRun > run)
       throw new Fatal(
         `another process with other settings, such as a service, has taken over the group "${this.groupId}" before this run reached its end. Stop that process, and run again.`,
@@ -85,26 +98,29 @@ export class Runs {
       }
       const time = resumption.timeOf(starting, run, soon)
       // A topic that is new to a task which has ended the run is left for the next run.
-      for (const input of stage.repartition ? [] : task.inputs)
-        time.inputs.all[input.id].end ??= time.ended >= run ? 0 : bounds.endOf(input)
+      if (readsSource(stage))
+        for (const input of task.inputs)
+          time.inputs.byName[input.id].endOffset ??= time.endedRun >= run ? 0 : bounds.endOf(input)
       task.time = time
     }
     return true
   }
 
-  /** Resolves once every task of the last stage has ended the run, on whichever replica. */
+  /** Resolves once every task of the last stages has ended the run, on whichever replica. */
   async finished(signal: AbortSignal): Promise<void> {
     const { cluster, groupId, reporter } = this
-    const partitions = this.partitionsOf(this.plan.stages.at(-1) as Stage)
-    const tasks = [...groupBy(partitions, each => each.partition).values()]
+    const tasks = this.plan.stages
+      .filter(isLastStage)
+      .flatMap(stage => [...groupBy(this.partitionsOf(stage), each => each.partition).values()])
+    const partitions = tasks.flat()
     const unfinished = async (): Promise<TopicPartition[]> => {
       const { stored } = await peekOffsets(cluster, groupId, partitions, signal)
-      return tasks.filter(own => (timeOfTask(own, stored)?.ended ?? 0) < (this.number as number)).flat()
+      return tasks.filter(own => (timeOfTask(own, stored)?.endedRun ?? 0) < (this.number as number)).flat()
     }
     await awaitOthers(unfinished, reporter, signal)
   }
 
-  private resumptionOf(stored: Map<string, Stored>): Resumption {
+  private resumptionOf(stored: Map<string, StoredOffset>): Resumption {
     const { stages } = this.plan
     const times = stages.flatMap(stage => {
       const partitions = this.partitionsOf(stage)
@@ -114,7 +130,7 @@ export class Runs {
         (time): StoredTime => ({ stage, time: { ...time, tasks: Math.min(time.tasks, tasks) } }),
       )
     })
-    return new Resumption(times, stages[0].time)
+    return new Resumption(this.plan, times)
   }
 
   private partitionsOf(stage: Stage): TopicPartition[] {

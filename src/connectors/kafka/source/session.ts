@@ -1,21 +1,22 @@
 import { Fatal, Outage } from '../../../common/errors.js'
 import { sleep } from '../../../common/time/waiting.js'
-import type { Shape } from '../../../config/plan/state-digests.js'
+import type { StateDigests } from '../../../config/plan/state-digests.js'
 import type { Chunk, InputPartition } from '../../../model/chunk.js'
-import type { ChangelogMark, Feed, Position, Reporter, Session, TaskId } from '../../../model/ports.js'
-import type { TaskTime } from '../../../model/time.js'
+import type { TaskId } from '../../../model/origin.js'
+import type { ChangelogCheckpoint, Feed, Position, Reporter, Session } from '../../../model/ports.js'
 import { Purger } from '../admin/purger.js'
 import { confirmOutOfRange, type OffsetRange, offsetsAt } from '../admin/topics.js'
 import type { Cluster } from '../client/cluster.js'
 import { Fetcher, type TopicInput } from '../fetching/fetcher.js'
 import { scan } from '../fetching/scan.js'
 import type { Generation, Membership } from '../group/membership.js'
-import { type Stored, writeMetadata } from '../group/offset-metadata.js'
+import { type StoredOffset, writeMetadata } from '../group/offset-metadata.js'
 import { stableOffsets } from '../group/offsets.js'
 import type { Transactions } from '../sink/transactions.js'
 import type { Changelogs } from '../state/changelogs.js'
-import { expectedRange, type Involved, logsOf, tiesOf } from '../state/topic-id-check.js'
+import { changelogRangesOf, expectedRange, type StageTopics, topicIdsOf } from '../state/topic-id-check.js'
 import type { Bounds, Extent } from './bounds.js'
+import type { AssignedTask } from './runs.js'
 import { type Runs, timeForInput } from './runs.js'
 
 /** How often lag is measured apart from fetches, which stop in a stall; and, every few times, the topics looked at again. */
@@ -34,12 +35,12 @@ export interface TopicSourceParts {
   reporter: Reporter
   extent: Extent
   onMissingOffset: 'fail' | 'earliest'
-  /** The topics of each stage that is to run, by its index. */
-  stages: Map<number, Involved>
+  /** The topics of each stage that is to run, by the stage's index. They change when a pattern matches other topics. */
+  stages(): Map<number, StageTopics>
   /** Set if the plan has ticks. */
   runs?: Runs
   /** What is stored with a stage's offsets, by its index. */
-  shapes?: Shape[]
+  digestsByStage?: StateDigests[]
   /** Checks the stored state, sees to the internal topics, and says whether it has changed any. */
   upkeep?(signal: AbortSignal): Promise<boolean>
   /** Takes in the topics that the sources' patterns match now, and says whether they are others. */
@@ -49,9 +50,6 @@ export interface TopicSourceParts {
   /** It does not leave the group when it stops. */
   keepsPlace?: boolean
 }
-
-/** A task of this replica's, with the partitions that it reads. */
-export type AssignedTask = TaskId & { inputs: TopicInput[]; time?: TaskTime }
 
 interface InputState {
   input: TopicInput
@@ -78,9 +76,10 @@ export class TopicSession implements Session {
   private readonly topicIds: Map<string, string | undefined>
   private readonly repartitions: Set<string>
   private readonly purger: Purger
-  private readonly ties: Map<number, (partition: number) => Stored['ties']>
+  private readonly topicIdsByDigest: Map<number, (partition: number) => StoredOffset['topicIds']>
   /** What each task had stored, by its stage and partition. */
-  private readonly firsts = new Map<string, Stored[]>()
+  private readonly firsts = new Map<string, StoredOffset[]>()
+  private readonly stages: Map<number, StageTopics>
   private finishing = false
 
   constructor(
@@ -90,12 +89,15 @@ export class TopicSession implements Session {
     private readonly feed: Feed,
     private readonly signal: AbortSignal,
   ) {
-    const { cluster, changelogs, reporter, stages } = parts
+    const { cluster, changelogs, reporter } = parts
+    const stages = (this.stages = parts.stages())
     const topics = [...stages.values()].flatMap(each => [...each.sources, ...each.changelogs])
     this.topicIds = new Map(topics.map(each => [each, cluster.topicIdOf(each)]))
     this.repartitions = new Set([...stages.values()].flatMap(each => each.repartition ?? []))
     this.purger = new Purger(cluster, this.repartitions, reporter)
-    this.ties = new Map(Array.from(stages, ([stage, involved]) => [stage, tiesOf(cluster, involved)]))
+    this.topicIdsByDigest = new Map(
+      Array.from(stages, ([stage, stageTopics]) => [stage, topicIdsOf(cluster, stageTopics)]),
+    )
     if (changelogs.topics.length > 0) reporter.preparing(RESTORING, 'being restored')
     signal.addEventListener('abort', () => reporter.preparing(RESTORING, undefined))
     const reassign = (): void => feed.end('reassigned')
@@ -121,26 +123,33 @@ export class TopicSession implements Session {
 
   /** Whether the assignment was made for fewer partitions than there are, as is the old one that a static member gets back. */
   get hasMorePartitions(): boolean {
-    const { cluster, stages } = this.parts
+    const {
+      stages,
+      parts: { cluster },
+    } = this
     const topics = [...stages.values()].flatMap(each => each.sources)
     return topics.some(topic => cluster.partitionsOf(topic).length > (this.generation.counts.get(topic) ?? 0))
   }
 
-  async start(tasks: AssignedTask[], stored: Map<string, Stored>, fresh: Map<string, Stored>): Promise<void> {
+  async start(
+    tasks: AssignedTask[],
+    stored: Map<string, StoredOffset>,
+    fresh: Map<string, StoredOffset>,
+  ): Promise<void> {
     this.signal.throwIfAborted()
     const firsts = new Map([...stored, ...fresh])
-    const firstOf = ({ id }: TopicInput): Stored => firsts.get(id) as Stored
+    const firstOf = ({ id }: TopicInput): StoredOffset => firsts.get(id) as StoredOffset
     for (const task of tasks) {
       const positions = task.inputs.map(input => {
-        const { offset, streaks, starts = 0, time } = firstOf(input)
-        return { input, next: offset, failures: streaks, starts, time }
+        const { offset, failures, starts = 0, time } = firstOf(input)
+        return { input, next: offset, failures: failures, starts, time }
       })
       this.firsts.set(`${task.stage} ${task.partition}`, task.inputs.map(firstOf))
       this.feed.open({ ...task, positions })
       for (const input of task.inputs) {
         const { offset, partitions, setBy } = firstOf(input)
         const isStored = setBy === 'millrace'
-        const end = task.time ? task.time.inputs.all[input.id]?.end : this.bounds.endOf(input)
+        const end = task.time ? task.time.inputs.byName[input.id]?.endOffset : this.bounds.endOf(input)
         this.states.set(input.id, {
           input,
           stage: task.stage,
@@ -181,13 +190,13 @@ export class TopicSession implements Session {
       metadata: writeMetadata(this.metadataOf(each)),
     }))
     await this.parts.transactions.sendOffsets(this.generation, offsets).catch(error => {
-      this.parts.membership.heed(error)
+      this.parts.membership.applyError(error)
       throw error
     })
   }
 
-  marks(): ChangelogMark[] {
-    return this.parts.changelogs.marksOf(this.parts.transactions.lastCommit)
+  checkpoints(): ChangelogCheckpoint[] {
+    return this.parts.changelogs.checkpointsOf(this.parts.transactions.lastCommit)
   }
 
   closing(): void {
@@ -199,11 +208,11 @@ export class TopicSession implements Session {
       Object.assign(this.states.get(input.id) ?? {}, {
         committed: next,
         isStored: true,
-        hasEnded: time && time.ended >= time.run,
+        hasEnded: time && time.endedRun >= time.run,
       })
       this.measure(input.id, -1)
     }
-    this.parts.changelogs.stored(this.marks())
+    this.parts.changelogs.stored(this.checkpoints())
     this.finishIfDone()
   }
 
@@ -228,25 +237,25 @@ export class TopicSession implements Session {
     if (!this.hasOtherTopics) await this.purger.purge([...this.states.values()])
   }
 
-  private metadataOf({ input, next, failures, starts, time }: Position): Stored {
-    const { stages, changelogs, shapes } = this.parts
+  private metadataOf({ input, next, failures, starts, time }: Position): StoredOffset {
+    const { changelogs, digestsByStage } = this.parts
     const { stage = 0, partitions } = this.states.get(input.id) ?? {}
     const { partition } = input
-    const own = stages.get(stage)?.changelogs ?? []
+    const own = this.stages.get(stage)?.changelogs ?? []
     return {
       offset: next,
-      streaks: failures,
+      failures: failures,
       starts,
       partitions,
       count: own.length > 0 ? this.generation.counts.get(input.topic as string) : undefined,
       topicId: this.topicIds.get(input.topic as string),
-      ties: this.ties.get(stage)?.(partition),
-      logs: logsOf(
+      topicIds: this.topicIdsByDigest.get(stage)?.(partition),
+      changelogRanges: changelogRangesOf(
         own,
         topic => changelogs.rangeOf({ topic, partition }) ?? this.expectedRange({ stage, partition }, topic),
       ),
       time: time && timeForInput(time, input.id),
-      shape: shapes?.[stage],
+      digests: digestsByStage?.[stage],
     }
   }
 
@@ -255,7 +264,8 @@ export class TopicSession implements Session {
   }
 
   private async restore(task: AssignedTask): Promise<void> {
-    const { changelogs, transactions, stages } = this.parts
+    const { changelogs, transactions } = this.parts
+    const { stages } = this
     const expected = (topic: string): OffsetRange | undefined => this.expectedRange(task, topic)
     await changelogs.restore(task, { destinations: transactions.destinations, expected, signal: this.signal })
     // A changelog that is new to the task need not begin at offset 0. Unless that is stored, it would later look like a loss.

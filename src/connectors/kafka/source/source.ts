@@ -6,9 +6,11 @@ import { idOf } from '../client/partitions.js'
 import { inputOf, type TopicInput } from '../fetching/fetcher.js'
 import type { Generation } from '../group/membership.js'
 import { stableOffsets } from '../group/offsets.js'
-import { TieCheck } from '../state/topic-id-check.js'
+import type { StageTopics } from '../state/topic-id-check.js'
+import { TopicIdCheck } from '../state/topic-id-check.js'
 import { Bounds } from './bounds.js'
-import { type AssignedTask, TopicSession, type TopicSourceParts } from './session.js'
+import type { AssignedTask } from './runs.js'
+import { TopicSession, type TopicSourceParts } from './session.js'
 
 /** Topics, read as a member of a consumer group. */
 export class TopicSource implements Source {
@@ -22,12 +24,13 @@ export class TopicSource implements Source {
 
   /** The order matters: the sink has a new epoch by now; then the group is joined; and only then are offsets read. */
   async open(feed: Feed, signal: AbortSignal): Promise<Session> {
-    const { cluster, membership, changelogs, reporter, extent, stages, runs, upkeep } = this.parts
+    const { cluster, membership, changelogs, reporter, extent, runs, upkeep } = this.parts
     if (await unlessAborted(this.parts.rematch?.() ?? Promise.resolve(false), signal)) membership.renew()
     if (await unlessAborted(this.bounds.findReplaced(), signal)) membership.renew()
     await unlessAborted(this.bounds.settle(signal), signal)
     const generation = await membership.current(signal)
-    const tasks = [...stages.keys()].flatMap(stage => this.tasksOf(stage, generation))
+    const stages = this.parts.stages()
+    const tasks = [...stages].flatMap(([stage, topics]) => this.tasksOf(stage, topics, generation))
     const inputs = tasks.flatMap(task => task.inputs)
     for (const input of this.inputs) if (!inputs.some(each => each.id === input.id)) reporter.lag(input, undefined)
     if (inputs.map(idOf).join() !== this.inputs.map(idOf).join())
@@ -46,9 +49,9 @@ export class TopicSource implements Source {
       const stored = await stableOffsets(cluster, extent.groupId, inputs, reporter, signal)
       if (session.hasOtherTopics || (await upkeep?.(signal))) return feed.end('reassigned')
       for (const [id, { topicId }] of stored) if (this.bounds.formerIds.has(topicId)) stored.delete(id)
-      for (const involved of stages.values()) {
-        const own = inputs.filter(input => involved.sources.includes(input.topic))
-        const fault = await new TieCheck(cluster, involved, reporter, signal).findFault(own, stored)
+      for (const stageTopics of stages.values()) {
+        const own = inputs.filter(input => stageTopics.sources.includes(input.topic))
+        const fault = await new TopicIdCheck(cluster, stageTopics, reporter, signal).findFault(own, stored)
         if (fault) throw new Invalid(fault)
       }
       if (runs && !(await runs.resume(tasks, generation, this.bounds, signal))) return feed.end('finished')
@@ -68,9 +71,12 @@ export class TopicSource implements Source {
   }
 
   /** With state or time, partition N of each of a stage's topics makes one task, and only a replica that has all of them may run it. */
-  private tasksOf(stage: number, { partitions, counts }: Generation): AssignedTask[] {
-    const { stages, runs, reporter } = this.parts
-    const { sources = [], changelogs = [] } = stages.get(stage) ?? {}
+  private tasksOf(
+    stage: number,
+    { sources, changelogs }: StageTopics,
+    { partitions, counts }: Generation,
+  ): AssignedTask[] {
+    const { runs, reporter } = this.parts
     const isTogether = changelogs.length > 0 || runs !== undefined
     const assigned = sources.flatMap(topic => partitions.filter(each => each.topic === topic)).map(inputOf)
     const groups = groupBy(assigned, input => (isTogether ? input.partition : input.id))

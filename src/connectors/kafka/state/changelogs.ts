@@ -2,8 +2,9 @@ import { returnBuffer } from '../../../common/bytes/buffer-pool.js'
 import { Invalid, Outage } from '../../../common/errors.js'
 import { Notifier, retryOutages } from '../../../common/time/waiting.js'
 import type { Chunk } from '../../../model/chunk.js'
+import type { TaskId } from '../../../model/origin.js'
 import type { Destinations } from '../../../model/piece.js'
-import type { ChangelogMark, LocalState, Reporter, TaskId } from '../../../model/ports.js'
+import type { ChangelogCheckpoint, LocalState, Reporter } from '../../../model/ports.js'
 import { type OffsetRange, offsetRangesOf } from '../admin/topics.js'
 import type { Cluster } from '../client/cluster.js'
 import { idOf, type TopicPartition } from '../client/partitions.js'
@@ -35,15 +36,15 @@ export interface Restoring {
  * Keeps the local state of the tasks equal to what their changelogs have committed.
  *
  * Compaction forgets a deletion after the changelog's `delete.retention.ms`. So a copy can be brought up to date only within
- * that time of when it was last known to be whole, which is its mark's `at`. An older one is rebuilt.
+ * that time of when it was last known to be whole, which is its checkpoint's `at`. An older one is rebuilt.
  */
 export class Changelogs {
   private held: TaskId[]
   /** How far each changelog partition is in the store, and the first offset that it had when it was restored. */
-  private readonly marks = new Map<string, ChangelogMark>()
+  private readonly checkpoints = new Map<string, ChangelogCheckpoint>()
   private readonly firsts = new Map<string, number>()
-  /** The marks that an earlier process has left. */
-  private readonly inherited: Set<ChangelogMark>
+  /** The checkpoints that an earlier process has left. */
+  private readonly inherited: Set<ChangelogCheckpoint>
   private restoring = 0
   private readonly vacancy = new Notifier()
 
@@ -56,7 +57,7 @@ export class Changelogs {
   ) {
     this.inherited = new Set(state.inherited)
     this.stored(state.inherited)
-    this.held = state.inherited.map(mark => mark.task)
+    this.held = state.inherited.map(checkpoint => checkpoint.task)
   }
 
   get topics(): string[] {
@@ -71,24 +72,25 @@ export class Changelogs {
   }
 
   /** Where our own commit has left the changelogs. */
-  marksOf({ ends, sentAt }: Commit): ChangelogMark[] {
+  checkpointsOf({ ends, sentAt }: Commit): ChangelogCheckpoint[] {
     return this.held
       .flatMap(task => this.changelogsOf(task))
       .flatMap(changelog => {
         const offset = ends.get(idOf(changelog))
-        return offset === undefined ? [] : this.markOf(changelog, offset, sentAt)
+        return offset === undefined ? [] : this.checkpointOf(changelog, offset, sentAt)
       })
   }
 
   /** Our own committed writes are in the store already, and need not be read back. */
-  stored(marks: ChangelogMark[]): void {
-    for (const mark of marks) this.marks.set(idOf({ topic: mark.topic, partition: mark.task.partition }), mark)
+  stored(checkpoints: ChangelogCheckpoint[]): void {
+    for (const checkpoint of checkpoints)
+      this.checkpoints.set(idOf({ topic: checkpoint.topic, partition: checkpoint.task.partition }), checkpoint)
   }
 
   /** The offsets that a changelog partition is known to have had. Undefined until it has been restored. */
   rangeOf(changelog: TopicPartition): OffsetRange | undefined {
-    const [first, mark] = [this.firsts.get(idOf(changelog)), this.marks.get(idOf(changelog))]
-    return first === undefined || !mark ? undefined : [first, mark.offset]
+    const [first, checkpoint] = [this.firsts.get(idOf(changelog)), this.checkpoints.get(idOf(changelog))]
+    return first === undefined || !checkpoint ? undefined : [first, checkpoint.offset]
   }
 
   /** Throws Invalid if a changelog has lost records. */
@@ -113,46 +115,56 @@ export class Changelogs {
     const askedAt = Date.now()
     const [first, end] = await this.measure(changelog, restoring)
     signal.throwIfAborted()
-    const known = this.marks.get(idOf(changelog))
+    const known = this.checkpoints.get(idOf(changelog))
     const loss = findLoss(changelog, expected(changelog.topic), [first, end])
     if (loss) throw new Invalid(loss)
     if (known && this.isForeign(known, end)) return 'is not known to come from this topic'
-    const mark = known ?? this.markOf(changelog, first, askedAt)
+    const checkpoint = known ?? this.checkpointOf(changelog, first, askedAt)
     const tombstoneMs = destinations.get(changelog.topic)?.tombstoneMs ?? 0
     // If only a commit's marker has been added, no deletion can have been missed.
-    const isStale = (): boolean => end > mark.offset + 1 && Date.now() - mark.at >= tombstoneMs
+    const isStale = (): boolean => end > checkpoint.offset + 1 && Date.now() - checkpoint.at >= tombstoneMs
     const stale = 'is older than its delete.retention.ms'
     if (known && (isStale() || known.offset < first)) return stale
-    this.stored([mark])
-    if (mark.offset < end) {
-      const sizes = await this.load(changelog, mark, end, signal)
+    this.stored([checkpoint])
+    if (checkpoint.offset < end) {
+      const sizes = await this.load(changelog, checkpoint, end, signal)
       if (known && isStale()) return stale
       if (!known && isStale() && (await this.hasShrunk({ ...changelog, from: first, end }, sizes, signal)))
         return 'was read while its changelog was being compacted'
       if ((await this.measure(changelog, restoring))[0] > first) throw new Outage(`${idOf(changelog)} is being deleted`)
       signal.throwIfAborted()
     }
-    this.stored([this.markOf(changelog, end, askedAt)])
+    this.stored([this.checkpointOf(changelog, end, askedAt)])
     this.firsts.set(idOf(changelog), first)
     return undefined
   }
 
   /** Gives the sizes of the chunks that it has read. */
-  private async load(changelog: Changelog, mark: ChangelogMark, end: number, signal: AbortSignal): Promise<number[]> {
+  private async load(
+    changelog: Changelog,
+    checkpoint: ChangelogCheckpoint,
+    end: number,
+    signal: AbortSignal,
+  ): Promise<number[]> {
     const { reporter } = this
     const { name, topic, partition } = changelog
     while (this.restoring >= RESTORES_AT_ONCE) await this.vacancy.wait()
     this.restoring++
     const started = performance.now()
     const subject = `restoring the table "${name}" from ${idOf(changelog)}`
-    const progress = (): string => `at offset ${this.marks.get(idOf(changelog))?.offset ?? 0} of ${end}`
+    const progress = (): string => `at offset ${this.checkpoints.get(idOf(changelog))?.offset ?? 0} of ${end}`
     const report = setInterval(() => reporter.info(`${subject}: ${progress()}`), REPORT_MS)
     const sizes: number[] = []
     try {
       reporter.preparing(subject, progress())
-      for await (const chunk of scan(this.cluster, [{ topic, partition, from: mark.offset, end }], reporter, signal)) {
-        // The copy is no more whole than it was until all of it has been read, so the mark keeps its time.
-        const next = { ...mark, offset: chunk.to }
+      for await (const chunk of scan(
+        this.cluster,
+        [{ topic, partition, from: checkpoint.offset, end }],
+        reporter,
+        signal,
+      )) {
+        // The copy is no more whole than it was until all of it has been read, so the checkpoint keeps its time.
+        const next = { ...checkpoint, offset: chunk.to }
         await this.state.loadChangelog(name, chunk, next)
         signal.throwIfAborted()
         this.stored([next])
@@ -166,7 +178,7 @@ export class Changelogs {
       this.vacancy.notify()
     }
     const fields = { offsets: end, ms: Math.round(performance.now() - started) }
-    if (mark.offset === 0) reporter.info(`restored the table "${name}" from ${idOf(changelog)}`, fields)
+    if (checkpoint.offset === 0) reporter.info(`restored the table "${name}" from ${idOf(changelog)}`, fields)
     return sizes
   }
 
@@ -179,23 +191,23 @@ export class Changelogs {
   }
 
   /** Brokers before Kafka 2.8 give no ids, and then only what this process has read itself is trusted. */
-  private isForeign(mark: ChangelogMark, end: number): boolean {
-    const { topic, topicId, offset } = mark
-    return topicId !== this.cluster.topicIdOf(topic) || offset > end || (!topicId && this.inherited.has(mark))
+  private isForeign(checkpoint: ChangelogCheckpoint, end: number): boolean {
+    const { topic, topicId, offset } = checkpoint
+    return topicId !== this.cluster.topicIdOf(topic) || offset > end || (!topicId && this.inherited.has(checkpoint))
   }
 
   private changelogsOf({ stage, partition }: TaskId): Changelog[] {
     return this.stages[stage].map(table => ({ ...table, partition, task: { stage, partition } }))
   }
 
-  private markOf({ task, topic }: Changelog, offset: number, at: number): ChangelogMark {
+  private checkpointOf({ task, topic }: Changelog, offset: number, at: number): ChangelogCheckpoint {
     return { task, topic, topicId: this.cluster.topicIdOf(topic), offset, at }
   }
 
   private drop(task: TaskId): void {
     this.state.drop(task)
     for (const changelog of this.changelogsOf(task))
-      for (const known of [this.marks, this.firsts]) known.delete(idOf(changelog))
+      for (const known of [this.checkpoints, this.firsts]) known.delete(idOf(changelog))
   }
 
   /** Waits out a changelog partition that is away, or that the workers do not know of, while other tasks go on. */

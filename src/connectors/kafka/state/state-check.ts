@@ -1,6 +1,8 @@
 /** Whether the state that a group has stored still fits its pipeline and its topics. */
 
-import { inputTopicsOf, mayGrow, type Plan, type Stage } from '../../../config/plan/plan.js'
+import { inputTopicsOf, type Plan } from '../../../config/plan/plan.js'
+import type { Stage } from '../../../config/plan/stage.js'
+import { mayGrow, repartitionTopicOf } from '../../../config/plan/stage.js'
 import { eachRecord } from '../../../formats/reading/unpack.js'
 import type { Reporter } from '../../../model/ports.js'
 import { sumOf } from '../../../model/time.js'
@@ -8,21 +10,21 @@ import { partitionCount } from '../admin/topics.js'
 import type { Cluster } from '../client/cluster.js'
 import { idOf, type TopicPartition } from '../client/partitions.js'
 import { rangesOf, scan } from '../fetching/scan.js'
-import { hasAllTies, type Stored } from '../group/offset-metadata.js'
+import { hasAllTopicIds, type StoredOffset } from '../group/offset-metadata.js'
 import { allOffsets, stableOffsets } from '../group/offsets.js'
 import { taskTimesIn } from '../source/runs.js'
-import { StoredShape } from './stored-digests.js'
-import { ACCEPT, holdsEntries, isTiedTo, START_AGAIN } from './topic-id-check.js'
+import { StoredDigests } from './stored-digests.js'
+import { ACCEPT, holdsEntries, namesTopic, START_AGAIN } from './topic-id-check.js'
 
 /** Of each partition, to tell whether a topic's records have keys. */
 const SAMPLED_OFFSETS = 20
 
 /** The partition count that an offset's state was kept under. An earlier release stored none for a topic that it came to late. */
-const knownCount = ({ partition, partitions, count }: TopicPartition & Stored): number =>
+const knownCount = ({ partition, partitions, count }: TopicPartition & StoredOffset): number =>
   count ?? (partitions === 0 ? Number.POSITIVE_INFINITY : Math.max(partition + 1, partitions ?? 0))
 
 export class StateCheck {
-  private offsets: (TopicPartition & Stored)[] = []
+  private offsets: (TopicPartition & StoredOffset)[] = []
 
   constructor(
     private readonly cluster: Cluster,
@@ -36,9 +38,12 @@ export class StateCheck {
   async findChange(): Promise<string | undefined> {
     const { cluster, plan, groupId, reporter, signal } = this
     this.offsets = await allOffsets(cluster, groupId, signal)
-    let fault = await new StoredShape(cluster, plan, groupId, this.offsets).findChange(reporter, signal)
+    let fault = await new StoredDigests(cluster, plan, groupId, this.offsets).findChange(reporter, signal)
     for (const stage of plan.stages)
-      fault ??= stage.repartition ? this.findRegrouping(stage, stage.repartition) : await this.findMovedKeys(stage)
+      fault ??=
+        stage.head.kind === 'repartition'
+          ? this.findRegrouping(stage, stage.head.topic)
+          : await this.findMovedKeys(stage)
     return fault
   }
 
@@ -63,7 +68,8 @@ export class StateCheck {
 
   /** A first stage's state stays in the partition that it was written in, while a topic that grows sends its keys elsewhere. */
   private async findMovedKeys(stage: Stage): Promise<string | undefined> {
-    for (const topic of stage.tables.length > 0 ? inputTopicsOf(this.plan, stage) : []) {
+    if (stage.tables.length === 0) return undefined
+    for (const topic of inputTopicsOf(this.plan, stage)) {
       const offsets = this.offsetsOn([topic])
       const before = Math.max(...offsets.map(knownCount))
       const count = partitionCount(this.cluster, topic)
@@ -77,7 +83,8 @@ export class StateCheck {
   }
 
   /** The group's offsets have been deleted or have expired, but not its internal topics. */
-  private async findOldRecords({ repartition }: Stage): Promise<string | undefined> {
+  private async findOldRecords(stage: Stage): Promise<string | undefined> {
+    const repartition = repartitionTopicOf(stage)
     const { cluster, plan, groupId, reporter, signal } = this
     if (!repartition || this.offsets.length > 0 || partitionCount(this.cluster, repartition) === 0) return undefined
     const ranges = await rangesOf(cluster, [repartition], 'earliest', 'stable')
@@ -94,9 +101,9 @@ export class StateCheck {
   /** A table that was removed and has been added again has missed all the input in between. */
   private async findOldTable(stage: Stage): Promise<string | undefined> {
     const offsets = this.offsetsOn(inputTopicsOf(this.plan, stage))
-    if (offsets.length === 0 || offsets.some(offset => offset.setBy !== 'millrace' || !hasAllTies(offset)))
+    if (offsets.length === 0 || offsets.some(offset => offset.setBy !== 'millrace' || !hasAllTopicIds(offset)))
       return undefined
-    const added = stage.tables.filter(({ step, topic = '' }) => !step && !offsets.some(each => isTiedTo(each, topic)))
+    const added = stage.tables.filter(({ step, topic = '' }) => !step && !offsets.some(each => namesTopic(each, topic)))
     const table = await this.firstWithEntries(added)
     if (!table) return undefined
     const news = `the table "${table.name}" is new to the pipeline, but its changelog "${table.topic}" has entries, which know nothing of the input that was read without it`
@@ -133,7 +140,7 @@ export class StateCheck {
     return false
   }
 
-  private offsetsOn(topics: string[]): (TopicPartition & Stored)[] {
+  private offsetsOn(topics: string[]): (TopicPartition & StoredOffset)[] {
     return this.offsets.filter(offset => topics.includes(offset.topic))
   }
 }

@@ -1,7 +1,12 @@
-import { internalTopicOf, isRepartitionOf } from '../../../config/compile/stages.js'
-import { inputTopicsOf, type Plan, sourceStagesOf } from '../../../config/plan/plan.js'
-import { findChange, type Shape, shapeOf } from '../../../config/plan/state-digests.js'
-import { openCarried } from '../../../core/repartition/carried.js'
+import {
+  inputTopicsOf,
+  internalTopicOf,
+  isRepartitionOf,
+  type Plan,
+  sourceStagesOf,
+} from '../../../config/plan/plan.js'
+import { findChange, type StateDigests, stateDigestsOf } from '../../../config/plan/state-digests.js'
+import { readContent } from '../../../core/repartition/internal-records.js'
 import { eachRecord } from '../../../formats/reading/unpack.js'
 import { tableStep } from '../../../model/piece.js'
 import type { Reporter } from '../../../model/ports.js'
@@ -9,13 +14,13 @@ import { partitionCount } from '../admin/topics.js'
 import type { Cluster } from '../client/cluster.js'
 import { idOf, type TopicPartition } from '../client/partitions.js'
 import { rangesOf, scan } from '../fetching/scan.js'
-import type { Stored } from '../group/offset-metadata.js'
+import type { StoredOffset } from '../group/offset-metadata.js'
 import { stableOffsets } from '../group/offsets.js'
 import { taskTimesIn } from '../source/runs.js'
 
 /** The steps and tables that a group's state was stored for, which may no longer be the pipeline's. */
-export class StoredShape {
-  private readonly shapes: Shape[]
+export class StoredDigests {
+  private readonly digestsByStage: StateDigests[]
   /** The internal topics that the group has read, and the sources whose offsets have a say. */
   private readonly repartitions: string[]
   private readonly sources: string[][]
@@ -25,7 +30,7 @@ export class StoredShape {
     private readonly cluster: Cluster,
     private readonly plan: Plan,
     private readonly groupId: string,
-    offsets: (TopicPartition & Stored)[],
+    offsets: (TopicPartition & StoredOffset)[],
   ) {
     const topics = [...new Set(offsets.map(each => each.topic))]
     const present = sourceStagesOf(plan).map(stage => inputTopicsOf(plan, stage))
@@ -34,14 +39,14 @@ export class StoredShape {
     this.repartitions = topics.filter(isInternal)
     this.sources = hasBegun ? present : topics.filter(topic => !isInternal(topic)).map(topic => [topic])
     const heard = offsets.filter(({ topic }) => isInternal(topic) || this.sources.flat().includes(topic))
-    this.shapes = [...new Map(heard.map(({ shape = {} }) => [JSON.stringify(shape), shape])).values()]
+    this.digestsByStage = [...new Map(heard.map(({ digests = {} }) => [JSON.stringify(digests), digests])).values()]
   }
 
   /** Those of their internal topics that exist. */
   async topics(role: 'changelog' | 'repartition'): Promise<string[]> {
     const { groupId, cluster } = this
     const names = [
-      ...this.shapes.flatMap(Object.keys).map(name => name.replace(tableStep(''), '')),
+      ...this.digestsByStage.flatMap(Object.keys).map(name => name.replace(tableStep(''), '')),
       ...this.repartitions.map(topic => topic.slice(groupId.length + 1, topic.lastIndexOf('.'))),
     ]
     const topics = [...new Set(names)]
@@ -53,26 +58,26 @@ export class StoredShape {
 
   async findChange(reporter: Reporter, signal: AbortSignal): Promise<string | undefined> {
     const { plan } = this
-    const present = shapeOf(plan)
+    const present = stateDigestsOf(plan)
     const inputs = plan.stages.flatMap(stage => inputTopicsOf(plan, stage))
-    let asked: ReturnType<StoredShape['settled']> | undefined
+    let asked: ReturnType<StoredDigests['settled']> | undefined
     const probe: Parameters<typeof findChange>[2] = async (step, digest) => {
       const { stages, stored } = await (asked ??= this.settled(reporter, signal))
       // Another replica may have begun with the present steps already, and what it has stored since is in order.
-      const own = new Map([...stored].filter(([, { shape }]) => (shape?.[step] ?? digest) === digest))
+      const own = new Map([...stored].filter(([, { digests }]) => (digests?.[step] ?? digest) === digest))
       const hasBegun = stages
         .flat()
         .some(
           each =>
-            inputs.includes(each.topic) && step in present && stored.get(idOf(each))?.shape?.[step] === present[step],
+            inputs.includes(each.topic) && step in present && stored.get(idOf(each))?.digests?.[step] === present[step],
         )
       return {
         times: stages.flatMap(partitions => taskTimesIn(partitions, own)),
         hasUnread: !hasBegun && (await this.hasUnread(step, stored, reporter, signal)),
       }
     }
-    for (const shape of this.shapes) {
-      const change = await findChange(plan, shape, probe)
+    for (const digests of this.digestsByStage) {
+      const change = await findChange(plan, digests, probe)
       if (change) return change
     }
     return undefined
@@ -82,7 +87,7 @@ export class StoredShape {
   private async settled(
     reporter: Reporter,
     signal: AbortSignal,
-  ): Promise<{ stages: TopicPartition[][]; stored: Map<string, Stored> }> {
+  ): Promise<{ stages: TopicPartition[][]; stored: Map<string, StoredOffset> }> {
     const { cluster } = this
     const repartitions = await this.topics('repartition')
     await cluster.refresh(this.sources.flat())
@@ -94,7 +99,7 @@ export class StoredShape {
 
   private async hasUnread(
     step: string,
-    stored: Map<string, Stored>,
+    stored: Map<string, StoredOffset>,
     reporter: Reporter,
     signal: AbortSignal,
   ): Promise<boolean> {
@@ -107,8 +112,8 @@ export class StoredShape {
     }))
     for await (const chunk of scan(cluster, ranges, reporter, signal)) {
       for (const raw of eachRecord(chunk)) {
-        openCarried(raw)
-        if (raw.carried?.kind !== 'report' && raw.carried?.kind !== 'broadcast') return true
+        const { kind } = readContent(raw)
+        if (kind !== 'report' && kind !== 'broadcast') return true
       }
     }
     return false

@@ -2,39 +2,41 @@
 
 import { crc32 } from '@node-rs/crc32'
 import { groupBy } from '../../../common/collections.js'
-import { inputTopicsOf, type Plan, type Stage } from '../../../config/plan/plan.js'
+import { inputTopicsOf, type Plan, receiversOf } from '../../../config/plan/plan.js'
+import type { Stage } from '../../../config/plan/stage.js'
+import { groupingOf, readsSource, repartitionTopicOf } from '../../../config/plan/stage.js'
 import { eachRecord } from '../../../formats/reading/unpack.js'
-import { keyOf } from '../../../model/chunk.js'
 import type { Reporter } from '../../../model/ports.js'
+import { keyOf } from '../../../model/raw-record.js'
 import { type OffsetRange, offsetsAt } from '../admin/topics.js'
 import type { Cluster } from '../client/cluster.js'
 import { idOf, type TopicPartition } from '../client/partitions.js'
 import { scan } from '../fetching/scan.js'
-import { type Stored, USUAL_TIES } from '../group/offset-metadata.js'
+import { type StoredOffset, USUAL_TOPIC_IDS } from '../group/offset-metadata.js'
 
-export interface Involved {
+/** The topics that one stage's offsets are bound up with. */
+export interface StageTopics {
   groupId: string
+  /** The topics that the stage reads. */
   sources: string[]
-  /** Set if its one source is an internal topic. */
+  /** Set if the stage's one source is an internal topic. */
   repartition?: string
   changelogs: string[]
-  /** The internal topics of later stages, which hold what these offsets have led to. */
+  /** For a stage that reads a source: the internal topics of the later stages, which hold what these offsets have led to. */
   downstream: string[]
-  /** It adds its records up before it sends them on. */
+  /** The stage adds all its records up before it sends them on. */
   combines?: boolean
 }
 
-export function involvedIn(plan: Plan, stage: Stage, groupId: string): Involved {
-  const later = plan.topicUses.filter(
-    use => use.role !== 'source' && !stage.repartition && plan.stages[use.stage ?? 0].repartition,
-  )
+export function topicsOfStage(plan: Plan, stage: Stage, groupId: string): StageTopics {
+  const later = plan.topicUses.filter(use => use.role !== 'source' && !readsSource(plan.stages[use.stage ?? 0]))
   return {
     groupId,
     sources: inputTopicsOf(plan, stage),
-    repartition: stage.repartition,
+    repartition: repartitionTopicOf(stage),
     changelogs: stage.tables.flatMap(table => table.topic ?? []),
-    combines: stage.next && plan.stages[stage.next.stage].steps[0].groups?.combines,
-    downstream: later.map(use => use.topic),
+    combines: stage.toSinks.length === 0 && receiversOf(plan, stage).every(receiver => groupingOf(receiver)?.combines),
+    downstream: readsSource(stage) ? later.map(use => use.topic) : [],
   }
 }
 
@@ -44,29 +46,32 @@ export const ACCEPT = 'millrace reset FILE --to current'
 const digestOf = (topic: string): string => crc32(topic).toString(36)
 
 /** What is stored with each offset. A broker before Kafka 2.8 gives no ids, which leaves only the names. */
-export function tiesOf(
+export function topicIdsOf(
   cluster: Cluster,
-  { sources, changelogs, downstream }: Involved,
-): (partition: number) => Stored['ties'] {
+  { sources, changelogs, downstream }: StageTopics,
+): (partition: number) => StoredOffset['topicIds'] {
   if (changelogs.length + downstream.length === 0) return () => undefined
   const own = [...changelogs, ...downstream]
-  const ties = [...own, ...sources].map(topic => ({
+  const topicIds = [...own, ...sources].map(topic => ({
     partitions: sources.includes(topic) ? cluster.partitionsOf(topic).length : Number.POSITIVE_INFINITY,
     entry: [digestOf(topic), cluster.topicIdOf(topic) ?? ''],
   }))
   return partition =>
     Object.fromEntries(
-      ties
+      topicIds
         .filter(each => partition < each.partitions)
-        .slice(0, Math.max(own.length, USUAL_TIES))
+        .slice(0, Math.max(own.length, USUAL_TOPIC_IDS))
         .map(each => each.entry),
     )
 }
 
-export const isTiedTo = ({ ties = {} }: Stored, topic: string): boolean => digestOf(topic) in ties
+export const namesTopic = ({ topicIds = {} }: StoredOffset, topic: string): boolean => digestOf(topic) in topicIds
 
 /** What is stored with each of a task's offsets, given the range of each of its changelogs, where that is known. */
-export const logsOf = (changelogs: string[], rangeOf: (topic: string) => OffsetRange | undefined): Stored['logs'] =>
+export const changelogRangesOf = (
+  changelogs: string[],
+  rangeOf: (topic: string) => OffsetRange | undefined,
+): StoredOffset['changelogRanges'] =>
   Object.fromEntries(
     changelogs.flatMap(topic => {
       const range = rangeOf(topic)
@@ -75,8 +80,10 @@ export const logsOf = (changelogs: string[], rangeOf: (topic: string) => OffsetR
   )
 
 /** The reverse, from all of a task's offsets. A changelog that they are tied to began at 0, unless they say otherwise. */
-export function expectedRange(offsets: Stored[], topic: string): OffsetRange | undefined {
-  const ranges = offsets.flatMap(offset => (isTiedTo(offset, topic) ? [offset.logs?.[digestOf(topic)] ?? [0, 0]] : []))
+export function expectedRange(offsets: StoredOffset[], topic: string): OffsetRange | undefined {
+  const ranges = offsets.flatMap(offset =>
+    namesTopic(offset, topic) ? [offset.changelogRanges?.[digestOf(topic)] ?? [0, 0]] : [],
+  )
   if (ranges.length === 0) return undefined
   return [Math.max(...ranges.map(([first]) => first)), Math.max(...ranges.map(([, end]) => end))]
 }
@@ -117,34 +124,36 @@ export async function holdsEntries(
 
 const differs = (stored: string | undefined, now: string | undefined): boolean => !!stored && !!now && stored !== now
 
-export const isOfEarlierTopic = (cluster: Cluster, topic: string, { topicId }: Stored): boolean =>
+export const isOfEarlierTopic = (cluster: Cluster, topic: string, { topicId }: StoredOffset): boolean =>
   differs(topicId, cluster.topicIdOf(topic))
 
-export class TieCheck {
+export class TopicIdCheck {
   constructor(
     private readonly cluster: Cluster,
-    private readonly involved: Involved,
+    private readonly stageTopics: StageTopics,
     private readonly reporter: Pick<Reporter, 'trouble' | 'recovered'>,
     private readonly signal: AbortSignal,
   ) {}
 
   /** Why these source partitions cannot go on from their stored offsets, if they cannot. */
-  async findFault(partitions: TopicPartition[], stored: Map<string, Stored>): Promise<string | undefined> {
-    const { groupId, changelogs, downstream } = this.involved
+  async findFault(partitions: TopicPartition[], stored: Map<string, StoredOffset>): Promise<string | undefined> {
+    const { groupId, changelogs, downstream } = this.stageTopics
     for (const each of partitions) {
       const offset = stored.get(idOf(each))
       if (offset?.resetting) return `a reset of the group "${groupId}" was interrupted. Run millrace reset again.`
       if (offset && isOfEarlierTopic(this.cluster, each.topic, offset))
         return `the offsets of the group "${groupId}" belong to an earlier topic named "${each.topic}". To read this one from its start, run ${START_AGAIN}. If it is a copy with the same records, run ${ACCEPT} --keep-state.`
       const lost = [...changelogs, ...downstream].find(topic =>
-        differs(offset?.ties?.[digestOf(topic)], this.cluster.topicIdOf(topic)),
+        differs(offset?.topicIds?.[digestOf(topic)], this.cluster.topicIdOf(topic)),
       )
       if (lost)
         return `the ${lost.endsWith('.repartition') ? 'internal topic' : 'changelog'} "${lost}" was deleted and created again, so what it held is lost. To rebuild it from the input, run ${START_AGAIN}. To go on with what it now holds, run ${ACCEPT} --keep-state.`
     }
-    for (const [partition, own] of changelogs.length > 0 ? groupBy(partitions, each => each.partition) : []) {
+    if (changelogs.length === 0) return undefined
+    for (const [partition, own] of groupBy(partitions, each => each.partition)) {
       const doubt = this.doubtAbout(own, stored)
-      for (const topic of doubt ? changelogs : [])
+      if (!doubt) continue
+      for (const topic of changelogs)
         if (await holdsEntries(this.cluster, { topic, partition }, this.reporter, this.signal))
           return `the changelog "${topic}" is not empty, but ${doubt}, so input could be counted twice or not at all. To clear the tables and start again, run ${START_AGAIN}. To keep them, add --keep-state, and choose with --to where to go on from.`
     }
@@ -152,11 +161,12 @@ export class TieCheck {
   }
 
   /** Of partition N of every source. A topic that is new to the pipeline has no offsets, and that is in order. */
-  private doubtAbout(own: TopicPartition[], stored: Map<string, Stored>): string | undefined {
-    const group = `the group "${this.involved.groupId}"`
+  private doubtAbout(own: TopicPartition[], stored: Map<string, StoredOffset>): string | undefined {
+    const group = `the group "${this.stageTopics.groupId}"`
     const offsets = own.flatMap(each => stored.get(idOf(each)) ?? [])
     const gone = own.find(
-      each => !stored.has(idOf(each)) && (offsets.length === 0 || offsets.some(offset => isTiedTo(offset, each.topic))),
+      each =>
+        !stored.has(idOf(each)) && (offsets.length === 0 || offsets.some(offset => namesTopic(offset, each.topic))),
     )
     if (gone) return `${group} has no offsets for ${idOf(gone)} (they have expired, or the topic was created again)`
     // Earlier releases left another tool's offset as it was until its partition had a record.

@@ -5,12 +5,11 @@ import type { Plan } from '../../../config/plan/plan.js'
 import type { StorePlace } from '../store-files.js'
 import type { Writers } from './writers.js'
 
-/** All that writes to the store goes through here. Calls begin in the order in which they are made. */
+type Reply<Method extends keyof Writers> = Promise<Awaited<ReturnType<Writers[Method]>>>
+
+/** Every write to the store goes through here. Calls begin in the order in which they are made. */
 export interface StoreWriter {
-  call<Method extends keyof Writers>(
-    method: Method,
-    ...args: Parameters<Writers[Method]>
-  ): Promise<Awaited<ReturnType<Writers[Method]>>>
+  call<Method extends keyof Writers>(method: Method, ...args: Parameters<Writers[Method]>): Reply<Method>
   close(): Promise<void>
 }
 
@@ -28,10 +27,7 @@ export class StoreThread implements StoreWriter {
     private readonly layout: string | undefined,
   ) {}
 
-  call<Method extends keyof Writers>(
-    method: Method,
-    ...args: Parameters<Writers[Method]>
-  ): Promise<Awaited<ReturnType<Writers[Method]>>> {
+  call<Method extends keyof Writers>(method: Method, ...args: Parameters<Writers[Method]>): Reply<Method> {
     return new Promise((resolve, reject) => {
       if (this.failure) throw this.failure
       this.waiting.set(++this.calls, { resolve, reject })
@@ -50,7 +46,7 @@ export class StoreThread implements StoreWriter {
   private start(): Worker {
     const worker = new Worker(packagePath('dist/core/state/writers/store-writer-entry.js'), {
       workerData: { plan: this.plan, scratch: this.scratch, layout: this.layout },
-      // Its objects die at once, so a larger young generation would only be more resident memory.
+      // The thread's objects are short-lived, so a larger young generation would only be more resident memory.
       resourceLimits: { maxYoungGenerationSizeMb: 6 },
       execArgv: [],
     })
@@ -59,10 +55,9 @@ export class StoreThread implements StoreWriter {
       else this.waiting.get(id)?.resolve(result)
       this.waiting.delete(id)
     })
-    worker.on(
-      'error',
-      error => (this.failure = new Fatal(`the store in ${this.scratch.directory} failed: ${messageOf(error)}`)),
-    )
+    worker.on('error', error => {
+      this.failure = new Fatal(`the store in ${this.scratch.directory} failed: ${messageOf(error)}`)
+    })
     worker.on('exit', () => {
       this.failure ??= new Fatal('the store’s thread ended')
       for (const { reject } of this.waiting.values()) reject(this.failure)

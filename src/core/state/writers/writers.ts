@@ -6,7 +6,7 @@ import { TableWriter } from './table-writer.js'
 /** The calls that write to the store. */
 export type Writers = Pick<DatasetWriter, keyof DatasetWriter> & Pick<TableWriter, keyof TableWriter>
 
-/** Gives the function that carries out those calls by name. */
+/** Returns a function that calls a method of `Writers` by its name. */
 export function writersOf(plan: Plan, store: Store): (method: keyof Writers, args: unknown[]) => Promise<unknown> {
   const [tables, datasets] = [new TableWriter(plan, store), new DatasetWriter(plan, store)]
   return async (method, args) => {

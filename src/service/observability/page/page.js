@@ -20,14 +20,12 @@ const node = (kind, name, ...lines) =>
   make('div', { class: 'node' }, make('small', {}, kind), make('strong', {}, name), ...lines)
 const chain = (...parts) => make('div', { class: 'chain' }, ...parts)
 
-const FATES = ['stored', 'merged', 'consumed', 'dropped', 'late', 'rejected', 'failed']
-
 const sourceNode = ({ name, place, count: read }) =>
   node(name === 'source' ? name : `source ${name}`, place, count(read, 'in', 'in'))
 
-/** A step's input is what it has passed on, and the fates below that. Its results need not be as many as either. */
-function accountLines(account) {
-  const fates = FATES.filter(fate => account[fate] > 0)
+/** A step's input is what the step has passed on, and the fates below that. Its results need not be as many as either. */
+function accountLines(account, allFates) {
+  const fates = allFates.filter(fate => account[fate] > 0)
   const passed = fates.reduce((rest, fate) => rest - account[fate], account.in)
   const lines = fates.map(fate => count(account[fate], fate, /late|rejected|failed/.test(fate) ? 'fate bad' : 'fate'))
   const isOneForOne = passed === account.out
@@ -39,36 +37,71 @@ function accountLines(account) {
   ]
 }
 
-function stepParts({ name, kind, account, branches, startsStage }) {
-  const own = node(kind, name, ...accountLines(account))
-  own.classList.toggle('stage', startsStage)
-  if (!branches) return [own, edge()]
-  const rows = branches.map((branch, index) =>
-    chain(
-      make('small', {}, branch.conditional ? `branch ${index + 1}` : 'the rest'),
-      edge(),
-      ...branch.steps.flatMap(stepParts),
-    ),
-  )
-  return [own, edge(), make('div', { class: 'fork' }, ...rows), edge()]
+/** Draws each source once. Where lines meet and cannot be drawn side by side, a dashed box names the other line. */
+class GraphDrawing {
+  constructor({ sources, fates }) {
+    this.undrawn = new Map(sources.map(source => [source.name, source]))
+    this.fates = fates
+  }
+
+  /** A source with one reader is drawn in front of that reader. Any other source has a line of its own. */
+  source(name) {
+    const source = this.undrawn.get(name)
+    this.undrawn.delete(name)
+    return this.line([chain(sourceNode(source), edge())], source.steps)
+  }
+
+  /** Each step stays on one row with the arrow that leaves it, and the rows wrap. */
+  line(start, steps) {
+    let parts = start
+    for (const step of steps) {
+      if (step.with) {
+        const other =
+          this.undrawn.get(step.with)?.readers.length === 1 ? this.source(step.with) : [link('from', step.with), edge()]
+        parts = [chain(make('div', { class: 'fork first' }, chain(...parts), chain(...other)), edge())]
+      }
+      parts = [...parts, chain(...this.step(step))]
+    }
+    return parts
+  }
+
+  step({ name, kind, account, branches, branch, startsStage }) {
+    const own = node(kind, name, ...accountLines(account, this.fates))
+    own.classList.toggle('stage', startsStage)
+    if (branch) {
+      const copy = chain(make('small', {}, 'a copy'), edge(), ...this.line([], branch.steps), endOf(branch))
+      return [own, edge(), make('div', { class: 'fork last' }, copy, chain(edge())), edge()]
+    }
+    if (!branches) return [own, edge()]
+    const rows = branches.map((arm, index) =>
+      chain(
+        make('small', {}, arm.conditional ? `branch ${index + 1}` : 'the rest'),
+        edge(),
+        ...this.line([], arm.steps),
+      ),
+    )
+    return [own, edge(), make('div', { class: 'fork' }, ...rows), edge()]
+  }
 }
 
-function drawGraph({ sources, steps, sinks, totals, deadLetterPlace }) {
+const link = (direction, name) =>
+  make('div', { class: 'node link' }, make('small', {}, direction), make('strong', {}, name))
+const endOf = ({ readers, toSinks }) => link('to', toSinks ? 'the sinks' : readers.join(', '))
+
+function drawGraph(status) {
+  const { sinks, totals, deadLetterPlace } = status
   const ends = [
     ...sinks.map(sink =>
       node(sink.name === 'default' ? 'sink' : `sink ${sink.name}`, sink.place, count(sink.count, 'out', 'out')),
     ),
     node('dead letters', deadLetterPlace, count(totals.deadLetters, 'in', totals.deadLetters > 0 ? 'bad' : '')),
   ]
-  const last = make('div', { class: 'fork last' }, ...ends.map(end => chain(edge(), end)))
-  // Each step stays on one line with the arrow that leaves it, and the lines wrap.
-  let parts = [chain(sourceNode(sources[0]), edge())]
-  for (const step of steps) {
-    const other = sources.find(source => source.name === step.with)
-    const sides = other && make('div', { class: 'fork first' }, chain(...parts), chain(sourceNode(other), edge()))
-    parts = [...(sides ? [chain(sides, edge())] : parts), chain(...stepParts(step))]
-  }
-  fill('graph', ...parts, last)
+  const drawing = new GraphDrawing(status)
+  const lines = [
+    [...drawing.source('source'), make('div', { class: 'fork last' }, ...ends.map(end => chain(edge(), end)))],
+  ]
+  for (const source of drawing.undrawn.values()) lines.push([...drawing.source(source.name), endOf(source)])
+  fill('graph', ...lines.map(parts => make('div', { class: 'line' }, ...parts)))
 }
 
 function drawChart(history) {
