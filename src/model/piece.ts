@@ -74,6 +74,7 @@ export interface FileBlock {
 /** The value is JSON, or null to delete. */
 export type TableWrite = [table: string, key: string, value: string | null]
 
+/** These are a metric's labels. `merged` has nothing to do with a `merge` step: a window, a join or an aggregate has absorbed the record. */
 export const STEP_OUTCOMES = ['out', 'rejected', 'dropped', 'merged', 'consumed', 'withdrawn', 'failed'] as const
 export type StepCounts = Record<'in' | 'seconds' | (typeof STEP_OUTCOMES)[number], number>
 

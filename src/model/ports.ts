@@ -42,7 +42,8 @@ export interface Feed {
   ready(task: TaskId): void
   /**
    * Closes the task that reads a partition, while the other tasks go on. The source must push no more of the task's input.
-   * Resolves once the task's finished pieces have committed. The task may then be opened again from its committed positions.
+   * Resolves once the task's released pieces have committed, or the session has ended. The task may then be opened again
+   * from its committed positions.
    */
   close(input: InputPartition): Promise<void>
   /** Comes just before a read. Idleness rests on what the read finds, and on when the read began. */

@@ -20,15 +20,15 @@ export interface Report extends Standing {
   /** Set if the task's sources have been found empty since its last such report committed: how long after that commit. */
   quietMs?: number
   /** The receiving stage need not wait for the task during the rest of the run. */
-  isFinished?: boolean
+  isExhausted?: boolean
 }
 
 /** From partition 0 of a stage to the stage's other partitions. */
 export interface Broadcast extends Standing, Upstream {}
 
-/** What partition 0 of a stage keeps of the reports that it has read. Each sender is an input, named by its slot and partition. */
+/** What partition 0 of a stage keeps of the reports that it has read. Each sender is an input, named by the number of its edge and by its partition. */
 export interface CollectedReports extends InputWatermarks {
   /** For each edge into the stage, once a task on that edge has reported: the sending stage, and how many tasks it has. */
-  slots: ([stage: string, tasks: number] | null)[]
+  edges: ([stage: string, tasks: number] | null)[]
   lastBroadcast: Broadcast
 }

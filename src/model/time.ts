@@ -40,7 +40,7 @@ export interface InputWatermark {
   greatestTime: number
   /** The number of the last run in which the input gave a record. */
   lastRecordRun?: number
-  /** Set while the input is idle: how long it has been idle since all the inputs were. */
+  /** Set while the input is idle: for how long. Under `whenIdle: advance`, the count starts again when time begins to advance. */
   quietMs?: number
   /** An idle input does not hold the watermark below `floor`. It was found empty after the records up to that time had been read. */
   floor?: number
@@ -52,8 +52,8 @@ export interface InputWatermark {
   emptyAt?: number
   /** The last run whose end the input has reached. */
   endedRun?: number
-  /** The run for the rest of which the other inputs need not wait for this one. */
-  finishedRun?: number
+  /** The input will give nothing more in this bounded run, so the other inputs need not wait for it. */
+  exhaustedRun?: number
   /** For a task of an earlier stage: the source partition that holds its watermark back. */
   slowestPartition?: string
   /** For a source partition: the offset at which the bounded run ends. */

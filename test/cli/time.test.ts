@@ -389,7 +389,7 @@ test.each([
   [timed([counting({ aggregate: { n: { total: 'value.n' } } })]), /aggregate.n.total: unknown key/],
   [timed([counting({ emit: 'updates' }), { ...counting(), name: 'next' }]), /steps\[1\]: would count each update/],
   [timed([{ window: counting().window }]), /needs a "name"/],
-  [timed([{ route: [{ steps: [counting()] }] }]), /top level/],
+  [timed([{ route: [{ steps: [counting()] }] }]), /cannot stand in a route/],
   [{ steps: [counting()] }, /source.time.field must name/],
   [timed([{ name: 'j', join: { with: 'absent', by: 'value.k', within: '1s' } }]), /no "absent" under sources/],
   [

@@ -71,7 +71,7 @@ describe('the watermark of two partitions', () => {
     const { all, read, least } = two()
     read('a', 10)
     read('b', 90)
-    all.a.finishedRun = 2
+    all.a.exhaustedRun = 2
     expect([least({ run: 2 }), least({ run: 3 }), least({ run: 2, completedRun: 1 })]).toEqual([90, 10, 10])
     all.a.earliestResult = 40
     expect(least({ run: 2 })).toBe(40)

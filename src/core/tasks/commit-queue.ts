@@ -10,7 +10,7 @@ export interface Finished {
   piece: Piece
   position: Position
   /** The task whose state the piece has used. */
-  state: TaskId
+  stateOwner: TaskId
   anchor: Chunk['anchor']
   /** More of the task's pieces are sure to follow soon. */
   behind: boolean

@@ -22,6 +22,7 @@ import { Task } from './task.js'
 import { Ticker } from './ticker.js'
 import type { Work, WorkPurpose } from './work.js'
 
+/** Why a session ends. `Feed.end` explains all but `braked`, which means that a circuit breaker has opened in a bounded run. */
 export type Ending = 'finished' | 'reassigned' | 'braked' | Error
 
 /** How often the tasks are looked at for timers of the wall clock. */
@@ -59,7 +60,7 @@ export class Dispatcher implements Feed {
     private readonly destinations: Destinations,
     private readonly onOpen: (start: Position) => void,
   ) {
-    const { plan, clock, state, restarts, pool } = dependencies
+    const { plan, clock, state, pool } = dependencies
     this.news = new Notifier(clock)
     this.budget = new Budget(plan.fetchBudgetBytes, plan.workers)
     this.finished = new CommitQueue(this.budget)
@@ -69,7 +70,6 @@ export class Dispatcher implements Feed {
       outcome: (task, work, outcome) => this.conclude(task, work, outcome),
     })
     state.beginSession()
-    restarts.beginSession()
     pool.onFree = () => this.dispatch()
     this.stopReviews = plan.hasTicks ? clock.every(REVIEW_MS, () => this.dispatch()) : undefined
   }
@@ -234,12 +234,15 @@ export class Dispatcher implements Feed {
 
   private finishClosing(task: Task): void {
     const { ticker, onClosed } = this.tasks.get(task) as Companions
-    const { state, reporter } = this.dependencies
+    const { state, reporter, restarts } = this.dependencies
     task.moveTo('closed')
     this.tasks.delete(task)
-    for (const id of task.inputs.keys()) this.byInput.delete(id)
+    for (const id of task.inputs.keys()) {
+      this.byInput.delete(id)
+      restarts.close(id)
+    }
     // The task's worker may hold the writes of pieces that were dropped.
-    state.unseen(task)
+    state.invalidateWorkerCopy(task)
     if (ticker) reporter.taskTime(task, undefined)
     for (const call of onClosed) call()
   }
@@ -261,7 +264,13 @@ export class Dispatcher implements Feed {
     if (task.partition > 0 || (destinations.get(topic)?.partitions ?? 1) === 1) return undefined
     return new Relay(task, dependencies, destinations, {
       piece: piece =>
-        this.queue(task, { piece, position: task.firstInput.position, state: task, anchor: undefined, behind: false }),
+        this.queue(task, {
+          piece,
+          position: task.firstInput.position,
+          stateOwner: task,
+          anchor: undefined,
+          behind: false,
+        }),
       fail: error => this.end(error),
     })
   }
@@ -337,8 +346,8 @@ export class Dispatcher implements Feed {
     if (verdict !== 'refused') {
       const position = task.advance(work, piece)
       const behind = work.tick ? work.state !== 'done' : chunk.behind || piece.next < chunk.to
-      const finished = { piece, position, state: task.stateOf(chunk), anchor: chunk.anchor, behind }
-      state.add(finished.state, piece.writes)
+      const finished = { piece, position, stateOwner: task.stateOf(chunk), anchor: chunk.anchor, behind }
+      state.add(finished.stateOwner, piece.writes)
       refusals.mark(finished)
       this.queue(task, finished)
       if (piece.wakeUp) this.pauses.reviewParked(task)

@@ -10,11 +10,13 @@ import { OpenTransaction } from './open-transaction.js'
 import { Refusals } from './refusals.js'
 import { Restarts } from './restarts.js'
 
-const TICK_MS = 1000
+/** While nothing is written, the sinks are still asked to commit this often, so that a file sink can finish its files. */
+const IDLE_COMMIT_MS = 1000
 /** A session that is over sooner than this is followed by a pause, so that nothing can make the loop spin. */
 const SHORT_SESSION_MS = 1000
 const TROUBLE = 'commit'
 
+/** A bounded run is `braked` when a circuit breaker opens. */
 export type RunOutcome = 'finished' | 'stopped' | 'braked'
 
 export interface Delivery {
@@ -35,7 +37,9 @@ interface LoopObserver {
   progressed(inputs: Iterable<string>): void
 }
 
-/** Sessions, one after another. Every way that a session can fail leads to the same place: discard all that has not committed, and start the next. */
+const isFatal = (ending: Ending | undefined): boolean => ending instanceof Error && !(ending instanceof Outage)
+
+/** Sessions, one after another. Every outage that ends a session leads to the same place: discard all that has not committed, and start the next. */
 export class Loop {
   private readonly backoff = new Backoff(20, 2000)
   private readonly dependencies: SessionDependencies
@@ -79,37 +83,39 @@ export class Loop {
     const stop = (): void => over.abort(this.stopping.reason)
     this.observer.beat()
     this.stopping.addEventListener('abort', stop)
-    let work: Dispatcher | undefined
+    let dispatcher: Dispatcher | undefined
     try {
       for (const sink of sinks) await sink.reset(over.signal)
-      work = new Dispatcher(this.dependencies, destinations(), start => this.settleDoubt(start))
-      const session = await source.open(work, over.signal)
-      work.pauses.session = session
+      dispatcher = new Dispatcher(this.dependencies, destinations(), start => this.settleDoubt(start))
+      const session = await source.open(dispatcher, over.signal)
+      dispatcher.pauses.session = session
       this.observer.inSession(true)
       this.dependencies.reporter.recovered(TROUBLE)
-      return await this.turn(work, session)
+      return await this.turn(dispatcher, session)
     } finally {
       this.observer.inSession(false)
       this.stopping.removeEventListener('abort', stop)
       over.abort(new Outage('the session is over'))
-      work?.closeAll()
+      dispatcher?.closeAll()
     }
   }
 
-  private async turn(work: Dispatcher, session: Session): Promise<Ending | undefined> {
-    const wake = (): void => work.news.notify()
+  private async turn(dispatcher: Dispatcher, session: Session): Promise<Ending | undefined> {
+    const wake = (): void => dispatcher.news.notify()
     this.stopping.addEventListener('abort', wake)
     try {
       for (;;) {
         this.observer.beat()
-        const { ending } = work
+        const { ending } = dispatcher
         const isLast = ending !== undefined || this.stopping.aborted
-        const first = work.finished.take(
+        const first = dispatcher.finished.take(
           ending === 'braked' ? Number.POSITIVE_INFINITY : this.dependencies.commitSize.bytes,
         )
-        if (first.length > 0) await this.commit(first, work, session)
+        // If an error is ending the session, an outage in this last commit must not hide that error.
+        if (first.length > 0)
+          await this.commit(first, dispatcher, session).catch(error => Promise.reject(isFatal(ending) ? ending : error))
         else if (!isLast)
-          await Promise.all([work.news.wait(TICK_MS), ...this.delivery.sinks.map(sink => sink.commit())])
+          await Promise.all([dispatcher.news.wait(IDLE_COMMIT_MS), ...this.delivery.sinks.map(sink => sink.commit())])
         if (ending instanceof Error) throw ending
         if (isLast) return ending
       }
@@ -119,12 +125,12 @@ export class Loop {
   }
 
   /** One transaction. */
-  private async commit(first: Finished[], work: Dispatcher, session: Session): Promise<void> {
+  private async commit(first: Finished[], dispatcher: Dispatcher, session: Session): Promise<void> {
     const { sinks } = this.delivery
     const { commitIntervalMs } = this.dependencies.plan.settings
     const { commitSize, refusals } = this.dependencies
     const started = this.dependencies.clock.elapsedMs()
-    const transaction = new OpenTransaction(first, work, sinks, commitSize.bytes, this.dependencies.clock)
+    const transaction = new OpenTransaction(first, dispatcher, sinks, commitSize.bytes, this.dependencies.clock)
     const { all } = transaction
     let outcome: 'committed' | 'aborted' | 'unknown' = 'aborted'
     try {
@@ -142,15 +148,15 @@ export class Loop {
       refusals.committed(all)
       this.observer.committed(all.map(each => each.piece))
       await this.dependencies.state.commit(
-        all.filter(each => each.piece.writes.length > 0).map(each => each.state),
+        all.filter(each => each.piece.writes.length > 0).map(each => each.stateOwner),
         session.checkpoints?.(),
       )
       await session.committed(positions)
-      work.committed(positions, all)
+      dispatcher.committed(positions, all)
       const moved = all
         .filter(({ piece, position }) => !position.starts && (piece.tally.offsets || !piece.time))
         .map(each => each.position.input.id)
-      if (moved.length > 0) this.observer.progressed([...moved, ...work.queuedInputs()])
+      if (moved.length > 0) this.observer.progressed([...moved, ...dispatcher.queuedInputs()])
     } catch (error) {
       if (error instanceof Refused) refusals.learn(all, error)
       throw error

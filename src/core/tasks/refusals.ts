@@ -41,7 +41,7 @@ export class Refusals {
   learn(all: Finished[], { batches }: Refused): void {
     // What a record gives may depend on the table writes of an earlier record, whose writes are about to be undone.
     const unsettled = new Set<string>()
-    for (const { piece, anchor, position, state } of all) {
+    for (const { piece, anchor, position, stateOwner } of all) {
       const batch = piece.batches.find(each => batches.has(each))
       if (!batch || !piece.tally.offsets) continue
       const refusal = batches.get(batch) as Omit<Failure, 'step'>
@@ -50,8 +50,8 @@ export class Refusals {
       const found = this.findings.get(name) ?? { cuts: new Set(), poison: new Map(), refusedLetters: new Map() }
       this.findings.set(name, found)
       for (let part = 0; part <= PARTS; part++) found.cuts.add(first + Math.ceil(((last + 1 - first) * part) / PARTS))
-      const isCertain = batch.alone && first === last && !unsettled.has(JSON.stringify(state))
-      if (this.plan.stages[state.stage].tables.length > 0) unsettled.add(JSON.stringify(state))
+      const isCertain = batch.alone && first === last && !unsettled.has(JSON.stringify(stateOwner))
+      if (this.plan.stages[stateOwner.stage].tables.length > 0) unsettled.add(JSON.stringify(stateOwner))
       if (isCertain) this.blame(found, first, batch.topic, refusal)
     }
   }

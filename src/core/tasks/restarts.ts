@@ -24,8 +24,8 @@ export class Restarts {
     private readonly clock: Clock,
   ) {}
 
-  beginSession(): void {
-    this.suspects.clear()
+  close(input: string): void {
+    this.suspects.delete(input)
   }
 
   /** Whether this start has yet to be counted. */

@@ -120,7 +120,7 @@ export class Scheduler {
       job,
       onPiece: piece => this.listener.piece(task, work, piece),
       onOutcome: outcome => {
-        if (outcome.kind === 'unstarted' && job.state.unstored) state.unseen(job.task)
+        if (outcome.kind === 'unstarted' && job.state.unstored) state.invalidateWorkerCopy(job.task)
         if (outcome.kind === 'ended' && outcome.isComplete && from === chunk.from) this.noteGrowth(work, outcome.piece)
         this.listener.outcome(task, work, outcome)
       },

@@ -47,7 +47,7 @@ export class StatePartitions implements LocalState {
   }
 
   /** No worker's copy of the task's unstored writes can be trusted, so the next view sends them all. */
-  unseen(task: TaskId): void {
+  invalidateWorkerCopy(task: TaskId): void {
     Object.assign(this.partitions.get(keyOf(task)) ?? {}, { seenBy: undefined })
   }
 

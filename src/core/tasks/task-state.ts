@@ -17,7 +17,7 @@ const MOVES = {
   waiting: ['running', 'stopped', 'closing'],
   /** The task's circuit breaker has opened. The task keeps its partitions, and does nothing more in this session. */
   stopped: ['closing'],
-  /** The task has dropped its unfinished work, and waits for its finished pieces to commit. */
+  /** The task has dropped its unfinished work, and waits for its released pieces to commit. */
   closing: ['closed'],
   closed: [],
 } as const

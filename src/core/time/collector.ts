@@ -6,7 +6,7 @@
  * 2. The task of partition 0 gives each report to a collector, which keeps one input for each sending task, on each edge. The
  *    stage's watermark is the least of those inputs (watermarks.ts). There is no watermark until every edge has been heard from.
  * 3. That task writes a broadcast to each other partition, and every task takes its watermark from the broadcasts (timekeeper.ts).
- *    A broadcast is written only after its reports have committed, so it lands behind all the records that came before them.
+ *    Task 0 reads only committed reports, so a broadcast lands behind all the records that came before them.
  *
  * So N tasks that feed M tasks cost N + M records, and not N × M. Idleness and the end of a run travel in the same records.
  */
@@ -28,11 +28,11 @@ export function advanceUpTo(plan: Plan, now: number): number | undefined {
   return time?.whenIdle === 'advance' ? now - time.graceMs : undefined
 }
 
-/** The name of the sending stage in each slot. The first edge of each side has that side as its slot, and further edges follow in twos. */
+/** The name of the sending stage on each edge, by the edge's number, which is its side plus twice its place among that side's edges. */
 function sendersOf(plan: Plan, { inputs }: Stage): Map<number, string> {
-  const slotOf = (edge: StageEdge): number =>
+  const numberOf = (edge: StageEdge): number =>
     edge.side + 2 * inputs.filter(each => each.side === edge.side).indexOf(edge)
-  return new Map(inputs.map(edge => [slotOf(edge), plan.stages[edge.sender].name]))
+  return new Map(inputs.map(edge => [numberOf(edge), plan.stages[edge.sender].name]))
 }
 
 /** The reports that one stage has had from the tasks that feed it. */
@@ -46,23 +46,23 @@ export class Collector {
     private readonly stage: Stage,
     known: CollectedReports | undefined,
   ) {
-    this.reports = known ?? { byName: {}, slots: [], lastBroadcast: { run: 0, watermark: NEVER, greatestTime: NEVER } }
+    this.reports = known ?? { byName: {}, edges: [], lastBroadcast: { run: 0, watermark: NEVER, greatestTime: NEVER } }
     this.watermarks = new Watermarks(this.reports)
     this.senders = sendersOf(plan, stage)
     // Since these reports were stored, the pipeline may have gained or lost a stage that feeds this one.
-    for (const [slot, sender] of this.reports.slots.entries())
-      if (sender && sender[0] !== this.senders.get(slot)) this.expect(slot, null)
+    for (const [edgeNumber, sender] of this.reports.edges.entries())
+      if (sender && sender[0] !== this.senders.get(edgeNumber)) this.expect(edgeNumber, null)
   }
 
   /** Takes the report at an offset, and gives the broadcast that the report leads to, if there is anything new to say. */
   take(report: Report, offset: number, { completedRun }: TaskTime, now: number): Broadcast | undefined {
     const { reports, senders } = this
-    const [slot] =
+    const [edgeNumber] =
       [...senders].find(([each, name]) => name === report.from.stage && each % 2 === report.from.side) ?? []
-    if (slot === undefined) return undefined
-    this.note(slot, report, now)
+    if (edgeNumber === undefined) return undefined
+    this.note(edgeNumber, report, now)
     const last = reports.lastBroadcast
-    const [, unheard] = [...senders].find(([each]) => !reports.slots[each]) ?? []
+    const [, unheard] = [...senders].find(([each]) => !reports.edges[each]) ?? []
     const next = unheard
       ? { ...last, slowestPartition: `every partition of ${unheard}` }
       : this.sumUp(Math.max(last.run, report.run), completedRun)
@@ -88,12 +88,12 @@ export class Collector {
     }
   }
 
-  /** An earlier release does not say when it looked, or in which run it last read. Both are then taken to be the present. */
-  private note(slot: number, report: Report, now: number): void {
+  /** Updates the sender's input. A report from an earlier release lacks `emptyAt` and `lastRecordRun`, which default to the present. */
+  private note(edgeNumber: number, report: Report, now: number): void {
     const { watermarks, reports } = this
     const { from, run, lastRecordRun = run, emptyAt = now, quietMs } = report
-    if (reports.slots[slot]?.[1] !== from.tasks) this.expect(slot, [from.stage, from.tasks])
-    const name = `${slot} ${from.partition}`
+    if (reports.edges[edgeNumber]?.[1] !== from.tasks) this.expect(edgeNumber, [from.stage, from.tasks])
+    const name = `${edgeNumber} ${from.partition}`
     const input = (reports.byName[name] ??= newInput())
     Object.assign(input, {
       watermark: Math.max(input.watermark, report.watermark),
@@ -102,20 +102,20 @@ export class Collector {
       earliestResult: report.earliestResult,
       slowestPartition: report.slowestPartition ?? input.slowestPartition,
       endedRun: report.hasEnded ? run : undefined,
-      finishedRun: report.isFinished ? run : undefined,
+      exhaustedRun: report.isExhausted ? run : undefined,
     } satisfies InputWatermark)
     if (!report.isIdle) watermarks.wake(name)
-    else if (quietMs === undefined) watermarks.rest(name)
+    else if (quietMs === undefined) watermarks.markIdle(name)
     else watermarks.foundEmpty(name, quietMs, emptyAt, advanceUpTo(this.plan, now))
   }
 
-  /** From now on, waits for every task of the stage in a slot, and for no other task there. */
-  private expect(slot: number, sender: CollectedReports['slots'][number]): void {
-    const { byName, slots } = this.reports
+  /** From now on, waits for every task of the stage on an edge, and for no other task there. */
+  private expect(edgeNumber: number, sender: CollectedReports['edges'][number]): void {
+    const { byName, edges } = this.reports
     const [stage, tasks = 0] = sender ?? []
-    for (let each = tasks; `${slot} ${each}` in byName; each++) delete byName[`${slot} ${each}`]
+    for (let each = tasks; `${edgeNumber} ${each}` in byName; each++) delete byName[`${edgeNumber} ${each}`]
     for (let each = 0; each < tasks; each++)
-      byName[`${slot} ${each}`] ??= { ...newInput(), slowestPartition: `partition ${each} of ${stage}` }
-    slots[slot] = sender
+      byName[`${edgeNumber} ${each}`] ??= { ...newInput(), slowestPartition: `partition ${each} of ${stage}` }
+    edges[edgeNumber] = sender
   }
 }

@@ -54,9 +54,10 @@ export class EdgeReporter {
     const text = JSON.stringify(status)
     if (text === this.reported) return undefined
     this.reported = text
-    const isFinished = status.hasEnded && this.needNotBeAwaited()
+    const isExhausted = status.hasEnded && this.needNotBeAwaited()
+    // After such a report the later stage may go on without this task, so records up to the present must not be combined.
     // No watermark is ever ahead of the wall clock. The margin is for clocks that differ, and for the time that the report takes.
-    if (isFinished || (status.isIdle && look))
+    if (isExhausted || (status.isIdle && look))
       time.combineAfter = Math.max(time.combineAfter, now() + this.plan.settings.kafka.transactionTimeoutMs)
     const { run, greatestTime, slowestPartition, tasks } = time
     const from = { stage: this.plan.stages[this.edge.sender].name, side: this.edge.side, partition, tasks }
@@ -68,7 +69,7 @@ export class EdgeReporter {
       lastRecordRun: upstream.lastRecordRun,
       ...status,
       ...look,
-      isFinished,
+      isExhausted,
     }
   }
 

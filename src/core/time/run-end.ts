@@ -21,7 +21,7 @@ export const isClosing = ({ endingRun, run, atEnd }: TaskRun): boolean =>
 
 /** For a task that has read its source partitions to their ends. A partition that gave nothing in the run is no longer waited for. */
 export function beginEnding(time: TaskTime): void {
-  for (const input of Object.values(time.inputs.byName)) if (!gaveInRun(input, time)) input.finishedRun = time.run
+  for (const input of Object.values(time.inputs.byName)) if (!gaveInRun(input, time)) input.exhaustedRun = time.run
   time.endingRun ??= time.run
 }
 

@@ -126,7 +126,7 @@ export class Timekeeper {
     if (broadcast) followBroadcast(pending.time, (pending.broadcast = broadcast))
   }
 
-  /** After an outage, partition 0 broadcasts again what a relay has broadcast for it in the meantime. Those repeats are ignored. */
+  /** After an outage, partition 0 broadcasts again what a relay has broadcast for it in the meantime. A broadcast that is older than the last is ignored. */
   hearBroadcast({ time }: PendingTime, broadcast: Broadcast): void {
     if ((broadcast.offset ?? Number.POSITIVE_INFINITY) >= (time.upstream?.offset ?? 0)) followBroadcast(time, broadcast)
   }
@@ -149,7 +149,7 @@ export class Timekeeper {
   /** For the piece that is being finished. It reads the state, and writes nothing there. `dueCount` is given after a tick. */
   finish(dueCount: number | undefined): TaskSnapshot {
     const { time, look, broadcast } = this
-    const wakeUp = this.parts.tables.peek(() => this.survey())
+    const wakeUp = this.parts.tables.peek(() => this.findDueAndMoveOutput())
     finishEnding(time, wakeUp, this.stage)
     time.dueCount = dueCount ?? time.dueCount
     time.version++
@@ -162,9 +162,10 @@ export class Timekeeper {
   }
 
   /** The output watermark moves only once nothing is due, so that no result is overtaken by it. */
-  private survey(): WakeUp {
+  private findDueAndMoveOutput(): WakeUp {
     const { time, agenda, stage, states } = this
     const { retries } = this.parts
+    // With no wall clock, only what the watermark has made due is listed.
     const isDue = firstOf(this.due({ now: NEVER })) !== undefined
     if (!isDue) time.outputWatermark = Math.max(time.outputWatermark, agenda.bodyWatermark(time.watermark))
     time.entries = Object.fromEntries(Array.from(states, ([step, state]) => [step, state.entries.value]))
@@ -186,6 +187,7 @@ export class Timekeeper {
     const upTo = stage.body.some(node => node.step.timers) ? advanceUpTo(plan, this.now()) : undefined
     const watermarks = new Watermarks(time.inputs)
     for (const id of sources) if (id in moreMs) watermarks.foundEmpty(id, moreMs[id], emptyAt, upTo)
+    // A later stage has no sources of its own, so it always passes the look on.
     if (sources.every(id => id in moreMs)) this.look = { quietMs: Math.min(...Object.values(moreMs)), emptyAt }
   }
 

@@ -21,7 +21,7 @@
  * An input that wakes loses its floor, which a third input may have kept the watermark from ever reaching. So the least can
  * fall, and the caller keeps the greatest value that the least has had.
  *
- * At the end of a bounded run an input may be finished. That needs no look, since the input will give nothing more in that run.
+ * At the end of a bounded run an input may be exhausted. That needs no look, since the input will give nothing more in that run.
  */
 
 import type { TaskRun } from '../../model/time.js'
@@ -60,7 +60,7 @@ export class Watermarks {
   }
 
   /** The input has become idle. It still holds the watermark until it is found empty. */
-  rest(name: string): void {
+  markIdle(name: string): void {
     this.state.byName[name].quietMs ??= 0
   }
 
@@ -78,14 +78,14 @@ export class Watermarks {
     input.nextFloor = this.greatest
   }
 
-  /** The watermark, and the source partition that holds it there. In a run that has read nothing, even a finished input is waited for. */
+  /** The watermark, and the source partition that holds it there. In a run that has read nothing, even an exhausted input is waited for. */
   least(runs: RunNumbers): { watermark: number; slowestPartition?: string } {
     const hasRead = this.inputs.some(input => gaveInRun(input, runs))
     let least: { watermark: number; slowestPartition?: string } = { watermark: this.greatest }
     for (const [name, input] of Object.entries(this.state.byName)) {
       const { floor = NEVER, earliestResult = Number.POSITIVE_INFINITY, slowestPartition = name } = input
-      const isFinished = hasRead && input.finishedRun === runs.run
-      const watermark = Math.max(input.watermark, isFinished ? earliestResult : Math.min(floor, earliestResult))
+      const isExhausted = hasRead && input.exhaustedRun === runs.run
+      const watermark = Math.max(input.watermark, isExhausted ? earliestResult : Math.min(floor, earliestResult))
       if (watermark < least.watermark || (watermark === least.watermark && !least.slowestPartition))
         least = { watermark, slowestPartition }
     }

@@ -18,7 +18,7 @@ const input = objectCodec<InputWatermark>({
   earliestResult: 'earliestResult',
   emptyAt: 'emptyAt',
   endedRun: 'ended',
-  finishedRun: 'excused',
+  exhaustedRun: 'excused',
   slowestPartition: 'holder',
   endOffset: 'end',
 })
@@ -80,13 +80,13 @@ export const reportCodec = objectCodec<Report>({
   from: ['from', sender],
   ...STANDING,
   quietMs: 'quietMs',
-  isFinished: 'isExcused',
+  isExhausted: 'isExcused',
 })
 
 export const broadcastCodec = objectCodec<Broadcast>({ ...STANDING, offset: 'offset' })
 
 export const collectedReportsCodec = objectCodec<CollectedReports>({
   ...INPUTS,
-  slots: 'sides',
+  edges: 'sides',
   lastBroadcast: ['last', broadcastCodec],
 })

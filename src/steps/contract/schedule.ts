@@ -3,7 +3,7 @@
 import type { Due } from '../../model/due.js'
 import type { Period } from '../../model/time.js'
 
-/** The end of a run that closes everything. */
+/** The end of a bounded run under `atEnd: close`, which closes every window and join. That does not close the task. */
 export interface Closing {
   run: number
   /** The last run in which a record was read, and the greatest event time that any run has read. */

@@ -15,7 +15,7 @@ export interface StepState {
   /** A put is quicker when it is told that the key `exists` already. */
   put(key: string, json: string, exists?: boolean): void
   delete(key: string): void
-  /** From one key up to another, in order. */
+  /** From one key up to, but not including, another, in order. */
   range(from: string, to: string): Iterable<[key: string, json: string]>
   /** As `range`, for keys that are deleted from the front. It skips the deleted keys at no cost. */
   queue(from: string, to: string): Iterable<[key: string, json: string]>
@@ -90,7 +90,7 @@ export interface Entry<Key, Value> {
   delete(): void
 }
 
-/** Some of the entries of a step's state. A range is given by the first parts of its first key, and of the key after its last. */
+/** Some of the entries of a step's state. A range is given by the first parts of its first key, and of the first key that it leaves out. */
 export class Collection<Key extends unknown[], Value> {
   constructor(
     private readonly state: StepState,

@@ -102,7 +102,10 @@ export class JoinRows implements Schedule {
     }
   }
 
-  /** A row expires `longestMs` after the time in this key. That time is the row's own, or earlier if its side need not wait so long. */
+  /**
+   * A row expires once the watermark has passed the row's time plus its side's `afterMs`. The time in this key is shifted so that
+   * both sides can share one queue, in which every row expires `longestMs` after its key.
+   */
   private expiryKeyOf([side, group, time, number]: RowKey): [number, number, number, string] {
     return [time - this.earlierMs(side), number, side, group]
   }
