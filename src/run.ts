@@ -28,16 +28,16 @@ export interface StartOptions {
   directory?: string
   /** The variables for a pipeline file's `${NAME}`. Default: the process's. */
   env?: Record<string, string | undefined>
-  /** Makes it a backfill from this ISO time. */
+  /** Makes the run a backfill from this ISO time. */
   from?: string
-  /** Makes it a backfill up to this ISO time. */
+  /** Makes the run a backfill up to this ISO time. */
   to?: string
 }
 
 export interface Running {
   /** Resolves when the run has ended, and rejects with a MillraceError if it fails. */
   done: Promise<Summary>
-  /** Commits what is finished, and ends the run. It gives `done`. */
+  /** Commits the finished work, and ends the run. Returns `done`. */
   stop(): Promise<Summary>
   /** This pipeline's metrics, and no others. */
   registry: Registry
@@ -60,7 +60,7 @@ export class MillraceError extends Error {
   }
 }
 
-/** Takes a pipeline file's path, or its contents as an object. Rejects with a MillraceError if those are not valid. */
+/** Takes a pipeline file's path, or its contents as an object. Rejects with a MillraceError if the settings are not valid. */
 export async function start(pipeline: string | PipelineSettings, options: StartOptions = {}): Promise<Running> {
   const stopping = new AbortController()
   const stop = (): void => stopping.abort(new Fatal('stopped'))

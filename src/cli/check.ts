@@ -100,7 +100,7 @@ async function checkPipeline(
       ? [checkTypes(file.path, modules).then(problems => problems.length > 0 && Promise.reject(new Invalid(problems)))]
       : []),
     ...(starting ? [starting] : []),
-    // An earlier node may be what makes this one's directory.
+    // An earlier node of the workflow may create this pipeline's source directory.
     ...(isNode ? [] : [inspectFiles(plan)]),
     ...(offline || !compiles ? [] : [checkLive(plan, new Monitor(plan, logger), signal)]),
   ])

@@ -5,7 +5,7 @@ export const EXIT = { ok: 0, failed: 1, invalid: 2, circuitBroken: 3 } as const
 
 export const print = (text: string): void => void process.stdout.write(`${text}\n`)
 
-/** Keeps up with the reader. False if it has left. */
+/** Prints a line and waits until it is written, so a slow reader slows us down. False if the reader has closed the pipe. */
 export const printInTurn = (text: string): Promise<boolean> =>
   new Promise(resolve => process.stdout.write(`${text}\n`, error => resolve(!error)))
 

@@ -6,7 +6,7 @@ import { EXIT, explain } from './exit.js'
 import { createProgram } from './program.js'
 import { withDebugFlagsSplit } from './shared-flags.js'
 
-/** A terminal signals the whole process group, and npm passes the same signal on, so two at once are one. */
+/** A terminal signals the whole process group, and npm passes the same signal on, so signals this close count as one. */
 const SECOND_SIGNAL_MS = 500
 
 tuneHeaps()

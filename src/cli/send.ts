@@ -27,7 +27,7 @@ interface Flags {
   topic?: string
 }
 
-/** Puts the data in a directory, as one file. */
+/** Puts the file at the path `data`, or else standard input, into a new directory as its only file. */
 async function place(data: string | undefined, directory: string, stopping: AbortSignal): Promise<void> {
   const path = join(directory, data === undefined ? 'input' : basename(data).replace(/^[.~]/, '_'))
   await mkdir(directory)

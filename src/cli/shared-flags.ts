@@ -14,7 +14,7 @@ export interface DebugFlags {
   inspectPort?: string
 }
 
-/** A variable that is set already keeps its value. Of two files, the later wins. */
+/** Adds `--env-file`. A variable that is already set keeps its value. If two files set a variable, the later file wins. */
 export function withEnvFile(command: Command): Command {
   return command
     .option('--env-file <file>', 'take environment variables from this file', (path, earlier: string[] = []) => [
@@ -33,7 +33,7 @@ export const withDebugger = (command: Command): Command =>
     .option('--inspect-wait', 'the same, and wait for it before starting')
     .option('--inspect-port <[host:]port>', `where to listen for it (default: 127.0.0.1:${DEFAULT_PORT})`)
 
-/** Node's own spellings, such as `--inspect=9230` and `--inspect-brk`, as ours. */
+/** Translates Node's own spellings, such as `--inspect=9230` and `--inspect-brk`, into our flags. */
 export const withDebugFlagsSplit = (argv: string[]): string[] =>
   argv.flatMap(argument => {
     const [flag, waits, port] = /^--inspect(-wait|-brk)?(?:=(.+))?$/.exec(argument) ?? []

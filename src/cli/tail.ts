@@ -73,7 +73,7 @@ export async function tail(path: string, flags: Flags, stopping: AbortSignal): P
     for (const record of newest) if (!(await show(fromListed(record)))) return
     if (!flags.follow) return
     const onward = ranges.map(range => ({ ...range, from: range.end, end: undefined }))
-    // Following outlasts an outage.
+    // `--follow` waits out an outage, so it uses a monitor that does not fail fast.
     for await (const chunk of scan(cluster, onward, new Monitor(plan, monitor.logger), signal))
       for (const raw of eachRecord(chunk)) if (!(await show(raw))) return
   }).catch(error => (flags.follow && stopping.aborted ? undefined : Promise.reject(error)))

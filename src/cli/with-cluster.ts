@@ -1,4 +1,4 @@
-/** For the commands that ask Kafka and end. Nobody waits out an outage there. */
+/** What a short command needs to query Kafka. Such a command fails at the first outage, and does not retry. */
 
 import { Fatal, Invalid, Outage } from '../common/errors.js'
 import { shortPath } from '../common/host/paths.js'

@@ -23,8 +23,8 @@ function textOf(path: string): string {
 }
 
 /**
- * The folders of the process's cgroup and of all above it, under either version, since the tightest of their limits holds.
- * A container may see its own cgroup at the top, and then the others do not exist.
+ * The folders of the process's cgroup and of its ancestors, under cgroups v1 or v2, since the tightest of their limits applies. A
+ * container may see its own cgroup as the top folder, and then the deeper folders do not exist.
  */
 function foldersOf(root: string, controller: string): string[] {
   const lines = textOf(join(root, 'proc/self/cgroup')).matchAll(/^\d+:([^:\n]*):(.*)$/gm)
@@ -36,7 +36,7 @@ function foldersOf(root: string, controller: string): string[] {
   })
 }
 
-/** No limit is spelt "max", -1, or as the largest number that the kernel has. */
+/** The tightest limit. The kernel spells "no limit" as "max", as -1, or as its largest number. */
 const least = (limits: number[]): number => Math.min(...limits.filter(limit => limit > 0 && limit < 2 ** 53))
 
 /** `root` is where the file system begins. */

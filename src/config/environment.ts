@@ -6,7 +6,7 @@ const REFERENCE = /\$(\$?)\{([A-Za-z_]\w*)(?::-([^}]*))?\}/g
 const isSinkExpression = (path: KeyPath): boolean =>
   /^sinks?$/.test(String(path[0])) && ['topicFrom', 'partitionBy'].includes(String(path[path[0] === 'sink' ? 1 : 2]))
 
-/** Replaces `${NAME}` and `${NAME:-default}` in a file's values, but for code, where `${…}` has a meaning of its own. */
+/** Replaces `${NAME}` and `${NAME:-default}` in a file's values, except in code, where `${…}` has a meaning of its own. */
 export function substitute(file: SettingsSource, env: NodeJS.ProcessEnv): unknown {
   const replace = (text: string, path: KeyPath): string =>
     text.replace(REFERENCE, (reference, escaped: string, name: string, fallback: string | undefined) => {

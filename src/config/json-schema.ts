@@ -1,7 +1,7 @@
 import { z } from 'zod'
 import { pipelineSchema, workflowSchema } from './schema.js'
 
-/** For editors. Where a number, a boolean or a fixed word is needed, `${NAME}` may stand too. */
+/** The JSON Schema for editors. It also allows `${NAME}` wherever a number, a boolean or a fixed word is needed. */
 export function jsonSchema(): object {
   const schema = z.toJSONSchema(z.union([pipelineSchema, workflowSchema]), {
     io: 'input',

@@ -10,7 +10,7 @@ import { isWorkflow } from './workflow.js'
 /** Keys that hold a path, and keys that may hold `{ file: path }`. */
 const PATH_KEY =
   /^((source|sink|deadLetter|(sinks|sources)\/[^/]+)\/directory|source\/checkpoint|resources\/stateDirectory|(kafka|schemaRegistry|services|datasets)\/(.+\/)?file)$/
-/** The user chooses these names, so one of them may be "file". */
+/** The user chooses the names of headers and SASL extensions, so a key named "file" there is not a path. */
 const HEADER_KEY = /^(services\/[^/]+\/headers|schemaRegistry\/headers|.+\/sasl\/extensions)\/[^/]+$/
 
 function resolvePaths(file: SettingsSource, settings: Settings, path: string[] = []): void {
@@ -24,7 +24,7 @@ function resolvePaths(file: SettingsSource, settings: Settings, path: string[] =
   }
 }
 
-/** A pipeline file's settings, with defaults and absolute paths. Problems that leave the rest usable stay in the file. */
+/** A pipeline file's settings, with defaults and absolute paths. Problems that leave the rest usable stay in `file.problems`. */
 export function loadSettings(file: SettingsSource): Settings {
   if (isWorkflow(file)) throw new Invalid(`${shortPath(file.path)} is a workflow. Name one of its pipelines here.`)
   const settings = validate(file, pipelineSchema, file.read(), {

@@ -47,7 +47,7 @@ function checkEncoding(file: SettingsSource, path: KeyPath, encoding: string | u
 
 function checkSource(file: SettingsSource, at: KeyPath, source: SourceSettings): void {
   file.requireOneOf(at, source, ['topics', 'topicPattern', 'directory'])
-  // Its topics are filled in once the cluster has been asked.
+  // A pattern's topics are filled in later, from the cluster's list of topics.
   if (source.topicPattern) source.topics = []
   checkEncoding(file, at, source.encoding)
   if (source.topics) {
@@ -59,7 +59,7 @@ function checkSource(file: SettingsSource, at: KeyPath, source: SourceSettings):
   if (Date.parse(source.start) >= Date.parse(source.end ?? '')) file.report([...at, 'end'], 'must be after the start')
 }
 
-/** What holds for the whole run is set on `source`. Another source may only repeat it. */
+/** Settings that apply to the whole run are set on `source`. Another source may repeat them, but not differ. */
 function checkSources(file: SettingsSource, { source, sources }: Settings): void {
   checkSource(file, ['source'], source)
   const read = [...(source.topics ?? [])]

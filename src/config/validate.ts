@@ -32,14 +32,14 @@ function keysAt(schema: z.core.$ZodType, path: KeyPath): string[] {
   return innerType ? keysAt(innerType, path) : []
 }
 
-/** Of a union's options, keeps the issues of the one that has the right type. */
+/** Replaces a union's issue with the issues of the option whose type matches the value, if there is such an option. */
 function flatten(issue: Issue): Issue[] {
   if (issue.code !== 'invalid_union') return [issue]
   const near = issue.errors.find(option => !option.some(each => each.code === 'invalid_type' && each.path.length === 0))
   return near?.flatMap(each => flatten({ ...each, path: [...issue.path, ...each.path] })) ?? [issue]
 }
 
-/** Messages quote no value but a word from a fixed list, since any other may be a secret. */
+/** A message quotes the value only where a word from a fixed list is expected, since any other value may be a secret. */
 function explain(issue: Issue, found: unknown): string {
   if (found === undefined && issue.code !== 'invalid_key') return 'this key is required'
   switch (issue.code) {
@@ -70,9 +70,9 @@ function issuesOf(schema: z.ZodType, data: unknown): Issue[] {
 }
 
 /**
- * Checks data against a schema, and reports each problem to the file. What is wrong is then taken out, so that the rest
- * can go on to further checks. `standIns` fill in for required keys. If too little is left, it throws. Text, as from
- * the environment, becomes a number or a boolean where one is needed.
+ * Checks data against a schema, and reports each problem to the file. Invalid keys are then removed, so that the rest of the data
+ * can go on to further checks. `standIns` fill in for required keys. Throws if what is left still does not fit the schema. Text,
+ * as from the environment, becomes a number or a boolean where the schema needs that.
  */
 export function validate<T>(
   file: SettingsSource,

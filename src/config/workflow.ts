@@ -8,13 +8,13 @@ export interface WorkflowNode {
   name: string
   pipeline: string
   after: string[]
-  /** Its place in the file. */
+  /** The node's position in the file's list. */
   index: number
 }
 
 export const isWorkflow = (file: SettingsSource): boolean => hasFields(file.data) && 'workflow' in file.data
 
-/** A workflow's nodes, each after those it depends on. Problems stay in the file. */
+/** A workflow's nodes, sorted so that each comes after the nodes it depends on. Problems stay in `file.problems`. */
 export function loadWorkflow(file: SettingsSource): { name: string; nodes: WorkflowNode[] } {
   const { name, workflow } = validate(file, workflowSchema, file.read())
   const listed = workflow.map((node, index) => ({ ...node, pipeline: file.resolve(node.pipeline), index }))

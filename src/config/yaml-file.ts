@@ -31,10 +31,10 @@ export class YamlFile extends SettingsSource {
     this.text = text
     this.document = parseDocument(text, { lineCounter: this.lines, merge: true, prettyErrors: false })
     for (const { pos, message } of this.document.errors) this.problems.push({ where: this.placeOf(pos[0]), message })
-    const lookalike = /^[ ]*[\u00a0\u2000-\u200b]|:[\u00a0]/m.exec(text)
-    if (lookalike && (this.problems.length > 0 || this.hasOddKey())) {
+    const oddSpace = /^[ ]*[\u00a0\u2000-\u200b]|:[\u00a0]/m.exec(text)
+    if (oddSpace && (this.problems.length > 0 || this.hasOddKey())) {
       const message = 'this line has a non-breaking space, as text copied from a page may. Use plain spaces.'
-      throw new Invalid([{ where: this.placeOf(lookalike.index), message }])
+      throw new Invalid([{ where: this.placeOf(oddSpace.index), message }])
     }
     const unquoted = this.document.errors.find(({ pos }) => text.startsWith('${', pos[0] - 1))
     if (unquoted)
@@ -87,7 +87,8 @@ export class YamlFile extends SettingsSource {
     const start = (isNode(node) && node.range?.[0]) || 0
     const { line, col } = this.lines.linePos(start)
     if (!/[|>]/.test(this.text[start])) return '\n'.repeat(line - 1) + ' '.repeat(col - 1) + value
-    // Indenting would change the text of a template literal that spans lines, so such code keeps only its lines.
+    // Indenting would change a template literal that spans lines, so such code gets the right line
+    // numbers but not the right columns.
     const spansLines = value.split('\n').some(each => each.split('`').length % 2 === 0)
     const indent = spansLines ? '' : (/\n( *)\S/.exec(this.text.slice(start))?.[1] ?? '')
     return '\n'.repeat(line) + value.replace(/^(?=.)/gm, indent)
@@ -108,7 +109,7 @@ export class YamlFile extends SettingsSource {
     return `${shortPath(this.path)}:${line || 1}:${col || 1}`
   }
 
-  /** A map's own entry for a key, or else the first one that it takes in with `<<`. */
+  /** A map's own entry for a key, or else the first such entry in the maps that it merges in with `<<`. */
   private pairOf(given: unknown, key: PropertyKey): Pair | undefined {
     const node = isAlias(given) ? given.resolve(this.document) : given
     if (!isMap(node)) return undefined

@@ -41,7 +41,7 @@ function frozen<Data>(data: Data): Data {
   return data
 }
 
-/** The languages of the schemas that results may bring to the sinks. A window's or a join's results have no schema of their input's. */
+/** The languages of the schemas that results may bring to the sinks. A window or a join does not pass on its input's schema. */
 function schemaLanguagesOf(graph: Graph, readingOf: (source: SourceNode) => Reading): SchemaLanguage[] {
   const ofSource = ({ schema, format }: Reading): SchemaLanguage | undefined =>
     schema ? languageOfText(schema) : (formatNamed(format).schemas ?? formatNamed(format).givesSchemas)
@@ -256,7 +256,7 @@ class Compiler {
 
 let compiling = 0
 
-/** Checks and compiles a pipeline's settings. Problems that leave the rest usable stay in their source, for the caller to throw. */
+/** Checks and compiles a pipeline's settings. Problems that leave the rest usable stay in `file`, for the caller to throw. */
 export async function compile(file: SettingsSource, Bundler = Modules): Promise<{ plan: Plan; modules: Modules }> {
   compiling++
   try {

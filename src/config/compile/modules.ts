@@ -30,7 +30,7 @@ export const isModulePath = (name: string): boolean => name.startsWith('.') || i
 
 /** Finds and bundles the user's code for one pipeline file, and reports what is wrong to that file. */
 export class Modules {
-  /** What can be imported by base name. */
+  /** The paths of the modules that code can import by base name, by that name. */
   readonly dependencies = new Map<string, string>()
   /** The user's own modules and inline code, for the type check. */
   readonly files = new Set<string>()
@@ -45,7 +45,7 @@ export class Modules {
     for (const [index, pattern] of patterns.entries()) this.addDependencies(['dependencies', index], pattern)
   }
 
-  /** A path, a built-in's name, or a package. */
+  /** Bundles the module that `name` stands for: a path, a built-in transformer's name, or a package. */
   async named(at: KeyPath, name: string): Promise<Module> {
     const own = [this.file.resolve(name), ...EXTENSIONS.map(extension => this.file.resolve(name + extension))].find(
       isFile,
@@ -190,7 +190,7 @@ export class Modules {
   }
 }
 
-/** Such a package is bundled like the user's own code, so that it gets this copy of Millrace and no other. */
+/** Whether a package refers to Millrace. If so it is bundled like the user's own code, so that it gets this copy of Millrace. */
 function usesMillrace(entry: string): boolean {
   let directory = dirname(entry)
   while (
@@ -204,7 +204,7 @@ function usesMillrace(entry: string): boolean {
   )
 }
 
-/** A file's text, in which `import.meta.url` and its kin still name that file after bundling. */
+/** A file's text, rewritten so that `import.meta.url`, `__dirname` and the like still refer to that file after bundling. */
 function withOwnLocation(path: string): string {
   const own: Record<string, string> = { url: pathToFileURL(path).href, dirname: dirname(path), filename: path }
   const text = readText(path).replace(/\bimport\.meta\.(url|dirname|filename)\b/g, (_, key: string) =>

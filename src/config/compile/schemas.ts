@@ -9,7 +9,7 @@ const PRIMITIVE = /^(null|boolean|int|long|float|double|bytes|string)$/
 
 const IN_PLACE = /^\s*([{["]|\/\*|\/\/.*\n|(syntax|edition)\s*=|message\s)/
 
-/** The format's own language. Where it has none, the schema shows its language, and is otherwise Avro's. */
+/** The format's schema language. If the format has none, the language is guessed from the schema's text, and defaults to Avro. */
 function languageFor(format: string | undefined, text: string): SchemaLanguage {
   const { schemas } = formatNamed(format ?? '')
   const isProto = /^\s*((syntax|edition)\s*=|message\s+\w+\s*\{)/m.test(text)
@@ -19,7 +19,7 @@ function languageFor(format: string | undefined, text: string): SchemaLanguage {
   return languageOf(isJsonSchema ? 'json-schema' : 'avro')
 }
 
-/** A schema for a format, given as YAML, as text or as a path, as checked text. `message` picks a type from a file. */
+/** Checks a schema that is given as YAML, as text or as a path, and returns its text. `message` picks a type from a file. */
 export async function compileSchema(
   file: SettingsSource,
   at: KeyPath,

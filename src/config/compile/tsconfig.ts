@@ -6,7 +6,7 @@ import type { Fields } from '../../api/fields.js'
 import { Invalid, messageOf } from '../../common/errors.js'
 import { shortPath } from '../../common/host/paths.js'
 
-/** The options that say how code is checked. The rest are about building, and may be ones that our compiler has dropped. */
+/** The options that say how code is checked. The other options are about building, and our compiler may no longer know them. */
 const CHECKING =
   /^(strict|no(Implicit|Unchecked|Unused|Fallthrough|Property)|exactOptional|useUnknown|useDefine|allowUn|experimentalDecorators$|lib$|jsx|customConditions$|checkJs$)/
 
@@ -18,7 +18,7 @@ export interface Project {
   paths: Record<string, string[]>
 }
 
-/** The nearest one, in a directory or above it. */
+/** Reads the nearest tsconfig.json, in a directory or above it. */
 export function projectAt(directory: string): Project | undefined {
   let found: ReturnType<typeof getTsconfig>
   try {
@@ -29,7 +29,7 @@ export function projectAt(directory: string): Project | undefined {
   if (!found) return undefined
   const given = found.config.compilerOptions ?? {}
   const { baseUrl, paths = {}, types = [] } = given
-  // Where `paths` is inherited, the library keeps the directory that it is relative to under a symbol.
+  // If `paths` is inherited, get-tsconfig keeps the base directory of those paths under a symbol key.
   const [inherited] = Object.getOwnPropertySymbols(given).map(key => (given as Record<symbol, string>)[key])
   const base = resolve(dirname(found.path), baseUrl ?? inherited ?? '.')
   const targets = Object.entries({ ...(baseUrl !== undefined && { '*': ['*'] }), ...paths })

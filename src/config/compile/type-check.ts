@@ -108,7 +108,7 @@ async function checkUnit(pipelineFile: string, modules: Modules, { project, file
     }
     const problems = await check(project?.options ?? {})
     if (problems.length === 0 || (project && inline.length === 0)) return problems
-    // With no settings of its own, code may be written either for `tsc --strict`, or with no thought for types that are implied.
+    // Code with no tsconfig.json of its own is accepted if it passes either with `--strict` or with implicit `any` allowed.
     const lenient = await check({ ...project?.options, lib: ['esnext'], noImplicitAny: false })
     return lenient.length === 0 ? [] : problems
   } finally {

@@ -69,7 +69,7 @@ export async function readCheckpoint(path: string): Promise<CheckpointContents |
   )
 }
 
-/** The other checkpoints beside one, with a prefix, that no run has, and whose committed output is still hidden. */
+/** Finds the checkpoints beside `own` whose names start with `prefix`, that no run has locked, and that have hidden output. */
 export async function findAbandoned(own: string, prefix: string): Promise<string[]> {
   const directory = dirname(own)
   const names = await readdir(directory)
@@ -103,9 +103,9 @@ const blank = (): CheckpointContents => ({
   tables: { generation: 0, bytes: 0, snapshotBytes: 0 },
 })
 
-/** The commit point for files. Replacing it is what makes output, input positions and table writes count, all at once. */
+/** The commit point for files. Replacing the checkpoint file commits output, input positions and table writes, all at once. */
 export class Checkpoint {
-  /** What the next `save` stores. Whoever changes it sets `changed`. */
+  /** What the next `save` stores. Code that changes `draft` must set `changed`. */
   draft = blank()
   changed = false
 
@@ -114,7 +114,7 @@ export class Checkpoint {
     readonly unlock: () => void,
   ) {}
 
-  /** `refusal` ends the message if another run has it. */
+  /** Throws Invalid if another run holds the lock. `refusal` is the advice at the end of that message. */
   static async lock(path: string, refusal: string): Promise<Checkpoint> {
     const unlock = await writing(dirname(path), async () => tryLock(`${path}.lock`))
     if (!unlock) throw new Invalid(`another run is using the checkpoint ${shortPath(path)}. ${refusal}`)

@@ -8,7 +8,7 @@ import { shortPath } from '../../common/host/paths.js'
 /** Where an output file is until all of it has committed. */
 export const hiddenPath = (path: string): string => join(dirname(path), `.${basename(path)}.part`)
 
-/** Runs some writes, and turns what the disk says into an error that names the cause and the place. */
+/** Runs some writes, and turns a file system error into an error that names the cause and the place. */
 export async function writing<T>(place: string, work: () => Promise<T>): Promise<T> {
   try {
     return await work()

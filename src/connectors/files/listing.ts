@@ -22,7 +22,7 @@ const descends = (pattern: string): boolean => pattern.includes('/') || pattern.
 export const noMatch = (pattern: string): string =>
   `no file in the source directory matches "${pattern}"${descends(pattern) ? '' : '. To read its folders too, set the pattern to "**".'}`
 
-/** The files that match a pattern, by name. What is not data, and the `excluded` directories, are left out. */
+/** The files that match a pattern, sorted by name. Names that match `NOT_DATA`, and the `excluded` paths, are left out. */
 export async function listFiles(directory: string, pattern: string, excluded: string[] = []): Promise<ListedFile[]> {
   const matches = picomatch(pattern)
   const files: ListedFile[] = []

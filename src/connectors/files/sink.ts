@@ -34,7 +34,7 @@ interface GrowingFile extends Place {
 
 /** A file is open only while it is written or synced, and no more than this many files are open at once. */
 const MAX_OPEN_FILES = 16
-/** Beyond this many, the file that has gone longest without a row is finished early. */
+/** Beyond this many growing files, the file that has gone longest without a row is finished early. */
 const MAX_GROWING_FILES = 10_000
 
 const folderOf = (directory: string, folder: PartitionFolder | undefined): string => join(directory, folder?.path ?? '')
@@ -204,7 +204,10 @@ export class FileSink implements Sink {
       await writing(directory, () => syncDirectory(directory))
   }
 
-  /** After a crash at any step, the next run finds either the real file, or the hidden rows, which it finishes again. */
+  /**
+   * Gives a file its real name. After a crash at any step, the next run finds either the real file, or
+   * the hidden rows, which it publishes again.
+   */
   private publish(place: Place): Promise<void> {
     const finish = this.finisherOf(place)
     const [rows, made] = [hiddenPath(place.path), hiddenPath(`${place.path}.made`)]

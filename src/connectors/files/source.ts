@@ -32,9 +32,9 @@ export interface FileSourceParts {
   reading: Reading
   checkpoint: Checkpoint
   progress: 'files' | 'replayed'
-  /** Set for one of `sources`. */
+  /** The source's name under `sources`. Unset for the main source. */
   name?: string
-  /** Entries that count if the checkpoint's own are behind them. */
+  /** Progress from other checkpoints. An entry here replaces this checkpoint's entry if it has read further. */
   inherited?: Map<string, FileEntry>
   tables: TableLog | undefined
   reporter: Reporter
@@ -77,7 +77,7 @@ export class FileSource implements Source {
 
   async close(): Promise<void> {}
 
-  /** A replay writes new dead letters beside the old. A later session must not take those up. */
+  /** A replay writes new dead-letter files beside the old files, so its later sessions read only the files that it first listed. */
   private async list(): Promise<ListedFile[]> {
     const { directory, pattern, excluded, settleMs, progress } = this.parts
     const files = await listFiles(directory, pattern, excluded).catch(error =>
@@ -101,13 +101,13 @@ interface Claim {
 interface Followed {
   stamp: string
   since: number
-  /** Set while its end is still in doubt. */
+  /** Set while the file may still grow, so that reading can go on from where it stopped. */
   reader?: FileReader
   state: 'changed' | 'caught up' | 'refused'
 }
 
 class FileSession implements Session {
-  /** As the checkpoint will be once all that has been read has committed. */
+  /** The file entries as the checkpoint will have them once everything that has been read has committed. */
   private readonly entries: Map<string, FileEntry>
   private readonly followed = new Map<string, Followed>()
   private readonly faults: string[] = []
@@ -208,7 +208,7 @@ class FileSession implements Session {
     settled: boolean,
   ): Promise<void> {
     const { reading, reporter, settleMs } = this.parts
-    // It may have grown since it was listed, and then its end is not one.
+    // The file may have grown since it was listed, and then its present end is not final.
     const isStill = async (): Promise<boolean> =>
       settleMs === undefined || (settled && (await handle.stat()).ctimeMs === changedAt)
     state.state = 'caught up'

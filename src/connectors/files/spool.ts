@@ -8,7 +8,10 @@ import type { StageStorage } from './stages.js'
 import type { StoredStages } from './stored-stages.js'
 import { noStages } from './stored-stages.js'
 
-/** The stages of a directory source. Their positions are in the checkpoint, and the records between them in files beside it. */
+/**
+ * Storage for the stages of a directory source. Positions are in the checkpoint, and the records between
+ * stages are in files beside the checkpoint.
+ */
 export class Spool implements StageStorage {
   private readonly prefix: string
 
@@ -25,7 +28,7 @@ export class Spool implements StageStorage {
     this.checkpoint.changed = true
   }
 
-  /** The checkpoint's own commit syncs the directory. */
+  /** Does not sync the directory, since saving the checkpoint does that. */
   write(name: string, bytes: Buffer): Promise<void> {
     const path = this.prefix + name
     return writing(path, () => withFile(path, 'w', handle => handle.writeFile(bytes).then(() => handle.sync())))

@@ -48,8 +48,8 @@ interface LocalStagesParts {
 }
 
 /**
- * Runs a plan's stages with no broker. Each stage has one task. In place of the internal topics, this class is both a sink for
- * what the stages send, which commits with the checkpoint, and the source from which the later stages read that.
+ * Runs a plan's stages with no broker. Each stage has one task. This class stands in for the internal topics: as a sink it stores
+ * the records that stages send, which commit with the checkpoint, and as a source it gives those records to the later stages.
  */
 export class LocalStages implements Source, Sink {
   private unsent = new Map<Stage, Buffer[]>()
@@ -92,7 +92,7 @@ export class LocalStages implements Source, Sink {
     await Promise.all(this.parts.sources.map(source => source.close()))
   }
 
-  /** Resolves once all that has been pushed has been through every stage. */
+  /** Resolves once every pushed chunk has been through every stage, apart from segments that are held up. */
   async quiet(signal: AbortSignal): Promise<void> {
     const feed = this.feed as Feed
     while (!signal.aborted && !(feed.isSettled() && this.committed.every(segment => this.isHeldUp(segment))))
@@ -195,7 +195,7 @@ export class LocalStages implements Source, Sink {
     storage.changed()
   }
 
-  /** A segment is held up if its stage takes no input until the stage's parked records have gone, which only the clock can bring about. */
+  /** A segment is held up if its stage has reached `maxParked`. The stage then takes no input until the clock brings a retry. */
   private isHeldUp({ stage }: Segment): boolean {
     const { time } = this.parts.storage.stored.tasks[stage] ?? {}
     return stepsOf(this.parts.plan).some(({ name, retry }) => retry && (time?.parked[name] ?? 0) >= retry.maxParked)

@@ -12,11 +12,11 @@ import { withFile, writing } from './disk.js'
 
 const LEAST_BYTES_TO_COMPACT = 8 * MIB
 
-/** With no broker, each stage has one task. These are the ones with state. */
+/** The tasks that have state. With no broker, each stage has one task. */
 export const tasksOf = (stages: Stage[]): TaskId[] =>
   stages.flatMap(({ index, tables }) => (tables.length > 0 ? [{ stage: index, partition: 0 }] : []))
 
-/** Gives each of those the writes to its own tables. */
+/** Loads each write into the state of the task that owns the write's table. */
 export async function loadWrites(state: LocalState, stages: Stage[], writes: TableWrite[]): Promise<void> {
   for (const task of tasksOf(stages)) {
     const names = new Set(stages[task.stage].tables.map(table => table.name))
@@ -29,7 +29,7 @@ export async function loadWrites(state: LocalState, stages: Stage[], writes: Tab
 
 export const tableLogPath = ({ path }: Checkpoint, generation: number): string => `${path}.tables-${generation}`
 
-/** The tables of a directory source: lines of writes beside the checkpoint, which says how many bytes of them count. */
+/** The tables of a directory source, as a log of writes beside the checkpoint. The checkpoint says how many bytes have committed. */
 export class TableLog {
   constructor(
     private readonly checkpoint: Checkpoint,
@@ -61,7 +61,10 @@ export class TableLog {
     tables.bytes += line.length
   }
 
-  /** Right after a commit, when the store holds just what the log does: starts a new log from a snapshot, if it has doubled. */
+  /**
+   * Starts a new log from a snapshot, if the log has doubled in size since the last snapshot. Call this right after a commit,
+   * when the store and the log hold the same writes.
+   */
   async compact(): Promise<void> {
     const { generation, bytes, snapshotBytes } = this.checkpoint.draft.tables
     if (bytes < 2 * snapshotBytes + LEAST_BYTES_TO_COMPACT) return

@@ -6,7 +6,10 @@ const REPEAT_MS = 60_000
 
 type Entry = Tally['deadLetters'][number]
 
-/** Logs the first dead letter of each step and code at once, and then a count a minute. Reasons may quote records, and stay out. */
+/**
+ * Logs the first dead letter of each step and code at once, then a count each minute. Reasons may quote
+ * records, so are not logged.
+ */
 export class DeadLetterLog {
   private readonly kinds = new Map<string, { loggedAt: number; waiting: Entry | undefined }>()
 

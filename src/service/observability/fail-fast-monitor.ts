@@ -7,7 +7,7 @@ export class FailFastMonitor extends Monitor {
   readonly abandoned = new AbortController()
   onPiece: (piece: Piece) => void = () => {}
 
-  /** Nothing that it sees has been written. */
+  /** No dead letters are logged, since these commands write none. */
   protected override readonly deadLetterLog = undefined
 
   override trouble(_subject: string, reason: string, cause?: string): void {

@@ -102,7 +102,7 @@ type Instrument = Instruments[keyof Instruments]
 
 type Own = { [Name in keyof typeof METRICS]: Instruments[(typeof METRICS)[Name]['kind']] }
 
-/** prom-client's own takes a name such as `constructor` for one that is in use. */
+/** prom-client's registry keeps metrics in a plain object, so it would take a name such as `constructor` to be in use already. */
 function openRegistry(): Registry {
   return Object.assign(new Registry(), { _metrics: Object.create(null) })
 }
@@ -116,7 +116,7 @@ let processMetrics: Registry | undefined
 export class Metrics {
   readonly own: Own
   readonly registry = openRegistry()
-  /** Whose each series is. */
+  /** By series name: the user's metric that owns the series. */
   private readonly owners = new Map<string, string>()
   private readonly users = new Map<string, Instrument>()
 
@@ -152,7 +152,7 @@ export class Metrics {
     return merged.metrics()
   }
 
-  /** Returns why it cannot be served, if it cannot. */
+  /** Records the values of a user's metric. Returns the reason if the metric cannot be served. */
   addUsers(name: string, { kind, values }: UserMetric): string | undefined {
     if (!this.users.has(name)) {
       if (this.users.size >= MAX_USER_METRICS)

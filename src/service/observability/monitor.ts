@@ -25,7 +25,7 @@ const MAX_WARNINGS = 10_000
 const LEAST_STALL_MS = 15_000
 const STALL = 'no progress'
 
-/** Hears from every part of a run, and keeps its log, metrics, totals and health. */
+/** Takes reports from every part of a run, and keeps the run's log, metrics, totals and health. */
 export class Monitor implements Reporter {
   readonly metrics: Metrics
   readonly runTotals: RunTotals
@@ -54,7 +54,7 @@ export class Monitor implements Reporter {
     this.stalls = new Stalls(Math.max(LEAST_STALL_MS, batch.timeoutMs + kafka.transactionTimeoutMs))
     this.unmatched = new UnmatchedPaths(plan)
     this.deadLetterLog = isBounded(plan) ? undefined : new DeadLetterLog(logger)
-    // A series that exists from the start shows its first rise.
+    // Series start at 0, so that Prometheus sees their first increase.
     const { own } = this.metrics
     own.workers.set(plan.workers)
     for (const { name } of plan.sinks) own.records_out_total.inc({ sink: name }, 0)
@@ -82,7 +82,7 @@ export class Monitor implements Reporter {
     ]
   }
 
-  /** A restart helps only if the loop itself is stuck. It would not end an outage, a long join or a restore. */
+  /** False only if the loop itself is stuck. A restart would not end an outage, a long wait to join the group, or a restore. */
   get healthy(): boolean {
     return (
       this.phase !== 'running' ||
@@ -139,7 +139,7 @@ export class Monitor implements Reporter {
     for (const id of inputs) this.stalls.progressed(id, now)
   }
 
-  /** Says what has come due. A run calls this about once a second. */
+  /** Logs the warnings that have come due, and checks for stalls. A run calls this about once a second. */
   review(): void {
     const now = this.clock.elapsedMs()
     this.tell(now)
@@ -153,7 +153,7 @@ export class Monitor implements Reporter {
       )
   }
 
-  /** Says all that has not been said yet. */
+  /** Logs the dead-letter counts and path warnings that are still waiting, at the end of a run. */
   conclude(): void {
     this.tell(Number.POSITIVE_INFINITY)
   }

@@ -5,7 +5,7 @@ export class Stalls {
 
   constructor(readonly limitMs: number) {}
 
-  /** `isDue` is false for a partition with no lag, and for one that is held back on purpose. */
+  /** `isDue` is false for a partition with no lag, and for a partition that is held back on purpose. */
   expect(id: string, isDue: boolean, now: number): void {
     if (!isDue) this.since.delete(id)
     else if (!this.since.has(id)) this.since.set(id, now)

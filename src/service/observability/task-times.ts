@@ -7,7 +7,7 @@ import type { TaskId } from '../../model/origin.js'
 import { NEVER, type TaskTime } from '../../model/time.js'
 import type { StepPlan } from '../../steps/contract/kind.js'
 
-/** A watermark that has not moved for this long, while something waits for it, is worth a word. */
+/** A watermark that has not moved for this long, while a step waits for it, gets a warning. */
 const LONG_WAIT_MS = 60_000
 
 const waitsForWatermark = (step: StepPlan): boolean => step.groups?.makesResults === true || step.timers === 'event'
@@ -17,7 +17,7 @@ export interface StageSummary {
   name: string
   /** The least of the tasks' watermarks. Unset if there is none yet. */
   watermark?: number
-  /** The source partition that holds the watermark back. */
+  /** The slowest source partition, which holds the watermark back. The status JSON serves it under this name. */
   holder?: string
   isIdle: boolean
   entries: Record<string, number>
@@ -66,7 +66,7 @@ export class TaskTimes {
     })
   }
 
-  /** What waits for a watermark that is not moving, and what for. */
+  /** A warning for each step that waits for a watermark which is not moving, with the cause. */
   warnings(nowMs: number): string[] {
     const { stages } = this.plan
     if (!mainTimeOf(this.plan)) return []
@@ -96,15 +96,15 @@ export class TaskTimes {
   private explain(
     stage: Stage,
     step: string,
-    { isIdle, slowestPartition: holder, tasks }: TaskTime,
+    { isIdle, slowestPartition, tasks }: TaskTime,
     stillMs: number,
   ): string | undefined {
     const advice = 'To advance it with the wall clock, set source.time.whenIdle to advance.'
-    if (!isIdle && holder && stillMs >= LONG_WAIT_MS)
-      return `the step "${step}" is waiting for ${holder}, which holds its watermark back. A partition does so until it has newer records, or has been read to its end and had nothing new for time.idleAfter.`
+    if (!isIdle && slowestPartition && stillMs >= LONG_WAIT_MS)
+      return `the step "${step}" is waiting for ${slowestPartition}, which holds its watermark back. A partition does so until it has newer records, or has been read to its end and had nothing new for time.idleAfter.`
     if (!isIdle || mainTimeOf(this.plan)?.whenIdle !== 'wait') return undefined
     if (readsSource(stage) && tasks > 1)
-      return `the timers of the step "${step}" on ${holder} wait for newer records there to move event time, since that partition is idle. Later windows and joins wait for those timers. To go by all partitions, put a repartition step before it. ${advice}`
+      return `the timers of the step "${step}" on ${slowestPartition} wait for newer records there to move event time, since that partition is idle. Later windows and joins wait for those timers. To go by all partitions, put a repartition step before it. ${advice}`
     return `all partitions that feed the step "${step}" are idle, so its watermark cannot advance until newer records arrive. Later windows and joins wait for its results. ${advice}`
   }
 }

@@ -6,8 +6,9 @@ import { type Plan, stepsOf } from '../../config/plan/plan.js'
 import { addCounts, addLateness, countsOf, type StepCounts, type Tally } from '../../model/piece.js'
 
 /**
- * What became of a step's input, for people. Each input has at most one of these fates, and an input with none has given results. A
- * window or a join has `stored` its input, and gives its results later. A record is `withdrawn` if its input has failed in another branch.
+ * What became of a step's input, for people. Each input has at most one of these fates, and an input with no fate has given
+ * results. A window or a join has `stored` its input, and gives its results later. A record is `withdrawn` if its input has
+ * failed in another branch.
  */
 export const FATES = ['rejected', 'dropped', 'late', 'merged', 'stored', 'consumed', 'withdrawn', 'failed'] as const
 export type Account = Record<'in' | 'out' | (typeof FATES)[number], number>

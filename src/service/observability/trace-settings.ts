@@ -16,7 +16,7 @@ export function traceSettingsIn(env: NodeJS.ProcessEnv, warn: (message: string) 
   const isNamed = read('EXPORTER_OTLP_TRACES_ENDPOINT') ?? read('EXPORTER_OTLP_ENDPOINT')
   if (!isNamed || read('SDK_DISABLED') === 'true' || read('TRACES_EXPORTER') === 'none') return undefined
 
-  /** The first word is the default. */
+  /** Reads a variable that must be one of `words`. The first word is the default. */
   const choice = <Word extends string>(name: string, words: readonly Word[]): Word => {
     const word = words.find(each => each === (read(name) ?? words[0]))
     if (!word) warn(`OTEL_${name} must be one of ${words.join(', ')}, so ${words[0]} is used`)
@@ -31,7 +31,7 @@ export function traceSettingsIn(env: NodeJS.ProcessEnv, warn: (message: string) 
 
   const protocol = choice(`EXPORTER_OTLP_${read('EXPORTER_OTLP_TRACES_PROTOCOL') ? 'TRACES_' : ''}PROTOCOL`, PROTOCOLS)
   const sampler = choice('TRACES_SAMPLER', SAMPLERS)
-  // Millrace starts no trace, so every span has a parent, and the second half of such a name has no say.
+  // Millrace starts no trace, so every span has a parent, and the root sampler named after `parentbased_` never applies.
   if (sampler.startsWith('parentbased_')) return { protocol, sampling: { ofSampled: 1, ofUnsampled: 0 } }
   const share = sampler === 'traceidratio' ? ratio() : Number(sampler === 'always_on')
   return share > 0 ? { protocol, sampling: { ofSampled: share, ofUnsampled: share } } : undefined

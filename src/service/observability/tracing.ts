@@ -34,7 +34,7 @@ const LAST_EXPORT_MS = 2000
 export class Tracing {
   private readonly provider: BasicTracerProvider
   private readonly tracer: Tracer
-  /** The worker has chosen each id already, since results carry it. */
+  /** The id for the next span. The worker has chosen it already, since the results carry the span's id. */
   private nextId = ''
 
   static async start(

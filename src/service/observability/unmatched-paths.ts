@@ -3,7 +3,7 @@ import { plural } from '../../common/text/numbers.js'
 import { type Plan, stepsOf } from '../../config/plan/plan.js'
 import { pathId, type StepCounts } from '../../model/piece.js'
 
-/** A path is taken for a mistake after this many records, or this long after the first. */
+/** A path that has matched nothing gets a warning after this many records, or this long after its step's first record. */
 const ENOUGH = { records: 1000, ms: 10_000 }
 
 /** Finds the paths of `mask` and `remove` steps that match no record, over all workers. */

@@ -44,7 +44,7 @@ export async function inspectCluster(
 }
 
 export async function inspectFiles(plan: Plan): Promise<void> {
-  // With a dot at its end, a path is refused if any part of it is a file.
+  // With "/." at its end, `stat` refuses a path if any part of the path is a file.
   for (const output of outputDirectories(plan))
     await writing(output, () => stat(`${output}/.`).catch(error => codeOf(error) === 'ENOENT' || Promise.reject(error)))
   const { stages: stored } = (hasCheckpoint(plan) && (await readCheckpoint(checkpointOf(plan)))) || {}

@@ -8,8 +8,8 @@ import type { SchemaLanguage } from '../../formats/schema.js'
 import { isIn } from '../../formats/schema.js'
 
 /**
- * Throws Invalid if the registry refuses us, or would refuse a schema that is known in advance. It registers nothing.
- * A `run` gives a node that is behind the time to catch up, since a deploy may only just have registered its schemas.
+ * Throws Invalid if the registry refuses us, or would refuse a schema that is known in advance. Registers nothing. A `run` waits
+ * for a lagging registry node to catch up, since a deploy may only just have registered its schemas.
  */
 export async function checkRegistry(plan: Plan, purpose: 'run' | 'check'): Promise<void> {
   const registry = await openRegistry(plan.registry)

@@ -10,12 +10,12 @@ import type { Reporter } from '../../model/ports.js'
 
 const NEW_PARTITIONS_MS = 10_000
 
-/** Repeats a call through outages, or fails at the first, as the command requires. */
+/** Retries a call through outages, or fails at the first outage, as the command requires. */
 export type RetryPolicy = <T>(subject: string, call: () => Promise<T>) => Promise<T>
 
 type TopicDataset = Extract<DatasetPlan, { topic: string }>
 
-/** Fills the store with a pipeline's datasets, and keeps those on topics up to date. */
+/** Fills the store with a pipeline's datasets, and keeps the datasets that come from topics up to date. */
 export class Datasets {
   private readonly followable: { index: number; dataset: TopicDataset; cluster: Cluster; ranges: BoundedRange[] }[] = []
 
@@ -27,7 +27,7 @@ export class Datasets {
     private readonly signal: AbortSignal,
   ) {}
 
-  /** Loads those that `wanted` picks, each to its present end. */
+  /** Loads the datasets that `wanted` picks, each to its present end. */
   load(wanted: (dataset: DatasetPlan) => boolean = () => true): Promise<void> {
     return checkAll(
       this.plan.datasets.map(
@@ -37,7 +37,7 @@ export class Datasets {
     )
   }
 
-  /** Goes on until the signal aborts, and rejects if a dataset can no longer be followed. */
+  /** Follows the datasets' topics until the signal aborts. Rejects if a dataset can no longer be followed. */
   async follow(): Promise<void> {
     await Promise.all(
       this.followable.map(async ({ index, dataset, cluster, ranges }) => {

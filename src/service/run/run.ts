@@ -19,7 +19,7 @@ import type { RetryPolicy } from './datasets.js'
 import type { RuntimeOptions } from './runtime.js'
 import { Runtime } from './runtime.js'
 
-/** How long a stopped run waits for its last commit to show. */
+/** How long a stopped run waits for its last commit to become visible to readers. */
 const LAST_FLUSH_MS = 5000
 const REVIEW_MS = 1000
 
@@ -37,7 +37,7 @@ export interface RunOptions extends Pick<RuntimeOptions, 'startRunner' | 'openSt
 /** One pipeline, from its checks to its last hook. */
 export class Run {
   readonly monitor: Monitor
-  /** Once something is known to be wrong, there is no point in waiting out an outage to learn more. */
+  /** Set once a check has failed with Invalid. The other checks then stop waiting out outages, since the run cannot start. */
   private doomed = false
   private readonly ending = sharedAbort()
 

@@ -14,7 +14,7 @@ const LOCK = 'owner.lock'
 /** A directory this new may not have been locked yet. */
 const GRACE_MS = 10_000
 
-/** A killed run cannot clear up after itself, so the next one does. */
+/** A killed run cannot remove its own directory, so the next run does. */
 function removeOrphans(parent: string): void {
   for (const path of readdirSync(parent)
     .filter(name => name.startsWith(PREFIX))
@@ -26,7 +26,7 @@ function removeOrphans(parent: string): void {
       unlock()
       rmSync(path, { recursive: true, force: true })
     } catch {
-      // It is another user's, or another run has just removed it.
+      // The directory is another user's, or another run has just removed it.
     }
   }
 }
@@ -49,7 +49,7 @@ function claimed(directory: string, remove: () => void): Scratch {
   }
 }
 
-/** Replicas that share a disk each take the first directory that is free. */
+/** Claims a store directory that outlives the run. Replicas that share a disk each take the first directory that is free. */
 function keep(parent: string, plan: Plan, reporter: Pick<Reporter, 'warn'>): Scratch {
   const layout = JSON.stringify(plan.stages.map(stage => stage.tables.map(({ name, topic }) => [name, topic])))
   for (let number = 0; ; number++) {

@@ -11,7 +11,7 @@ export interface Started {
   done: Promise<Summary>
 }
 
-/** How every run starts, from the command line or from a program. It leaves the process alone. */
+/** Starts a run, for the command line or for a program. It handles no signals and never exits the process. */
 export function startPlan(
   plan: Plan,
   logger: Logger,

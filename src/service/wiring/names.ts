@@ -23,7 +23,7 @@ export const outputDirectories = ({ sinks, settings }: Plan): string[] => [
 export const hasCheckpoint = (plan: Plan): boolean =>
   plan.settings.source.directory !== undefined || outputDirectories(plan).length > 0
 
-/** Replicas that read topics each have their own, since it only keeps track of their files. */
+/** The checkpoint's path. Each replica that reads topics has its own checkpoint, which only keeps track of its output files. */
 export function checkpointOf(plan: Plan): string {
   const { source, name } = plan.settings
   const [home = dirname(plan.file)] = outputDirectories(plan)

@@ -162,7 +162,7 @@ export class Wiring {
       const [problem] = unmatchedPatterns(this.plan)
       if (!problem) return this.monitor.recovered('topics')
       this.monitor.trouble('topics', `${problem.message} Waiting for one.`)
-      // All that is in the first topic will have come after the start.
+      // Every record of the first matching topic will have come after the start, so `latest` would skip records.
       this.plan = withSources(this.plan, source =>
         source.start === 'latest' && source.topics?.length === 0 ? { ...source, start: 'earliest' } : source,
       )
@@ -198,7 +198,7 @@ export class Wiring {
     return this.plan.stages.flatMap(stage => inputTopicsOf(this.plan, stage))
   }
 
-  /** What it takes to run some stages in the pipeline's own group. */
+  /** The parts of a TopicSource that runs `stages` in the pipeline's own group. */
   protected groupParts(
     cluster: Cluster,
     stages: Stage[],
@@ -224,7 +224,7 @@ export class Wiring {
         ),
       end: end === undefined || sources().length === 0 ? undefined : timeOr(end, 'latest' as const),
     }
-    // A later stage stores its own digests, which are then still known if the source is replaced.
+    // A later stage stores its own state digests, so that they are still known if the source is replaced.
     const digestsByStage = plan.stages.map(stage => stateDigestsOf(readsSource(stage) ? plan : { stages: [stage] }))
     return {
       cluster,
@@ -262,7 +262,10 @@ export class Wiring {
     return { ...delivery, sinks: [stages, ...delivery.sinks] }
   }
 
-  /** The other kind of sink commits first. A failure between the two commits then repeats its output, and never loses it. */
+  /**
+   * `own` is the kind of sink that commits the source's positions, and it commits last. A failure between the two commits then
+   * repeats the other kind's output, and never loses it.
+   */
   protected deliver(
     source: Source,
     transactions: Transactions | undefined,

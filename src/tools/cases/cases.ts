@@ -18,7 +18,7 @@ const CASES_SUFFIX = /\.cases\.ya?ml$/
 export interface CaseResult {
   file: string
   name: string
-  /** A diff or a message. Undefined if the case held. */
+  /** A diff or a message. Undefined if the case passed. */
   failure: string | undefined
 }
 
@@ -104,7 +104,7 @@ function subjectOf(
   return /\.ya?ml$/.test(beside) ? { pipeline: beside, env } : { transformer: beside }
 }
 
-/** Runs every case at a path. Throws Invalid if there is none, or a cases file is wrong. */
+/** Runs every case at a path. Throws Invalid if there is no cases file, or a cases file is not valid. */
 export async function* eachCase(path: string, signal?: AbortSignal): AsyncGenerator<CaseResult> {
   const paths = findCases(path)
   if (paths.length === 0)

@@ -23,7 +23,10 @@ import { previewOf, type Result } from '../preview/preview.js'
 import type { Move } from '../preview/scripted-source.js'
 import { type Supplies, suppliesSchema } from './schema.js'
 
-/** A pipeline file, or one transformer: a path, a built-in's name, or an imported one. A transformer may name the `sinks` listed here. */
+/**
+ * A pipeline file, or one transformer: its path, a built-in's name, or the imported value. `sinks` lists
+ * the sinks it may write to.
+ */
 export type Subject =
   { pipeline: string; env?: Record<string, string> } | { transformer: string | object; sinks?: string[] }
 
@@ -93,7 +96,7 @@ function listed(
   }
 }
 
-/** Records of one source that stand together make one chunk. */
+/** Turns a case's input into moves. Consecutive records of one source make one chunk. */
 function movesOf(plan: Plan, { input = [], records = [] }: Supplies): Move[] {
   const moves: Move[] = []
   let offset = 0

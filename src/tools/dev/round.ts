@@ -48,7 +48,7 @@ async function caseResults(paths: string[], signal: AbortSignal): Promise<string
 }
 
 export class Rounds {
-  /** It is taken again only if the source's settings change. */
+  /** The sample for the preview. It is taken again if the sources' or Kafka's settings change, or if it failed or was empty. */
   private sampled: { of: string; chunks: Promise<Chunk[]> } | undefined
 
   constructor(
@@ -60,7 +60,7 @@ export class Rounds {
     watch([resolve(path)])
   }
 
-  /** Gives each section as it is ready. */
+  /** Runs the type check, the cases and the preview, and gives each section to `show` as soon as it is ready. */
   async run(show: (section: string) => void, signal: AbortSignal): Promise<void> {
     const sections = async (): Promise<string> => {
       const file = new YamlFile(this.path)

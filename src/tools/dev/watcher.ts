@@ -21,7 +21,7 @@ export class Watcher {
       this.files.add(file)
       if (this.watchers.has(directory) || directory.includes('node_modules')) continue
       try {
-        const watcher = watch(directory, (_, name) => this.heed(directory, name ?? ''))
+        const watcher = watch(directory, (_, name) => this.noteChange(directory, name ?? ''))
         this.watchers.set(
           directory,
           watcher.on('error', () => this.watchers.delete(directory)),
@@ -37,7 +37,7 @@ export class Watcher {
     for (const watcher of this.watchers.values()) watcher.close()
   }
 
-  private heed(directory: string, name: string): void {
+  private noteChange(directory: string, name: string): void {
     const path = join(directory, name)
     if (!SOURCE_FILE.test(name) && !this.files.has(path)) return
     clearTimeout(this.timer)

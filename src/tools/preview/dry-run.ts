@@ -17,17 +17,17 @@ import { type MovableClock, type Move, movableClock, ScriptedSource } from './sc
 interface DryRunOptions {
   logger: Logger
   signal: AbortSignal
-  /** Reach no broker or registry. A topic's dataset is then empty, unless it is given here. */
+  /** Reach no broker or registry. A dataset on a topic is then empty, unless `datasets` gives its values. */
   offline: boolean
   /** Values as JSON, by name and key. */
   datasets?: Map<string, [key: string, json: string][]>
   tables?: TableWrite[]
   services?: CannedServices
-  /** Run the steps in this thread. They always do while a debugger is listening to it. */
+  /** Run the steps in this thread. They always run here while a debugger is listening to this thread. */
   inCaller?: boolean
 }
 
-/** A pipeline's steps on records in hand, in a real worker and under the real failure policy. Nothing is written anywhere. */
+/** Runs a pipeline's steps on given records, in a real worker and under the real failure policy. Nothing is written anywhere. */
 export class DryRun {
   private constructor(
     readonly monitor: FailFastMonitor,
@@ -37,7 +37,7 @@ export class DryRun {
     readonly jsonPath: JsonPath,
   ) {}
 
-  /** Starts the steps, uses them, and ends them. Throws Invalid if they cannot start. */
+  /** Starts the steps, calls `use`, and stops the steps. Throws Invalid if they cannot start. */
   static async with<T>(
     given: Plan,
     { logger, signal, offline, datasets, tables, services, ...options }: DryRunOptions,
@@ -83,7 +83,7 @@ export class DryRun {
     }
   }
 
-  /** Plays the moves, each to its end, and then ends as a bounded run does. Tells what happened to the records. */
+  /** Makes each move and waits for its effects, and then ends as a bounded run does. Returns what happened to the records. */
   async run(moves: Move[]): Promise<PreviewEvent[]> {
     let events: PreviewEvent[] = []
     const script = new ScriptedSource(this.runtime.plan, moves, this.clock, false)
@@ -111,7 +111,7 @@ export class DryRun {
   }
 }
 
-/** Records that are given as JSON bring no schema, so a sink that would have taken theirs writes JSON. */
+/** Records that are given as JSON bring no schema, so a sink that would have used the input's schema writes JSON. */
 export function withoutInputSchemas(plan: Plan): Plan {
   const sinks = plan.sinks.map(sink => ({
     ...sink,

@@ -10,7 +10,7 @@ import type { Move } from './scripted-source.js'
 
 export interface Result {
   sink: string
-  /** Set if its sink has `topicFrom`. */
+  /** Set if the result's sink has `topicFrom`. */
   topic?: string
   key: string | null
   headers: [string, string | null][]
@@ -19,14 +19,14 @@ export interface Result {
 
 /** What happened in a dry run. `record` counts inputs from 1, and is undefined for an aggregate. */
 export interface Preview {
-  /** Where each input came from, and its value if it had one that decoded. */
+  /** Where each input came from, and its value if that was decoded. */
   inputs: { place: string; value?: unknown }[]
   steps: { step: string; record: number | undefined; value: unknown; before: unknown }[]
   results: (Result & { record: number | undefined })[]
   failures: (Failure & { record: number | undefined })[]
 }
 
-/** As a list, whose offsets count the dry run's inputs from `first`. */
+/** The chunk as a list of records, whose offsets count the dry run's inputs from `first`. */
 function renumbered(chunk: Chunk, first: number): Chunk & { framing: { records: ListedRecord[] } } {
   const records = Array.from(eachRecord(chunk), (raw, index) => ({ ...listedOf(raw), offset: first + index }))
   return {

@@ -22,7 +22,7 @@ export interface Sampling {
   records: number
   /** A file to read in place of the main source. */
   input?: string
-  /** A topic's newest records, and not its first. */
+  /** Take a topic's newest records, and not its first records. */
   latest?: boolean
   /** How long to wait for a topic's records, in milliseconds. */
   timeout: number
@@ -42,7 +42,7 @@ export function withInputFile(plan: Plan, path: string): Plan {
   }
 }
 
-/** A file of the source's own is named as the source would name it, since its folders may hold columns. */
+/** A file inside the source directory is named as the source would name it, since its folders' names may hold columns. */
 function nameBelow(directory: string, path: string): string | undefined {
   const parts = relative(directory, path).split(sep)
   return directory && parts[0] !== '..' ? parts.join('/') : undefined
@@ -65,7 +65,7 @@ async function* fromFiles(
   }
 }
 
-/** From `source.start`. With `latest` there is nothing yet, so it waits for what comes. */
+/** Reads from `source.start`, or the newest records with `--latest`. With `start: latest` it waits for new records. */
 async function* fromTopics(
   plan: Plan,
   stage: Stage,

@@ -9,7 +9,7 @@ import type { Piece } from '../../model/piece.js'
 import type { Feed, Session, Source } from '../../model/ports.js'
 import { startOfTime, sumOf, type TaskTime } from '../../model/time.js'
 
-/** How often the clock is moved on for parked records, which an outage would keep parked for ever. */
+/** The most times that the clock is moved on to retry parked records, which an outage would keep parked for ever. */
 const MAX_WAITS = 500
 
 /** Some records, whose `state` names their source's stage; or a move of the wall clock, or of the watermark. */
@@ -22,7 +22,7 @@ export function movableClock(): MovableClock {
   return clock
 }
 
-/** `known` is how far the real pipeline has got, for a replay. */
+/** Stage storage in memory. For a replay, `known` is the event time that the real pipeline has reached. */
 function inMemory({ stages }: Plan, known: TaskTime | undefined): StageStorage {
   const time = known && { ...startOfTime(), watermark: known.watermark, closedAt: known.closedAt }
   const tasks = Object.fromEntries(stages.flatMap(stage => (readsSource(stage) ? [] : [[stage.name, { time }]])))
@@ -105,7 +105,7 @@ export class ScriptedSource implements Source {
     )
   }
 
-  /** On the way, each parked record gets the tries that it would have had. */
+  /** Moves the clock on to `end`. On the way, each parked record gets the retries that it would have had. */
   private async waitUntil(end: number, signal: AbortSignal): Promise<void> {
     for (let waits = 0; waits < MAX_WAITS && this.skipToWaking(end); waits++) await this.stages.quiet(signal)
     this.clock.aheadMs += Math.max(0, end - this.clock.now())
@@ -116,7 +116,7 @@ export class ScriptedSource implements Source {
     this.wakings = this.wakings.filter(at => at > now).sort((a, b) => a - b)
     if (!(this.wakings[0] <= end)) return false
     this.clock.aheadMs += this.wakings[0] - now
-    // Telling a running task that it is ready has the tasks look at the clock at once.
+    // Calling `ready` for a task that is already running makes the tasks look at the clock at once.
     this.feeds.get(0)?.ready({ stage: 0, partition: 0 })
     return true
   }

@@ -16,7 +16,7 @@ import type { Preview } from './preview.js'
 interface Line {
   label: string
   value: unknown
-  /** What to mark changes against. */
+  /** The earlier value. Cells that differ from it are marked as changed. */
   before?: unknown
 }
 
@@ -133,7 +133,7 @@ interface Difference {
   new: Fate
 }
 
-/** The records, and the aggregates as one more, on which two versions of a pipeline end differently. */
+/** The records for which two versions of a pipeline give different outcomes. All aggregates together count as one more record. */
 export function differences(old: Preview, current: Preview): Difference[] {
   const fateOf = ({ results, failures }: Preview, number: number | undefined): Fate => ({
     results: results.filter(each => each.record === number).map(({ record: _, ...result }) => result),

@@ -41,7 +41,7 @@ export const matches = (
   { code = letter.code, step = letter.step, sinceMs = 0, untilMs = Number.POSITIVE_INFINITY }: DeadLetterFilter,
 ): boolean => letter.code === code && letter.step === step && letter.time >= sinceMs && letter.time < untilMs
 
-/** The dead letter that a stored record holds, if it is one of this pipeline's. */
+/** The dead letter that a stored record holds, if it belongs to this pipeline. */
 export function ownDeadLetter(raw: RawRecord, { settings }: Plan, reporter: Reporter): DeadLetter | undefined {
   const letter = 'file' in raw.source ? fromLine(String(payloadOf(raw))) : fromRecord(raw)
   if (!letter)
@@ -52,7 +52,10 @@ export function ownDeadLetter(raw: RawRecord, { settings }: Plan, reporter: Repo
   return letter
 }
 
-/** How far each dead-letter file has been replayed. That is kept with the tables if there are any, and otherwise apart. */
+/**
+ * How far each dead-letter file has been replayed. A pipeline with state keeps this in its own
+ * checkpoint, and any other pipeline in a replay checkpoint.
+ */
 export async function replayedFiles(plan: Plan): Promise<Map<string, FileEntry>> {
   const checkpoints = await Promise.all([checkpointOf(plan), replayCheckpointOf(plan)].map(readCheckpoint))
   return new Map(checkpoints.flatMap(each => [...(each?.replayed ?? [])]).sort((a, b) => a[1].records - b[1].records))

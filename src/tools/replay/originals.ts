@@ -47,7 +47,7 @@ const kept = (raw: RawRecord): Unplaced => ({
   content: { kind: 'kept-letter' },
 })
 
-/** Names the place at which a dead letter would enter its stage, if the stage has that place no more. */
+/** Names the place at which a dead letter would enter its stage, if the stage no longer has that place. */
 function lostStepOf(plan: Plan, stage: Stage, content: Content | undefined): string | undefined {
   if (content?.kind === 'timer' && !stepsIn(stage).some(step => step.name === content.step && step.timers))
     return `the timers of "${content.step}"`
@@ -67,7 +67,10 @@ export class Originals {
     private readonly reporter: Reporter,
   ) {}
 
-  /** The same offsets, as chunks that each use the state of one task. A dead letter that is not replayed is kept as it is. */
+  /**
+   * Turns a chunk of dead letters into chunks of the original records, at the same offsets. Each new chunk uses the state of one
+   * task. A dead letter that is not replayed is kept as it is.
+   */
   async revive(chunk: Chunk, signal: AbortSignal): Promise<Chunk[]> {
     const runs: { state: TaskId; records: ListedRecord[] }[] = [{ state: { stage: 0, partition: 0 }, records: [] }]
     for (const raw of eachRecord(chunk)) {
@@ -130,7 +133,7 @@ export class Originals {
         )
       return { ...payloadIn(raw), headers: readExactHeaders(raw).filter(isInputHeader) }
     }
-    // A row that failed for want of `source.encoding` is still in its code page.
+    // A row that failed because `source.encoding` was not set is still in its original encoding.
     const { encoding } = sourceOf(this.plan, stage).reading
     const isLegacy = encoding && letter.value && !isUtf8(letter.value)
     return isLegacy

@@ -23,7 +23,10 @@ export const TABLES_IN_USE =
 /** What a replay needs in order to write the tables of a pipeline that reads topics. */
 export interface TableHold {
   cluster: Cluster
-  /** Of the pipeline's own group, under a protocol that its replicas do not speak, so that only one side can be in it. */
+  /**
+   * Membership of the pipeline's own group, under a protocol that replicas do not use, so a replay and a
+   * replica exclude each other.
+   */
   membership: Membership
   plan: Plan
   changelogs: Changelogs
@@ -31,7 +34,10 @@ export interface TableHold {
   reporter: Reporter
 }
 
-/** Takes the state of every task. Each commit then names that generation, so a replay that has lost them cannot commit. */
+/**
+ * Joins the pipeline's group, and restores the state of every task that reads a source. Each commit then names that generation,
+ * so a replay that has lost the partitions cannot commit.
+ */
 async function holdTables(
   { cluster, membership, plan, changelogs, transactions, reporter }: TableHold,
   feed: Feed,
@@ -92,7 +98,7 @@ export class ReplaySource implements Source {
     private readonly stored: Source,
     private readonly originals: Originals,
     private readonly hold: TableHold | undefined,
-    /** For a plan with ticks, unless the hold or a later wrapper gives the real one. */
+    /** The tasks' time, for a plan with ticks. `hold` or LocalStages may replace it with the time that the pipeline has stored. */
     private readonly time: TaskTime | undefined,
   ) {}
 
@@ -108,7 +114,7 @@ export class ReplaySource implements Source {
         changed: () => (reviving > 0 ? notifier.wait() : feed.changed()),
         push: chunk => {
           reviving++
-          // After a failure nothing more is passed on, or offsets would move past the dead letters that it left out.
+          // After a failure no later chunk is passed on, or offsets would move past the dead letters of the failed chunk.
           turn = turn.then(async () => {
             for (const revived of await this.originals.revive(chunk, signal)) feed.push(revived)
             returnBuffer(chunk.bytes.buffer)
@@ -134,7 +140,7 @@ export class ReplaySource implements Source {
   }
 }
 
-/** One source to its end, and then another. */
+/** Reads the first source to its end, and then the second source. */
 export class InTurn implements Source {
   private isFirstDone = false
 

@@ -10,7 +10,7 @@ import type { Reporter } from '../../model/ports.js'
 import type { TaskTime } from '../../model/time.js'
 import { checkpointOf } from '../../service/wiring/names.js'
 
-/** What a replay would judge lateness by, for a dry run. Undefined if the pipeline has stored no time. */
+/** For a dry run: the stored time by which a replay would judge records late. Undefined if the pipeline has stored no time. */
 export async function replayTimeOf(
   given: Plan,
   cluster: Cluster | undefined,

@@ -25,7 +25,10 @@ import { type DeadLetterFilter, LETTER_FILES, LETTER_READING, replayedFiles } fr
 import { Originals } from './originals.js'
 import { InTurn, ReplaySource, TABLES_IN_USE, type TableHold } from './source.js'
 
-/** With tables, a replay has one worker, which holds every task's state; and a backfill's tables belong to its own group. */
+/**
+ * The plan for a replay. With state, a replay has one worker, which holds every task's state, and it uses a backfill's own group,
+ * since a backfill's tables belong to that group.
+ */
 export const replayPlan = (plan: Plan): Plan =>
   hasState(plan) ? withoutStopAfter(withRange(plan, {}), 1) : withoutStopAfter(plan, plan.workers)
 
@@ -81,7 +84,7 @@ export class ReplayWiring extends Wiring {
       })
       const hold = this.tableHold(transactions)
       const source = new ReplaySource(stored, originals, hold, time)
-      // What the replay has sent to later stages is then taken through them.
+      // The records that the replay has sent to later stages are then taken through those stages.
       const later = laterStagesOf(plan)
       const drain =
         hold &&

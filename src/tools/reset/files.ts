@@ -26,7 +26,7 @@ async function endOf(
   return end
 }
 
-/** A file counts as read if it was last changed before the time. Positions and tables change in one checkpoint. */
+/** In a reset to a time, a file counts as read if it was last changed before that time. Positions and tables change in one save. */
 export async function resetFiles(
   plan: Plan,
   { to, keepsState, confirm }: ResetRequest,

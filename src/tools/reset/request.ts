@@ -2,7 +2,7 @@ export interface ResetRequest {
   /** `current` leaves the positions where they are. A number is a time. */
   to: 'earliest' | 'latest' | 'current' | number
   keepsState: boolean
-  /** Shows what is about to be done, and throws unless it may be. `former` are the internal topics of what has been removed. */
+  /** Shows the planned moves, and throws unless the user agrees. `former` are the internal topics of removed steps and tables. */
   confirm(moves: Move[], former: string[]): Promise<void>
 }
 

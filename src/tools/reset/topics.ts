@@ -22,21 +22,24 @@ import { keyOf } from '../../model/raw-record.js'
 import type { Monitor } from '../../service/observability/monitor.js'
 import { type ResetRequest, STOP_FIRST } from './request.js'
 
-/** Replicas do not speak this protocol, so only one side can be in the group. As an instance id, it lets a second try replace a killed first. */
+/**
+ * The reset's group protocol and instance id. Replicas do not use this protocol, so a reset and a replica exclude each other. The
+ * instance id lets a second reset take the place of a reset that was killed.
+ */
 const NAME = 'millrace-reset'
-/** Past this many, a key that comes again is deleted again. */
+/** How many deleted keys are remembered. Beyond that, a key that comes again gets another tombstone. */
 const REMEMBERED_KEYS = 200_000
 
 type Offset = TopicPartition & StoredOffset
 
 /**
- * Moves a group's offsets and empties its changelogs. A large table takes many transactions, so the first one marks the
- * offsets as being reset, which keeps every replica from starting until the last has committed.
+ * Moves a group's offsets and empties its changelogs. A large table takes many transactions, so the first transaction marks the
+ * offsets as `resetting`, which keeps every replica from starting until the last transaction has committed.
  */
 export class TopicReset {
   private readonly groupId: string
   private readonly sources: string[]
-  /** These two also take in the topics of steps that the pipeline no longer has. */
+  /** `changelogs` and `repartitions` include the topics of steps that the pipeline no longer has. */
   private changelogs: string[] = []
   private repartitions: string[] = []
   private transactions: Transactions
@@ -110,7 +113,7 @@ export class TopicReset {
     const offsets = partitions.map(each => {
       const before = stored.get(idOf(each))
       const offset = (to === 'current' ? before?.offset : undefined) ?? (found.get(idOf(each)) as number)
-      // Until the reset is over, the digests tells a second try which topics to clear.
+      // Until the reset is over, the stored state digests tell a second try which topics to clear.
       return { ...this.offsetOn(each, offset, keepsState ? before : undefined), digests: before?.digests }
     })
     await confirm(
@@ -120,7 +123,10 @@ export class TopicReset {
     return offsets
   }
 
-  /** Records on their way between stages are state too. */
+  /**
+   * The new offsets for the repartition topics. Records on their way between stages are state too, and
+   * are kept or skipped with it.
+   */
   private async internalOffsets(keepsState: boolean): Promise<Offset[]> {
     const { cluster, groupId, monitor, signal } = this
     const partitions = this.repartitions.flatMap(topic => cluster.partitionsOf(topic))
@@ -155,7 +161,7 @@ export class TopicReset {
     return this.plan.stages.find(each => inputTopicsOf(this.plan, each).includes(topic))
   }
 
-  /** With `kept`, its task's time goes on from that, in a new run. */
+  /** An offset with fresh metadata. With `kept`, the task's time goes on from the time stored in `kept`, in a new run. */
   private offsetOn(partition: TopicPartition, offset: number, kept: StoredOffset | undefined): Offset {
     const { cluster, plan, groupId } = this
     const { topic } = partition

@@ -19,7 +19,7 @@ const SETTINGS: Record<string, NewTopic['settings']> = {
   'dead letters': { 'cleanup.policy': 'delete' },
 }
 
-/** Each topic once, with the datasets' on the same cluster. */
+/** The pipeline's topics, each listed once, including the topics of datasets that are on the same cluster. */
 export function neededTopics(plan: Plan): (Omit<TopicUse, 'role'> & { role: TopicUse['role'] | 'dataset' })[] {
   const datasets = plan.datasets.flatMap(dataset =>
     'topic' in dataset && !plan.settings.datasets[dataset.name].kafka
@@ -31,7 +31,7 @@ export function neededTopics(plan: Plan): (Omit<TopicUse, 'role'> & { role: Topi
   )
 }
 
-/** Gives the names of those that it has made. Sources come first, since the others take their partition count. */
+/** Creates the missing topics, and returns their names. Sources come first, since the other topics take their partition count. */
 export async function createTopicsOf(
   cluster: Cluster,
   plan: Plan,

@@ -13,10 +13,10 @@ import { stableOffsets } from '../../connectors/kafka/group/offsets.js'
 import type { Reporter } from '../../model/ports.js'
 
 export interface PartitionLag extends TopicPartition {
-  /** The group's, if it has one. */
+  /** The group's committed offset, if there is any. */
   offset: number | null
   end: number
-  /** In offsets, of which a transaction's marker has one too. */
+  /** Counted in offsets. A transaction's marker takes up an offset too. */
   lag: number
   /** The member's id, which starts with its instance id or client id. */
   owner: string | null
@@ -40,7 +40,7 @@ async function ownersOf(cluster: Cluster, groupId: string): Promise<Map<string, 
   )
 }
 
-/** Of the sources, and of the internal topics between stages. With no offset, lag counts from where a run would start. */
+/** The lag of the sources, and of the internal topics between stages. With no offset, lag counts from where a run would start. */
 export async function lagsOf(
   cluster: Cluster,
   plan: Plan,

@@ -10,7 +10,7 @@ import type { Reporter } from '../../model/ports.js'
 import type { RawRecord } from '../../model/raw-record.js'
 import { keyOf, payloadOf } from '../../model/raw-record.js'
 
-/** A record that no longer needs the buffer that it came in. */
+/** A copy of a record that does not need the buffer that the record came in. */
 export function listedOf(raw: RawRecord): ListedRecord {
   const { offset, source, place, timestamp, broken } = raw
   const contents = detached({ key: keyOf(raw), value: payloadOf(raw), headers: readExactHeaders(raw) })

@@ -21,14 +21,14 @@ export interface Shown {
   offset: number
   timestamp: number
   key: unknown
-  /** One that repeats has a list. */
+  /** By name. A header that repeats has a list of values. */
   headers: Fields
   value: unknown
   /** Set if the key or the value did not decode, and is shown as it is. */
   error?: string
 }
 
-/** Text if it is that, and otherwise bytes. */
+/** Text if the bytes are valid UTF-8, and otherwise the bytes. */
 const asItIs = (bytes: Buffer | null): unknown => (bytes && isUtf8(bytes) ? bytes.toString() : bytes)
 
 /** How to read back what a sink writes. Through the registry, each record names its own schema. */
@@ -61,7 +61,7 @@ export async function readerFor(
   return async raw => {
     const { topic, partition } = raw.source as TopicPartition
     let error = raw.broken
-    // What is only shown may go by its timestamp, which spares old records the wait for a registry that is behind.
+    // A record that is only shown counts as read at its timestamp, so an old record does not wait for a lagging registry.
     const readAt = performance.now() - Math.max(0, Date.now() - raw.timestamp)
     const decoded = async (part: 'key' | 'value', bytes: Buffer | null): Promise<unknown> => {
       if (!bytes) return null

@@ -13,7 +13,7 @@ import { formatNamed, openRegistry } from '../../formats/kinds.js'
 import type { SchemaLanguage } from '../../formats/schema.js'
 
 export interface Sending {
-  /** A directory with the data in `in`, for this to use. */
+  /** A temporary directory. The data is in its folder `in`, and dead letters go to its folder `dead`. */
   scratch: string
   format: string
   key?: string
@@ -48,7 +48,7 @@ export async function sendingPlan(plan: Plan, { scratch, format, key, topic: giv
   const keyFormat = key === undefined ? 'bytes' : source.keyFormat
   const { schemas, givesSchemas } = formatNamed(format)
   const target = formatNamed(reading.format).schemas
-  // With no schema of the pipeline's or of the file's, the topic's own is used.
+  // If neither the pipeline nor the file has a schema, the topic's latest schema in the registry is used.
   const useLatest = target !== undefined && !schema && target !== (schemas ?? givesSchemas)
   const registry = await openRegistry(plan.registry)
   const latest = async (part: string, language: SchemaLanguage, typeName?: string): Promise<string | undefined> => {
@@ -63,7 +63,7 @@ export async function sendingPlan(plan: Plan, { scratch, format, key, topic: giv
   const { columns, delimiter } = reading.csv
   const settings = {
     name: `${liveGroupOf(plan)}.send`,
-    // The pipeline's own connections, whose secrets and modules are compiled already, take the place of this below.
+    // A placeholder. The pipeline's own registry settings, whose secrets and modules are compiled already, replace it below.
     schemaRegistry: plan.registry && { url: plan.registry.url, urls: plan.registry.urls },
     source: { directory: join(scratch, 'in'), format, keyFormat, keySchema, keyMessage },
     steps: key === undefined ? [] : [keyStep(key, keyFormat)],

@@ -103,7 +103,7 @@ class SchemaFinder {
     return { ...first, schemas: [...schemas.values()] }
   }
 
-  /** An input's schema as some steps would leave it, if none of them is code that could change it. */
+  /** The input's schema as `steps` would leave it. Undefined if a step could change the schema in a way that cannot be followed. */
   private async after(steps: StepPlan[], sink: Writing, input: Known | undefined): Promise<Known | undefined> {
     const declaring = steps.findLast(step => step.outputSchema)
     if (declaring) return this.own(declaring.outputSchema, `the outputSchema of the step "${declaring.name}"`)

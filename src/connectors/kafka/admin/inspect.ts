@@ -21,7 +21,10 @@ import { countPartitions, isCompacted, settingsOf, type TopicSettings } from './
 const LEAST_DEAD_LETTER_BYTES = 1024
 const DEFAULT_OFFSET_LIFE_MS = 7 * 24 * 3_600_000
 
-/** A pipeline that runs only now and then may outlive its offsets. A reset is what repairs them. Before topics are created, their lack is no fault. */
+/**
+ * Why the cluster is inspected. An `occasional` (bounded) pipeline is warned that its offsets may expire between runs. A `reset`
+ * skips the checks of the group's offsets and state, since it repairs them. Before `creation`, a missing topic is no fault.
+ */
 export type Purpose = 'steady' | 'occasional' | 'reset' | 'creation'
 
 function faultsOf(
@@ -88,7 +91,7 @@ export class Inspection {
     this.uses = plan.topicUses
   }
 
-  /** Throws Invalid with every problem. `groupId` is for the source. */
+  /** Throws Invalid with every problem that it finds. `groupId` is the consumer group that reads the source. */
   async run(groupId: string, transactionalId: string, purpose: Purpose): Promise<void> {
     await this.findTopics(purpose === 'creation')
     const sources = this.uses.filter(use => use.role === 'source' && this.counts.has(use.topic))
@@ -154,14 +157,17 @@ export class Inspection {
     this.denied = this.problems.length > before
   }
 
-  /** That of a changelog's stage, where it is known and `run` would not see to it. */
+  /**
+   * The partition count that a changelog must have, which is the count of its stage's input. Undefined if that count is not
+   * known, or if `run` would grow the changelog itself.
+   */
   private neededCount({ stage: index = 0, isInternal }: TopicUse, count: number): number | undefined {
     const stage = this.plan.stages[index]
     const [needed, ...others] = new Set(inputTopicsOf(this.plan, stage).map(topic => this.counts.get(topic)))
     return others.length > 0 || (isInternal && mayGrow(stage) && count < Number(needed)) ? undefined : needed
   }
 
-  /** A replica that is running may commit between our questions, so a fault counts only if it is found twice. */
+  /** A running replica may commit between our requests, so a fault counts only if it is found twice. */
   private async checkGroup(groupId: string): Promise<void> {
     const { cluster, plan, reporter, signal } = this
     const existing = (topics: string[]): string[] => topics.filter(topic => this.counts.has(topic))

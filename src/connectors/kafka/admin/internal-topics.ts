@@ -10,15 +10,15 @@ import type { Cluster } from '../client/cluster.js'
 import { create, grow, type NewTopic, type Refusal, wouldCreate } from './requests.js'
 import { partitionCount } from './topics.js'
 
-/** Nothing that is unread may expire. A repartition's records are purged once they have been read. */
+/** Unread records must never expire. A repartition topic's records are purged once they have been read. */
 export const NEEDED_SETTINGS = {
   repartition: { 'cleanup.policy': 'delete', 'retention.ms': -1, 'retention.bytes': -1 },
   changelog: { 'cleanup.policy': 'compact' },
 }
 
 /**
- * Any record that a source takes must fit, though it was compressed there. Purging and compaction free only finished
- * segments, so those are short. A managed cluster may refuse some of these.
+ * Any source record must fit, even if it was compressed in the source topic. Purging and compaction free only finished segments,
+ * so segments are kept short. A managed cluster may refuse some of these settings.
  */
 const WANTED_SETTINGS = {
   'max.message.bytes': 64 * MIB,
@@ -91,7 +91,7 @@ async function createWithWishes(
   return refusals
 }
 
-/** Creates those that are missing, and grows the changelogs of a stage whose input has grown. Says whether it did anything. */
+/** Creates the missing internal topics, and grows the changelogs of a stage whose input has grown. True if it changed anything. */
 export async function ensureInternalTopics(
   cluster: Cluster,
   plan: Plan,

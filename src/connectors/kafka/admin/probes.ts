@@ -1,6 +1,6 @@
 /**
- * Each `may…` sends a request that a broker is sure to refuse. It checks rights and settings first, so the kind of
- * refusal shows whether a real request would be allowed. Each throws Invalid if it would not.
+ * Each `may…` function sends a request that a broker is sure to refuse. The broker checks rights and settings first, so the kind
+ * of refusal shows whether a real request would be allowed. If not, the function throws Invalid.
  */
 
 import { randomUUID } from 'node:crypto'
@@ -46,8 +46,9 @@ export async function mayJoin(cluster: Cluster, groupId: string): Promise<void> 
 }
 
 /**
- * The timeouts are tried under names of their own, so as not to disturb a live replica. That leaves an unused
- * transactional id, until it expires. A run learns of them as it starts.
+ * Throws Invalid if the brokers refuse the session timeout or the transaction timeout. They are tried under a throwaway group and
+ * transactional id, so as not to disturb a live replica. The unused id stays until it expires. A run needs no such probe, since
+ * it meets the same refusals as it starts.
  */
 export async function acceptsTimeouts(cluster: Cluster, groupId: string): Promise<void> {
   const { sessionTimeoutMs: sessionTimeout, transactionTimeoutMs: transactionTimeout } = cluster.settings

@@ -7,7 +7,7 @@ import { purge } from './requests.js'
 
 const PURGE_MS = 3000
 
-/** Deletes what has been read from the repartition topics that it is given, and never from any other. */
+/** Deletes the records that have been read from the given repartition topics, and never from any other topic. */
 export class Purger {
   /** By partition: the records have been deleted up to here. */
   private readonly purged = new Map<string, number>()
@@ -18,7 +18,7 @@ export class Purger {
     private readonly reporter: Reporter,
   ) {}
 
-  /** It never fails, since it can always wait for the next time. */
+  /** Never throws, since a purge that fails can wait for the next call. */
   async purge(positions: { input: TopicInput; committed: number }[]): Promise<void> {
     const ends = positions
       .filter(({ input, committed }) => this.topics.has(input.topic) && committed > (this.purged.get(input.id) ?? 0))

@@ -43,13 +43,13 @@ async function askLeaders(
   return offsets
 }
 
-/** Each partition's offset, by its id. For a time, that is its first record from then on, or else its end. */
+/** Each partition's offset, by partition id. A time gives the first record at or after that time, or else the partition's end. */
 export async function offsetsAt(
   cluster: Cluster,
   partitions: TopicPartition[],
   spec: OffsetSpec,
 ): Promise<Map<string, number>> {
-  // The ends come first, so that a record written between the two questions is not skipped.
+  // The ends are fetched first, so that a record written between the two requests is not skipped.
   const ends = typeof spec === 'number' ? await offsetsAt(cluster, partitions, 'latest') : undefined
   for (let tries = 1; ; tries++) {
     try {
@@ -79,7 +79,10 @@ export async function offsetRangesOf(
   return new Map(Array.from(firsts, ([id, first]) => [id, [first, ends.get(id) as number]]))
 }
 
-/** A partition's first and last offsets, after a fetch has called this one out of range. Throws if that was only for the spec. */
+/**
+ * A partition's first offset and high watermark, after a fetch has called `offset` out of range. Throws an Outage if `offset` is
+ * in range after all, which means that the leader was not ready.
+ */
 export async function confirmOutOfRange(
   cluster: Cluster,
   partition: TopicPartition,
@@ -105,7 +108,7 @@ export function countPartitions(cluster: Cluster, topic: string): number | strin
 
 export type TopicSettings = Map<string, string>
 
-/** With `mayLack`, a topic that is gone or denied is left out. */
+/** Each topic's settings. With `mayLack`, a topic that is missing or denied is left out, and is not an error. */
 export async function settingsOf(
   cluster: Cluster,
   topics: string[],

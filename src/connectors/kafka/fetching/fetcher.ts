@@ -17,19 +17,22 @@ import { FetchLinger } from './linger.js'
 
 /** Leaves results room to grow and still fit one batch of the usual megabyte. */
 const PARTITION_BYTES = 900 * 1024
-/** Where records are added up before they are written, the more come at once, the less there is to write. */
+/** For a stage that combines records before it sends them on: the more records come at once, the fewer it has to write. */
 const COMBINED_BYTES = 3 * MIB
 const REPLY_BYTES = 4 * MIB
 /** This many partitions with a backlog fill a reply. Naming more only makes the broker open their logs for nothing. */
 const MAX_BACKLOGS = 16
 const LONG_WAIT_MS = 500
-/** While some of a broker's partitions are left out, a long wait for the others would keep them out. */
+/** For a fetch that leaves out some of a broker's partitions, which cannot be fetched until that fetch has returned. */
 const SHORT_WAIT_MS = 10
-/** Before Kafka 3.8, a read from tiered storage is cancelled when the fetch's wait is over. This is within a link's patience. */
+/**
+ * Before Kafka 3.8, a read from tiered storage is cancelled when the fetch's wait is over, so the wait may grow up to this. It
+ * must stay below the request timeout.
+ */
 const LONGEST_WAIT_MS = 10_000
-/** After this the leader is asked again, since only it knows whether its preferred replica still keeps up. */
+/** After this long the leader is asked again, since only the leader knows whether its preferred replica still keeps up. */
 const REPLICA_MS = 30_000
-/** How often the leader is asked whether a follower's end is the partition's. */
+/** How often the leader is asked to confirm that a follower's end is the partition's real end. */
 const CONFIRM_MS = 250
 
 export type TopicInput = InputPartition & TopicPartition
@@ -40,7 +43,7 @@ export const inputOf = ({ topic, partition }: TopicPartition): TopicInput => ({
   partition,
 })
 
-/** The next offset of one partition. A new object replaces it when it moves, which voids any fetch in flight. */
+/** The next offset of one partition. Each call of `read` makes a new cursor, which voids any fetch in flight for the old cursor. */
 interface Cursor {
   input: TopicInput
   /** The topic that the offset belongs to. Undefined until the brokers give an id. */
@@ -51,7 +54,7 @@ interface Cursor {
   notBefore: number
   /** The last reply showed more to read. */
   behind: boolean
-  /** How long a broker may take over a backlog. It answers as soon as it has records, so a long wait costs nothing. */
+  /** The fetch's wait while there is a backlog. A broker answers as soon as it has records, so a long wait costs nothing. */
   patienceMs: number
   /** The broker that the leader prefers for reading. */
   replica?: { id: number; until: number }
@@ -74,7 +77,7 @@ let fetchers = 0
 /** Reads committed batches from some partitions, one request at a time to each broker, until its signal aborts. */
 export class Fetcher {
   readonly linger = new FetchLinger()
-  /** In the order of their turn. */
+  /** By partition id, in fetch order. A partition that has advanced moves to the back. */
   private readonly cursors = new Map<string, Cursor>()
   private readonly busyBrokers = new Set<string>()
   private readonly busyCursors = new Set<Cursor>()
@@ -229,7 +232,7 @@ export class Fetcher {
         if (!cursor || this.cursors.get(cursor.input.id) !== cursor || this.signal.aborted) continue
         if (this.stopIfReplaced(cursor)) continue
         try {
-          // A follower's log may be shorter than the leader's, so only the leader is believed on that.
+          // A follower's log may be shorter than the leader's, so only the leader's "out of range" is believed.
           if (answer.errorCode === CODE.offsetOutOfRange && !cursor.replica) await this.skipAhead(cursor)
           else if (answer.errorCode === 0 && answer.records.length === 0 && answer.preferredReplica >= 0)
             this.redirect(cursor, answer.preferredReplica)
@@ -250,12 +253,12 @@ export class Fetcher {
       for (const cursor of cursors) retry(cursor, error)
     }
     if (this.signal.aborted) return
-    // If this fails too, the next fetch will say so.
+    // If the refresh fails too, the next fetch reports the outage.
     if (faults > 0) await (doubtsId ? this.cluster.refreshFromAll() : this.cluster.refresh()).catch(() => {})
     else if (caughtUp && received) await this.linger.gather(askedForAll)
   }
 
-  /** A follower that has stopped replicating also says that there is no more, so only the leader is believed on that. */
+  /** A follower that has stopped replicating also reports no more records, so the leader must confirm each partition's end. */
   private async confirmEnds(cursors: Cursor[], look: Look): Promise<void> {
     const now = performance.now()
     const due = cursors.filter(cursor => now - cursor.confirmedAt >= CONFIRM_MS)
@@ -278,7 +281,10 @@ export class Fetcher {
     return true
   }
 
-  /** A fetch by name finds a new topic's offsets out of range, which must not be taken for retention. */
+  /**
+   * Handles an offset that is out of range. The cause may be a topic that was created again, which must
+   * not be taken for retention.
+   */
   private async skipAhead(cursor: Cursor): Promise<void> {
     await this.cluster.refresh()
     if (this.stopIfReplaced(cursor)) return
@@ -294,8 +300,9 @@ export class Fetcher {
   }
 
   /**
-   * `hadRoom` says that no records came before this partition's in the reply. A batch's length and first offset lie
-   * outside its checksum. But a reply's first batch is always whole, and none is past the end.
+   * `hadRoom` says that no other partition's records came before this partition's in the reply. A batch's checksum does not cover
+   * its length or first offset. Damage to those fields still shows, since a reply's first batch is always whole, and no batch
+   * lies past the high watermark.
    */
   private accept(
     cursor: Cursor,
@@ -312,7 +319,7 @@ export class Fetcher {
         `the broker gives nothing at offset ${next}, though it has records up to ${stableOffset}. Its storage may be slow.`,
       )
     }
-    // Crowded out of this reply, it comes earlier in the next.
+    // Other partitions filled this reply. This partition comes earlier in the next fetch.
     if (isStuck && !hadRoom && next < stableOffset) return
     if (isStuck && hadRoom && records.length > 0 && next < highWatermark)
       throw new Outage(`the batch at offset ${next} is damaged`)
@@ -347,7 +354,7 @@ export class Fetcher {
   private delay(cursor: Cursor, outage: Outage): void {
     const delayMs = cursor.backoff.nextMs()
     cursor.notBefore = performance.now() + delayMs
-    // A leader's move is over in a moment, and is not worth a word.
+    // A change of leader is over in a moment, and is not worth reporting.
     if (delayMs < 500 || this.signal.aborted) return
     this.troubled.add(`reading ${cursor.input.id}`)
     this.reporter.trouble(`reading ${cursor.input.id}`, outage.message)

@@ -10,7 +10,7 @@ import { Fetcher, inputOf } from './fetcher.js'
 
 const CHUNKS_AHEAD = 2
 
-/** With no end, the partition is followed for good. With no `topicId`, it is of the topic that the cluster knows now. */
+/** With no `end`, the partition is followed for ever. `topicId` defaults to the id that the cluster has for the topic now. */
 export type Range = TopicPartition & { from: number; end?: number; topicId?: string }
 export type BoundedRange = Range & { end: number }
 
@@ -79,7 +79,7 @@ export async function* scan(
   }
 }
 
-/** All that some topics hold now, from `start` on. */
+/** A range for each partition of the topics, from `start` to the partition's present end. */
 export async function rangesOf(
   cluster: Cluster,
   topics: string[],

@@ -3,7 +3,7 @@ import { idOf, type TopicPartition } from '../client/partitions.js'
 export interface Subscription {
   memberId: string
   topics: string[]
-  /** What it had in `generation`. */
+  /** The partitions that the member owned in `generation`. */
   owned: TopicPartition[]
   generation: number
 }
@@ -23,7 +23,7 @@ export function assign(
   const canTake = (member: Subscription, unit: string): boolean =>
     units.get(unit)?.some(each => member.topics.includes(each.topic)) ?? false
 
-  // A member that was frozen may claim what has since moved on, so later generations choose first.
+  // A member that was frozen may claim partitions that have since moved, so members of later generations choose first.
   const ranked = members.toSorted((a, b) => b.generation - a.generation || a.memberId.localeCompare(b.memberId))
   const held = new Map(ranked.map(member => [member, [] as string[]]))
   const holdings = (member: Subscription): string[] => held.get(member) as string[]

@@ -5,14 +5,14 @@ import { isRepartitionOf } from '../../../config/plan/plan.js'
 import { assigner, type DescribedGroup } from '../client/kafkajs.js'
 import type { TopicPartition } from '../client/partitions.js'
 
-/** It travels as JSON, in a subscription's user data. */
+/** An introduction travels as JSON, in a subscription's user data. */
 export interface Introduction {
-  /** What it had in `generation`. Both are unset for a member that has had nothing yet. */
+  /** The partitions that the member owned in `generation`. Both fields are unset until the member has had an assignment. */
   owned?: TopicPartition[]
   generation?: number
-  /** Whether partition N of every topic must go to one member. It is done if any member needs it. */
+  /** Whether partition N of every topic must go to one member. The leader assigns that way if any member asks for it. */
   together?: boolean
-  /** A digest of its steps that have state. Earlier releases give none. */
+  /** A digest of the member's steps that have state. Earlier releases send no digest. */
   stages?: string
 }
 
@@ -32,8 +32,8 @@ export function memberOf(metadata: Buffer): Member {
 }
 
 /**
- * Whether an assignment is one that a leader could have made for this member now. `counts` are the leader's partition counts,
- * and `countOf` gives the present ones.
+ * Whether a leader could have made this assignment for this member now. `counts` are the partition counts that the leader saw,
+ * and `countOf` gives a topic's present count.
  */
 export function suits(
   { topics, together }: Member,
@@ -48,9 +48,9 @@ export function suits(
 }
 
 /**
- * Whether a member must keep out of a stable group. One replica would send records that another's steps take differently, or
- * never read. So of two whose stages differ, the one that has worked in the group more lately stays. An earlier release would
- * never give way, and its stages show only in the internal topics that it reads.
+ * Whether a member must keep out of a stable group. If two replicas' stages differ, one replica would send records that the
+ * other's steps treat differently, or never read. So the replica that has worked in the group more recently stays. A replica of
+ * an earlier release never gives way and sends no digest, so it is compared by the internal topics that it reads.
  */
 export function mustGiveWay(own: Member, others: DescribedGroup['members'], groupId: string): boolean {
   const internalOf = ({ topics }: Member): string => topics.filter(topic => isRepartitionOf(groupId, topic)).join()

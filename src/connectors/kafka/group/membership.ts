@@ -20,7 +20,7 @@ import type { Reader } from '../client/requests.js'
 import { assign, type Subscription } from './assignor.js'
 import { type Introduction, memberOf, mustGiveWay, suits, userDataOf } from './members.js'
 
-/** Often, because a heartbeat's answer is how a member learns of a rebalance, and all output waits for the last to learn. */
+/** Short, because a member learns of a rebalance from a heartbeat's answer, and all output waits until every member has learned. */
 const HEARTBEAT_MS = 500
 const HEARTBEAT_TIMEOUT_MS = 5000
 const FENCINGS_IN_A_MINUTE = 3
@@ -32,11 +32,11 @@ export interface GroupOptions extends Pick<Introduction, 'together' | 'stages'> 
   groupId: string
   instanceId: string | null
   topics(): string[]
-  /** Members that differ in it cannot be in the group together. */
+  /** The assignment protocol's name. Members whose protocols differ cannot be in the group together. */
   protocol: string
 }
 
-/** One spell of owning some partitions. */
+/** This member's assignment in one generation of the group. */
 export interface Generation extends Reader {
   partitions: TopicPartition[]
   /** Each topic's partition count, as the group's leader saw it. */
@@ -52,7 +52,7 @@ export class Membership {
   private generation: Generation | undefined
   private beating = new AbortController()
   private fencedAt: number[] = []
-  /** The coordinator gives a static member that returns its old assignment, whatever it subscribes to now. */
+  /** When a static member returns, the coordinator gives it its old assignment, whatever the member subscribes to now. */
   private mayGetOldAssignment = false
 
   constructor(
@@ -106,13 +106,13 @@ export class Membership {
     return true
   }
 
-  /** The group keeps the partitions for a lasting id until its session times out. */
+  /** Stops heartbeats without leaving. The group keeps a static member's partitions until its session times out. */
   stop(): void {
     this.beating.abort()
     this.cluster.hangUp('group')
   }
 
-  /** Gives up the partitions, and a lasting id too, so that the others need not wait for the session to time out. */
+  /** Leaves the group, even as a static member, so that the other members need not wait for the session to time out. */
   async leave(): Promise<void> {
     this.stop()
     const { groupId, instanceId: groupInstanceId } = this.options
@@ -143,7 +143,7 @@ export class Membership {
     if (!this.memberId) await this.refuseNewProtocol(address)
     if (!this.memberId) await this.giveWayToOtherStages(address, introduction)
     const rebalanceTimeout = Math.max(sessionTimeoutMs, 2 * transactionTimeoutMs)
-    // The broker starts a rebalance for a known member only if what it says has changed.
+    // The broker starts a rebalance for a known member only if its metadata has changed. The nonce makes sure that it has.
     const userData = Buffer.from(JSON.stringify({ ...introduction, nonce: randomUUID() }))
     const groupProtocols = [
       { name: protocol, metadata: assigner.MemberMetadata.encode({ version: 0, topics: topics(), userData }) },
@@ -175,7 +175,7 @@ export class Membership {
       numbers.map(partition => ({ topic, partition })),
     )
     const { counts } = userDataOf<{ counts: [string, number][] }>(given)
-    // Only a Millrace leader gives counts. Without them the broker has assigned, and takes no care of tables.
+    // Only a Millrace leader sends counts. Without counts the broker made the assignment, and may have split a task's partitions.
     if (!counts && partitions.length > 0) await this.withdraw(this.usesNewProtocol())
     if (!(await this.giveWayToOtherStages(address, introduction)))
       throw errorFor(CODE.rebalancing, 'DescribeGroups', name)
@@ -187,7 +187,10 @@ export class Membership {
     return generation
   }
 
-  /** It is asked once for each member id. The member's next join starts a rebalance, which gives a new assignment. */
+  /**
+   * Whether a static member got back an old assignment that no longer fits. This is checked once for each member id, since the
+   * member's next join starts a rebalance, which gives a new assignment.
+   */
   private async isOutdated(generation: Generation): Promise<boolean> {
     if (!this.mayGetOldAssignment) return false
     const { cluster, options } = this
@@ -203,14 +206,17 @@ export class Membership {
     throw reason
   }
 
-  /** Throws if it must. False if that cannot be told, since the group is rebalancing. */
+  /**
+   * Leaves the group and throws GroupInUse if this member must give way to replicas with other stages. Returns true if the member
+   * may stay, and false if that cannot be told, as while the group is rebalancing.
+   */
   private async giveWayToOtherStages(address: Address, introduction: Introduction): Promise<boolean> {
     const { groupId, instanceId, protocol, topics } = this.options
     if (introduction.stages === undefined) return true
     const [group] = (await this.cluster.send(address, 'group', describeGroups, { groupIds: [groupId] })).groups
     if (group.errorCode !== CODE.unknownGroup) check(group.errorCode, 'DescribeGroups', nameOf(this.coordinator))
     if (group.state !== 'Stable' || group.protocol !== protocol) return false
-    // A static member's id is its instance id and a UUID. The one with ours is about to be replaced.
+    // A static member's id is its instance id and a UUID. A member with our instance id is about to be replaced by us.
     const others = group.members.filter(
       ({ memberId }) => memberId !== this.memberId && memberId.slice(0, -UUID_LENGTH) !== `${instanceId}-`,
     )
@@ -228,11 +234,11 @@ export class Membership {
     return new GroupInUse(`${nameOf(this.coordinator)} ${what}. It waits until they have left`, OTHERS_WAIT_MS)
   }
 
-  /** Such a group would let a classic member in, and take partitions from the application that it belongs to. */
+  /** A group on the new consumer protocol would let a classic member in, and give it partitions of the group's own application. */
   private async refuseNewProtocol(address: Address): Promise<void> {
     const { state } = await this.cluster
       .send(address, 'group', consumerGroupState, this.options.groupId)
-      // A broker that does not speak the request has no such groups.
+      // A broker that does not support the request has no groups on the new protocol.
       .catch(error => (error instanceof Invalid ? { state: undefined } : Promise.reject(error)))
     if (state !== undefined && !['Empty', 'Dead'].includes(state)) throw this.usesNewProtocol()
   }
@@ -263,7 +269,7 @@ export class Membership {
     })
   }
 
-  /** Goes on after a rebalance is announced, since the generation is good for a last commit until the member rejoins. */
+  /** Sends heartbeats, even after a rebalance is announced: the generation is good for a last commit until the member rejoins. */
   private async beat(generation: Generation, signal: AbortSignal): Promise<void> {
     const { generationId: groupGenerationId, groupId, memberId, groupInstanceId } = generation
     const call = async (address: Address): Promise<void> => {

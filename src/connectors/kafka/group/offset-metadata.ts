@@ -13,18 +13,21 @@ import { idOf } from '../client/partitions.js'
 import type { GroupOffset } from '../client/requests.js'
 
 const METADATA_VERSION = 1
-/** Marks an offset during a reset, so that releases which know nothing of that refuse it too. */
+/** The version of an offset during a reset, so that releases which do not know `resetting` refuse the offset too. */
 const RESETTING_VERSION = 2
 /** The default of the brokers' `offset.metadata.max.bytes`. */
 const MAX_BYTES = 4096
 const MAX_FAILURE_COUNTS = 8
-/** Sources' ids are stored only until there are this many ids, since a pattern may match any number of topics. Earlier releases cut all ids off here. */
+/**
+ * An offset's `topicIds` takes source topics only up to this many ids in all, since a pattern may match any number of topics.
+ * Earlier releases cut the whole list off at this length.
+ */
 export const USUAL_TOPIC_IDS = 60
 
 /** A committed offset, with its metadata. */
 export interface StoredOffset {
   offset: number
-  /** Who set the offset. An `unchecked` offset is Millrace's own, from a release that did not say which offset it wrote. */
+  /** Who set the offset. `unchecked` is Millrace's metadata from a release that did not record which offset it belongs to. */
   setBy?: 'millrace' | 'unchecked' | 'another tool'
   /** The topic's partition count when the group began. Later partitions are read from their start. */
   partitions?: number
@@ -33,13 +36,13 @@ export interface StoredOffset {
   failures: ConsecutiveFailures
   starts?: number
   topicId?: string
-  /** The ids of the sources and changelogs that this offset's state involves, by a digest of each topic's name. */
+  /** The ids of the topics that this offset's state depends on (see `StageTopics`), by a digest of each topic's name. */
   topicIds?: Record<string, string>
-  /** The offsets that this partition of each of those changelogs had, by the same digest. */
+  /** The offset range that this partition had in each of the stage's changelogs, by a digest of the changelog's name. */
   changelogRanges?: Record<string, OffsetRange>
   /** A reset has begun to clear the state, and has not finished. */
   resetting?: boolean
-  /** Only a plan with ticks stores these two. */
+  /** Only a plan with ticks stores `time` and `digests`. */
   time?: TaskTime
   digests?: StateDigests
   /** The pipeline has so many steps and tables that some entries of the lists above were left out. */
@@ -66,7 +69,10 @@ const metadataCodec = objectCodec<Metadata>({
   packed: 'packed',
 })
 
-/** The lists that grow with the pipeline. They serve checks and limits, so results are right without them. A task counts its entries anew. */
+/**
+ * The lists that grow with the pipeline. They serve only checks and limits, so results are right without
+ * them. A task can count its entries again.
+ */
 type Lists = Pick<Metadata, 'topicIds' | 'changelogRanges' | 'digests' | 'failures'> &
   Partial<Pick<TaskTime, 'entries' | 'parked'>>
 
@@ -105,7 +111,7 @@ export function writeMetadata(stored: StoredOffset): string {
   return fits(text) ? text : pack(metadata)
 }
 
-/** If even the packed text is too long, each list is cut, by more and more. Steps come before tables. */
+/** Packs the lists. While the text is still too long, the lists' greatest length is halved. Steps' digests outlast tables'. */
 function pack({ topicIds = {}, changelogRanges = {}, digests = {}, failures = [], time, ...rest }: Metadata): string {
   const isTable = (name: string): number => Number(name.startsWith(tableStep('')))
   const nonZero = (counts: Record<string, number> = {}): [string, number][] =>

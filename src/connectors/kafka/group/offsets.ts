@@ -11,7 +11,7 @@ import { readMetadata, type StoredOffset } from './offset-metadata.js'
 
 const REPORT_MS = 1000
 
-/** How many partitions a topic had when the group began to read it. Infinite if none of its offsets says. */
+/** How many partitions a topic had when the group began to read it. Infinite if no stored offset of the topic has that count. */
 export const firstCountOf = (cluster: Cluster, topic: string, stored: Map<string, StoredOffset>): number =>
   Math.min(...cluster.partitionsOf(topic).map(each => stored.get(idOf(each))?.partitions ?? Number.POSITIVE_INFINITY))
 
@@ -63,7 +63,7 @@ export async function peekOffsets(
   return { stored, pending: answers.filter(answer => answer.errorCode !== 0) }
 }
 
-/** Waits until no transaction has a say in these offsets. A partition that the group has no offset for is left out. */
+/** The group's offsets, once no open transaction holds them. A partition that the group has no offset for is left out. */
 export async function stableOffsets(
   cluster: Cluster,
   groupId: string,
@@ -74,7 +74,7 @@ export async function stableOffsets(
   let reportAt = performance.now() + REPORT_MS
   const all = new Map<string, StoredOffset>()
   let left = partitions
-  // Other replicas' partitions are never all at rest at once, so each is asked for only until it has been.
+  // Running replicas never have all their offsets stable at once, so a partition is asked for only until it has been stable once.
   for (const backoff = new Backoff(5, 200); ; await sleep(backoff.nextMs(), signal)) {
     const { stored, pending } = await peekOffsets(cluster, groupId, left, signal)
     for (const [id, offset] of stored) all.set(id, offset)

@@ -24,7 +24,7 @@ import { type GroupOffset, produce, type Reader, txnOffsetCommit } from '../clie
 const REQUEST_BYTES = 8 * 1024 * 1024
 
 /**
- * The answers that are about what a batch holds: corrupt, too large (twice), a bad timestamp, against a policy, and
+ * The error codes that are about a batch's contents: corrupt, too large (two codes), a bad timestamp, against a policy, and
  * invalid, which is also what a broker's schema validation says.
  */
 const CONTENT_FAULTS: Record<number, FailureCode> = {
@@ -37,16 +37,16 @@ const CONTENT_FAULTS: Record<number, FailureCode> = {
 }
 
 export interface Commit {
-  /** The offset after each partition's last record in it, by the partition's id. */
+  /** The offset after the last record that the commit wrote to each partition, by the partition's id. */
   ends: Map<string, number>
-  /** By the wall clock. The answer may have come much later, as to a process that was frozen. */
+  /** When the commit was sent, by the wall clock. The answer may have come much later, as when the process was frozen. */
   sentAt: number
 }
 
 /** One partition's batches, of which one at a time is in flight. */
 interface Queue extends TopicPartition {
   batches: TopicBatch[]
-  /** Stamped, and sent again byte for byte until it is acknowledged. */
+  /** The batch in flight, stamped with its producer and sequence. It is sent again byte for byte until it is acknowledged. */
   bytes?: Buffer
   /** The batches that `bytes` was made of. */
   members?: TopicBatch[]
@@ -98,7 +98,7 @@ export class Transactions implements Sink {
   }
 
   async write(pieces: Piece[]): Promise<void> {
-    // From a directory, what goes between stages is in batches too, but for no topic.
+    // With a directory source, the records between stages are batches too, but have no real topic. They are left out here.
     const all = pieces.flatMap(piece => piece.batches).filter(batch => this.destinations.has(batch.topic))
     // Small batches are joined and compressed in this thread.
     for (const codec of new Set(all.map(batch => batch.deferred?.codec))) if (codec) prepareCompression(codec)
@@ -127,7 +127,7 @@ export class Transactions implements Sink {
     if (faults.size > 0) throw new Refused(faults)
   }
 
-  /** As a transaction's first request, this waits until the markers of the one before have been written. */
+  /** If this is a transaction's first request, it waits until the previous transaction's markers have been written. */
   async addGroup(groupId: string): Promise<void> {
     const name = nameOf({ kind: 'group', key: groupId })
     if (this.added.has(name)) return
@@ -164,7 +164,10 @@ export class Transactions implements Sink {
     this.writtenEnds.clear()
   }
 
-  /** A commit is acknowledged before its markers are written, but a new epoch is given only after. It aborts anything open. */
+  /**
+   * Waits until readers can see the last commit, and aborts any open transaction. A commit is acknowledged before its markers are
+   * written, but a new epoch is given only after they are.
+   */
   async flush(signal: AbortSignal): Promise<void> {
     if (this.state !== 'clean') await this.takeEpoch(signal)
   }
@@ -204,7 +207,7 @@ export class Transactions implements Sink {
     const { cluster } = this
     await cluster.refresh([...this.topics, ...this.routed])
     const settings = await settingsOf(cluster, this.topics)
-    // A topic that a pattern matches may be one that no result ever names, so it must not stop the others.
+    // A topic that a sink's pattern matches may never get a result, so a missing or denied topic is left out and is not an error.
     for (const [topic, own] of await settingsOf(cluster, this.routed, true))
       if (typeof countPartitions(cluster, topic) === 'number') settings.set(topic, own)
     return new Map(
@@ -228,7 +231,7 @@ export class Transactions implements Sink {
     return this.cluster.atCoordinator(this.coordinator, send, signal)
   }
 
-  /** Sends one leader's queues, until they are empty or it refuses one in a way that allows another try. */
+  /** Sends one leader's queues, until they are empty or the leader refuses a batch with an error that can be retried. */
   private async drain(
     leader: Address | undefined,
     all: Queue[],
@@ -262,7 +265,7 @@ export class Transactions implements Sink {
       for (const answer of partitions) {
         const queue: Queue | undefined = sending.get(idOf(answer))
         if (answer.errorCode in CONTENT_FAULTS && queue?.bytes) {
-          // The transaction is lost, but the rest is still sent, so that one round finds every fault in it.
+          // The transaction is lost, but the other batches are still sent, so that one round finds every refused batch.
           const reason = errorFor(answer.errorCode, 'Produce', `the topic "${answer.topic}"`).message
           for (const batch of queue.members ?? []) faults.set(batch, { code: CONTENT_FAULTS[answer.errorCode], reason })
           this.sequences.set(idOf(queue), queue.bytes.readInt32BE(AT.baseSequence))

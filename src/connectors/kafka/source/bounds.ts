@@ -41,14 +41,14 @@ export async function awaitOthers(
 
 /** Where a run starts and ends on each partition. */
 export class Bounds {
-  /** By partition id. Undefined until they are taken, and for good in a run with no end. */
+  /** The run's end offsets, by partition id. Undefined until `settle` takes them, and always in a run with no end. */
   ends: Map<string, number> | undefined
   /**
-   * The ends as they were a moment earlier, which is all that is asked of other replicas. Each takes its own, so two that
-   * waited for each other to reach their own could wait for ever.
+   * The end offsets as they were a moment before `ends`. Other replicas need only reach these offsets. Each replica takes its own
+   * `ends`, so two replicas that each waited for the other to reach their own `ends` could wait for ever.
    */
   private floors = new Map<string, number>()
-  /** For `start: latest`, as of the first session. A later one must not skip what has come since. */
+  /** The starting offsets for `start: latest`, as of the first session. A later session must not skip the records written since. */
   private firstStarts: Map<string, number> | undefined
   private readonly firstCounts = new Map<string, number>()
   private readonly topicIds = new Map<string, string>()
@@ -133,7 +133,7 @@ export class Bounds {
     const countOf = (topic: string): number =>
       Math.min(this.firstCounts.get(topic) ?? 0, firstCountOf(this.cluster, topic, stored))
     const counts = new Map(this.extent.topics.map(topic => [topic, countOf(topic)]))
-    // All that is in a new partition came after the group began, so `latest` would skip records.
+    // Every record in a new partition came after the group began, so `latest` would skip records.
     const isNew = ({ topic, partition }: TopicPartition): boolean =>
       startOf(topic) === 'latest' && partition >= (counts.get(topic) ?? 0)
     const unknown = fresh.filter(each => !isNew(each) && !this.firstStarts?.has(idOf(each)))

@@ -32,7 +32,10 @@ export const unmatchedPatterns = (plan: Plan): Problem[] =>
 export const routedTopics = async (cluster: Cluster, plan: Plan): Promise<string[]> =>
   plan.sinks.some(sink => sink.topicOf) ? (await cluster.listTopics()).filter(topic => routingSinkOf(plan, topic)) : []
 
-/** Ends a session when a topic comes or goes, so that the next session takes the change in. A bounded run keeps the inputs that it began with. */
+/**
+ * Ends a session when a matching topic comes or goes, so that the next session takes the change in. A bounded run keeps the
+ * inputs that it began with.
+ */
 export function followingPatterns(
   source: Source,
   cluster: Cluster,

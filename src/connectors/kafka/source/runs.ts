@@ -21,7 +21,7 @@ import { awaitOthers, type Bounds } from './bounds.js'
 /** A task of this replica's, with the partitions that the task reads. */
 export type AssignedTask = TaskId & { inputs: TopicInput[]; time?: TaskTime }
 
-/** The part of a task's time that is stored with one of its offsets. The watermarks of the other partitions are with their own offsets. */
+/** The part of a task's time that is stored with one partition's offset. Each partition's watermark goes with its own offset. */
 export function timeForInput(time: TaskTime, id: string): TaskTime {
   const { byName } = time.inputs
   return { ...time, inputs: { ...time.inputs, byName: id in byName ? { [id]: byName[id] } : {} } }
@@ -69,7 +69,7 @@ export class Runs {
     return this.resumptionOf(await this.offsets(signal))
   }
 
-  /** Gives each task its time, with the ends of a bounded run. False if that run is over. */
+  /** Sets each task's `time`, with the end offsets of a bounded run. Returns false if that run is already over. */
   async resume(tasks: AssignedTask[], { counts }: Generation, bounds: Bounds, signal: AbortSignal): Promise<boolean> {
     const { plan } = this
     const stored = await this.offsets(signal)

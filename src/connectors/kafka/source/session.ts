@@ -19,7 +19,7 @@ import type { Bounds, Extent } from './bounds.js'
 import type { AssignedTask } from './runs.js'
 import { type Runs, timeForInput } from './runs.js'
 
-/** How often lag is measured apart from fetches, which stop in a stall; and, every few times, the topics looked at again. */
+/** How often lag is measured apart from fetches, which stop in a stall. Every few times, the topics are also checked and purged. */
 const WATCH_MS = 2500
 const WATCHES_PER_REFRESH = 4
 /** Another producer's transaction that has hidden records for this long is worth a warning. */
@@ -39,15 +39,15 @@ export interface TopicSourceParts {
   stages(): Map<number, StageTopics>
   /** Set if the plan has ticks. */
   runs?: Runs
-  /** What is stored with a stage's offsets, by its index. */
+  /** The state digests that are stored with each stage's offsets, by the stage's index. */
   digestsByStage?: StateDigests[]
-  /** Checks the stored state, sees to the internal topics, and says whether it has changed any. */
+  /** Checks the stored state, and creates or grows the internal topics. Returns true if it has changed a topic. */
   upkeep?(signal: AbortSignal): Promise<boolean>
-  /** Takes in the topics that the sources' patterns match now, and says whether they are others. */
+  /** Matches the sources' patterns again. Returns true if the matching topics have changed. */
   rematch?(): Promise<boolean>
-  /** After a replay: it ends once the internal topics have been read to their ends. */
+  /** Set after a replay: the source finishes once the internal topics have been read to their ends. */
   drains?: boolean
-  /** It does not leave the group when it stops. */
+  /** If set, the replica does not leave the group when it stops. */
   keepsPlace?: boolean
 }
 
@@ -55,14 +55,14 @@ interface InputState {
   input: TopicInput
   stage: number
   committed: number
-  /** Of its part in a bounded run. */
+  /** The offset at which a bounded run stops reading this partition. */
   end: number | undefined
-  /** Its task has committed the end of the run. */
+  /** The partition's task has committed the end of the run. */
   hasEnded?: boolean
   stable: number
   partitions: number | undefined
   isStored: boolean
-  /** It is not being read, on purpose. */
+  /** The partition is not being read, on purpose: it is paused, or its task is still being restored. */
   isHeld: boolean
   /** Since when an open transaction has kept the stable offset where it is. */
   blockedSince?: number
@@ -72,12 +72,12 @@ interface InputState {
 export class TopicSession implements Session {
   private readonly fetcher: Fetcher
   private readonly states = new Map<string, InputState>()
-  /** As they were when the session began. Its offsets mean nothing in a topic with another id. */
+  /** Each topic's id when the session began. The session's offsets mean nothing in a topic with another id. */
   private readonly topicIds: Map<string, string | undefined>
   private readonly repartitions: Set<string>
   private readonly purger: Purger
   private readonly topicIdsByDigest: Map<number, (partition: number) => StoredOffset['topicIds']>
-  /** What each task had stored, by its stage and partition. */
+  /** The offsets that each task began the session with, by its stage and partition. */
   private readonly firsts = new Map<string, StoredOffset[]>()
   private readonly stages: Map<number, StageTopics>
   private finishing = false
@@ -121,7 +121,10 @@ export class TopicSession implements Session {
     return [...this.topicIds].some(([topic, id]) => (this.parts.cluster.topicIdOf(topic) ?? id) !== id)
   }
 
-  /** Whether the assignment was made for fewer partitions than there are, as is the old one that a static member gets back. */
+  /**
+   * Whether the topics have more partitions than the assignment was made for, as when a static member
+   * gets its old assignment back.
+   */
   get hasMorePartitions(): boolean {
     const {
       stages,
@@ -142,7 +145,7 @@ export class TopicSession implements Session {
     for (const task of tasks) {
       const positions = task.inputs.map(input => {
         const { offset, failures, starts = 0, time } = firstOf(input)
-        return { input, next: offset, failures: failures, starts, time }
+        return { input, next: offset, failures, starts, time }
       })
       this.firsts.set(`${task.stage} ${task.partition}`, task.inputs.map(firstOf))
       this.feed.open({ ...task, positions })
@@ -161,9 +164,9 @@ export class TopicSession implements Session {
           isHeld: true,
         })
         if (end !== undefined) this.feed.endsAt(input, end)
-        // A starting point is committed at once, or a rebalance could take another and skip what came between.
-        // So is an offset that we did not set, or it would look like a move once the tables have entries.
-        // And so is the end of a run, which every replica must then keep to.
+        // A starting offset is committed at once, or after a rebalance a later start could be chosen, which would skip records.
+        // An offset that another tool set is committed too, or it would look like a move once the tables have entries.
+        // A task's time is committed too, since it holds the end of the run, which every replica must then keep to.
         if (!isStored || task.time) this.feed.commitPosition(input)
       }
     }
@@ -244,7 +247,7 @@ export class TopicSession implements Session {
     const own = this.stages.get(stage)?.changelogs ?? []
     return {
       offset: next,
-      failures: failures,
+      failures,
       starts,
       partitions,
       count: own.length > 0 ? this.generation.counts.get(input.topic as string) : undefined,
@@ -268,7 +271,8 @@ export class TopicSession implements Session {
     const { stages } = this
     const expected = (topic: string): OffsetRange | undefined => this.expectedRange(task, topic)
     await changelogs.restore(task, { destinations: transactions.destinations, expected, signal: this.signal })
-    // A changelog that is new to the task need not begin at offset 0. Unless that is stored, it would later look like a loss.
+    // A changelog that is new to the task may begin after offset 0. Its range is committed, or it
+    // would later look like lost records.
     const { partition } = task
     if (
       stages

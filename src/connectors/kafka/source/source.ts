@@ -42,7 +42,7 @@ export class TopicSource implements Source {
     changelogs.keepOnly(tasks)
     const session = new TopicSession(this.parts, this.bounds, generation, feed, signal)
     this.session = session
-    // Waiting for a dead replica's transaction must not keep this one from a rebalance, so it happens in the session.
+    // Waiting for a dead replica's transaction must not keep this replica from a rebalance, so `open` does not wait for `start`.
     const start = async (): Promise<void> => {
       await cluster.refresh()
       if (session.hasMorePartitions) return generation.over.abort()

@@ -13,7 +13,7 @@ import type { Commit } from '../sink/transactions.js'
 import { findLoss } from './topic-id-check.js'
 
 const REPORT_MS = 2000
-/** Each restore has a connection and some megabytes in hand. */
+/** Each restore holds a connection and some megabytes of memory. */
 const RESTORES_AT_ONCE = 8
 
 /** One task's part of a table. */
@@ -25,7 +25,7 @@ function release({ bytes }: Chunk): number {
   return bytes.length
 }
 
-/** What one task's restore goes by. `expected` gives the range that a changelog had at the task's last commit, if that is known. */
+/** The inputs of one task's restore. `expected` gives the range that a changelog had at the task's last commit, if that is known. */
 export interface Restoring {
   destinations: Destinations
   expected(topic: string): OffsetRange | undefined
@@ -35,12 +35,12 @@ export interface Restoring {
 /**
  * Keeps the local state of the tasks equal to what their changelogs have committed.
  *
- * Compaction forgets a deletion after the changelog's `delete.retention.ms`. So a copy can be brought up to date only within
- * that time of when it was last known to be whole, which is its checkpoint's `at`. An older one is rebuilt.
+ * Compaction forgets a deletion after the changelog's `delete.retention.ms`. So a local copy can catch up only within that time
+ * of when it was last known to be complete, which is its checkpoint's `at`. An older copy is rebuilt.
  */
 export class Changelogs {
   private held: TaskId[]
-  /** How far each changelog partition is in the store, and the first offset that it had when it was restored. */
+  /** By changelog partition: `checkpoints` says how far the store has it, and `firsts` has its first offset when it was restored. */
   private readonly checkpoints = new Map<string, ChangelogCheckpoint>()
   private readonly firsts = new Map<string, number>()
   /** The checkpoints that an earlier process has left. */
@@ -71,7 +71,7 @@ export class Changelogs {
     this.held = tasks.filter(task => this.stages[task.stage].length > 0)
   }
 
-  /** Where our own commit has left the changelogs. */
+  /** A checkpoint for each changelog partition that our own commit has written to. */
   checkpointsOf({ ends, sentAt }: Commit): ChangelogCheckpoint[] {
     return this.held
       .flatMap(task => this.changelogsOf(task))
@@ -81,7 +81,7 @@ export class Changelogs {
       })
   }
 
-  /** Our own committed writes are in the store already, and need not be read back. */
+  /** Notes how far the store has got. Our own committed writes are in the store already, and need not be read back. */
   stored(checkpoints: ChangelogCheckpoint[]): void {
     for (const checkpoint of checkpoints)
       this.checkpoints.set(idOf({ topic: checkpoint.topic, partition: checkpoint.task.partition }), checkpoint)
@@ -107,8 +107,8 @@ export class Changelogs {
   }
 
   /**
-   * Reads a changelog to its high watermark, not just as far as is stable: an earlier owner's commit may have reached the
-   * offsets and not yet the changelog. Gives the reason if the local copy cannot be trusted.
+   * Reads a changelog to its high watermark, not just to its last stable offset: an earlier owner's commit may have reached the
+   * offsets and not yet the changelog. Returns the reason if the local copy cannot be trusted.
    */
   private async catchUp(changelog: Changelog, restoring: Restoring): Promise<string | undefined> {
     const { destinations, expected, signal } = restoring
@@ -139,7 +139,7 @@ export class Changelogs {
     return undefined
   }
 
-  /** Gives the sizes of the chunks that it has read. */
+  /** Loads a changelog into the store, from the checkpoint to `end`. Returns the sizes of the chunks that it has read. */
   private async load(
     changelog: Changelog,
     checkpoint: ChangelogCheckpoint,
@@ -163,7 +163,7 @@ export class Changelogs {
         reporter,
         signal,
       )) {
-        // The copy is no more whole than it was until all of it has been read, so the checkpoint keeps its time.
+        // The copy is not complete until the whole changelog has been read, so the checkpoint keeps its old `at`.
         const next = { ...checkpoint, offset: chunk.to }
         await this.state.loadChangelog(name, chunk, next)
         signal.throwIfAborted()
@@ -182,7 +182,10 @@ export class Changelogs {
     return sizes
   }
 
-  /** After a slow read from the start, which may have had a value and then missed its deletion: whether compaction has run since. */
+  /**
+   * Whether compaction has removed records since the range was read in chunks of these `sizes`. If so, a slow restore may have
+   * read a value and then missed its deletion.
+   */
   private async hasShrunk(range: BoundedRange, sizes: number[], signal: AbortSignal): Promise<boolean> {
     if (sizes.length === 1) return false
     let bytes = sizes.reduce((sum, size) => sum + size, 0)
@@ -190,7 +193,10 @@ export class Changelogs {
     return bytes > 0
   }
 
-  /** Brokers before Kafka 2.8 give no ids, and then only what this process has read itself is trusted. */
+  /**
+   * Whether a checkpoint may come from another topic of the same name. Brokers before Kafka 2.8 give no topic ids, and then only
+   * the checkpoints that this process has made are trusted.
+   */
   private isForeign(checkpoint: ChangelogCheckpoint, end: number): boolean {
     const { topic, topicId, offset } = checkpoint
     return topicId !== this.cluster.topicIdOf(topic) || offset > end || (!topicId && this.inherited.has(checkpoint))
@@ -210,7 +216,10 @@ export class Changelogs {
       for (const known of [this.checkpoints, this.firsts]) known.delete(idOf(changelog))
   }
 
-  /** Waits out a changelog partition that is away, or that the workers do not know of, while other tasks go on. */
+  /**
+   * A changelog partition's offset range. Retries while the partition is unavailable or unknown to the
+   * workers; other tasks go on.
+   */
   private async measure(changelog: TopicPartition, { destinations, signal }: Restoring): Promise<OffsetRange> {
     const id = idOf(changelog)
     const ask = async (): Promise<OffsetRange> => {

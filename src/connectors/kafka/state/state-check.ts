@@ -16,10 +16,10 @@ import { taskTimesIn } from '../source/runs.js'
 import { StoredDigests } from './stored-digests.js'
 import { ACCEPT, holdsEntries, namesTopic, START_AGAIN } from './topic-id-check.js'
 
-/** Of each partition, to tell whether a topic's records have keys. */
+/** How many of each partition's last offsets are read, to tell whether a topic's records have keys. */
 const SAMPLED_OFFSETS = 20
 
-/** The partition count that an offset's state was kept under. An earlier release stored none for a topic that it came to late. */
+/** The partition count that an offset's state was kept under. Earlier releases stored no count for a topic that was added later. */
 const knownCount = ({ partition, partitions, count }: TopicPartition & StoredOffset): number =>
   count ?? (partitions === 0 ? Number.POSITIVE_INFINITY : Math.max(partition + 1, partitions ?? 0))
 
@@ -34,7 +34,7 @@ export class StateCheck {
     private readonly signal: AbortSignal,
   ) {}
 
-  /** What another replica, or a change to a topic, can bring about at any time. It is asked before each session. */
+  /** Finds a fault that another replica, or a change to a topic, can cause at any time. Called before each session. */
   async findChange(): Promise<string | undefined> {
     const { cluster, plan, groupId, reporter, signal } = this
     this.offsets = await allOffsets(cluster, groupId, signal)
@@ -47,7 +47,7 @@ export class StateCheck {
     return fault
   }
 
-  /** Those, and what an earlier deploy has left. It is asked at the start. */
+  /** Finds the faults of `findChange`, and also stale records and tables that an earlier deploy has left. Called at the start. */
   async findFault(): Promise<string | undefined> {
     let fault = await this.findChange()
     if (this.offsets.some(offset => offset.isPartial))
@@ -66,7 +66,7 @@ export class StateCheck {
     return `the internal topic "${topic}" has grown from ${before} partitions to ${count}, so the keys of "${stage.name}" would no longer meet their state. Kafka cannot take partitions away. Give the stage’s changelogs ${count} partitions too, and run ${START_AGAIN} to rebuild the state from the input.`
   }
 
-  /** A first stage's state stays in the partition that it was written in, while a topic that grows sends its keys elsewhere. */
+  /** A source stage's state stays in the partition that it was written in, but a topic that grows sends keys to other partitions. */
   private async findMovedKeys(stage: Stage): Promise<string | undefined> {
     if (stage.tables.length === 0) return undefined
     for (const topic of inputTopicsOf(this.plan, stage)) {
@@ -82,7 +82,7 @@ export class StateCheck {
     return undefined
   }
 
-  /** The group's offsets have been deleted or have expired, but not its internal topics. */
+  /** Finds records left in an internal topic after the group's offsets were deleted or have expired. */
   private async findOldRecords(stage: Stage): Promise<string | undefined> {
     const repartition = repartitionTopicOf(stage)
     const { cluster, plan, groupId, reporter, signal } = this
@@ -114,7 +114,10 @@ export class StateCheck {
     return undefined
   }
 
-  /** A step's changelog may hold bookkeeping when it has no entries, so its stored counts are asked instead. */
+  /**
+   * A step's changelog may hold bookkeeping when the step has no entries, so steps are judged by the
+   * counts stored with the offsets.
+   */
   private async hasState(stage: Stage): Promise<boolean> {
     const offsets = this.offsetsOn(inputTopicsOf(this.plan, stage))
     const times = taskTimesIn(offsets, new Map(offsets.map(offset => [idOf(offset), offset])))

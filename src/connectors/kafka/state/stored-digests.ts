@@ -21,11 +21,11 @@ import { taskTimesIn } from '../source/runs.js'
 /** The steps and tables that a group's state was stored for, which may no longer be the pipeline's. */
 export class StoredDigests {
   private readonly digestsByStage: StateDigests[]
-  /** The internal topics that the group has read, and the sources whose offsets have a say. */
+  /** `repartitions` are the internal topics that the group has read. `sources` are the source topics whose stored digests count. */
   private readonly repartitions: string[]
   private readonly sources: string[][]
 
-  /** `offsets` are all of the group's. Those of a former source count only until the present ones have any. */
+  /** `offsets` are all of the group's offsets. A former source's offsets count only until the present main source has an offset. */
   constructor(
     private readonly cluster: Cluster,
     private readonly plan: Plan,
@@ -42,7 +42,7 @@ export class StoredDigests {
     this.digestsByStage = [...new Map(heard.map(({ digests = {} }) => [JSON.stringify(digests), digests])).values()]
   }
 
-  /** Those of their internal topics that exist. */
+  /** The changelogs or repartition topics of the stored steps and tables, as far as those topics exist. */
   async topics(role: 'changelog' | 'repartition'): Promise<string[]> {
     const { groupId, cluster } = this
     const names = [
@@ -63,7 +63,7 @@ export class StoredDigests {
     let asked: ReturnType<StoredDigests['settled']> | undefined
     const probe: Parameters<typeof findChange>[2] = async (step, digest) => {
       const { stages, stored } = await (asked ??= this.settled(reporter, signal))
-      // Another replica may have begun with the present steps already, and what it has stored since is in order.
+      // Another replica may have begun with the present steps already, and the state that it has stored since is valid.
       const own = new Map([...stored].filter(([, { digests }]) => (digests?.[step] ?? digest) === digest))
       const hasBegun = stages
         .flat()
@@ -83,7 +83,7 @@ export class StoredDigests {
     return undefined
   }
 
-  /** The partitions of each stage, and their offsets once no transaction has a say in them. */
+  /** The partitions of each stage, and their offsets once no open transaction holds them. */
   private async settled(
     reporter: Reporter,
     signal: AbortSignal,

@@ -1,4 +1,4 @@
-/** State is right only together with the offsets that produced it. This finds where something has come between them. */
+/** State is right only together with the offsets that produced it. This file finds where state and offsets no longer match. */
 
 import { crc32 } from '@node-rs/crc32'
 import { groupBy } from '../../../common/collections.js'
@@ -14,7 +14,7 @@ import { idOf, type TopicPartition } from '../client/partitions.js'
 import { scan } from '../fetching/scan.js'
 import { type StoredOffset, USUAL_TOPIC_IDS } from '../group/offset-metadata.js'
 
-/** The topics that one stage's offsets are bound up with. */
+/** The topics that one stage's offsets depend on. */
 export interface StageTopics {
   groupId: string
   /** The topics that the stage reads. */
@@ -22,9 +22,12 @@ export interface StageTopics {
   /** Set if the stage's one source is an internal topic. */
   repartition?: string
   changelogs: string[]
-  /** For a stage that reads a source: the internal topics of the later stages, which hold what these offsets have led to. */
+  /**
+   * For a stage that reads a source: the internal topics of the later stages, which hold the records and
+   * state made from its input.
+   */
   downstream: string[]
-  /** The stage adds all its records up before it sends them on. */
+  /** The stage combines all its records into partial aggregates before it sends them on. */
   combines?: boolean
 }
 
@@ -45,7 +48,7 @@ export const ACCEPT = 'millrace reset FILE --to current'
 
 const digestOf = (topic: string): string => crc32(topic).toString(36)
 
-/** What is stored with each offset. A broker before Kafka 2.8 gives no ids, which leaves only the names. */
+/** The topic ids to store with each partition's offset. A broker before Kafka 2.8 gives no ids, so only the names' digests count. */
 export function topicIdsOf(
   cluster: Cluster,
   { sources, changelogs, downstream }: StageTopics,
@@ -67,7 +70,7 @@ export function topicIdsOf(
 
 export const namesTopic = ({ topicIds = {} }: StoredOffset, topic: string): boolean => digestOf(topic) in topicIds
 
-/** What is stored with each of a task's offsets, given the range of each of its changelogs, where that is known. */
+/** The changelog ranges to store with each of a task's offsets. A changelog whose range is not known is left out. */
 export const changelogRangesOf = (
   changelogs: string[],
   rangeOf: (topic: string) => OffsetRange | undefined,
@@ -79,7 +82,10 @@ export const changelogRangesOf = (
     }),
   )
 
-/** The reverse, from all of a task's offsets. A changelog that they are tied to began at 0, unless they say otherwise. */
+/**
+ * The range that a task's offsets have stored for a changelog. An offset that has the changelog in its `topicIds`, but no range
+ * for it, counts as [0, 0]. Undefined if no offset names the changelog.
+ */
 export function expectedRange(offsets: StoredOffset[], topic: string): OffsetRange | undefined {
   const ranges = offsets.flatMap(offset =>
     namesTopic(offset, topic) ? [offset.changelogRanges?.[digestOf(topic)] ?? [0, 0]] : [],
@@ -88,7 +94,10 @@ export function expectedRange(offsets: StoredOffset[], topic: string): OffsetRan
   return [Math.max(...ranges.map(([first]) => first)), Math.max(...ranges.map(([, end]) => end))]
 }
 
-/** Compaction moves neither end of a changelog inwards. Retention, a purge or a broker that has lost its disk does. */
+/**
+ * Says how a changelog has lost records, if it has. Compaction moves neither end of a changelog inwards. Retention, a purge or a
+ * broker that has lost its disk does.
+ */
 export function findLoss(
   changelog: TopicPartition,
   expected: OffsetRange | undefined,
@@ -160,7 +169,10 @@ export class TopicIdCheck {
     return undefined
   }
 
-  /** Of partition N of every source. A topic that is new to the pipeline has no offsets, and that is in order. */
+  /**
+   * Why a task's offsets may not match its state. `own` is partition N of each source topic. A topic that is new to the pipeline
+   * has no offsets, which is no fault.
+   */
   private doubtAbout(own: TopicPartition[], stored: Map<string, StoredOffset>): string | undefined {
     const group = `the group "${this.stageTopics.groupId}"`
     const offsets = own.flatMap(each => stored.get(idOf(each)) ?? [])

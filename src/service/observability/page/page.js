@@ -23,7 +23,7 @@ const chain = (...parts) => make('div', { class: 'chain' }, ...parts)
 const sourceNode = ({ name, place, count: read }) =>
   node(name === 'source' ? name : `source ${name}`, place, count(read, 'in', 'in'))
 
-/** A step's input is what the step has passed on, and the fates below that. Its results need not be as many as either. */
+/** A step's input is the records that it has passed on, plus the fates. Its number of results may differ from both counts. */
 function accountLines(account, allFates) {
   const fates = allFates.filter(fate => account[fate] > 0)
   const passed = fates.reduce((rest, fate) => rest - account[fate], account.in)
