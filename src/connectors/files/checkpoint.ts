@@ -3,53 +3,144 @@ import { existsSync } from 'node:fs'
 import { readdir, readFile, rename } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { z } from 'zod'
+import { type Codec, listCodec, objectCodec } from '../../common/codec.js'
 import { codeOf, Invalid, pathFault } from '../../common/errors.js'
 import { shortPath } from '../../common/host/paths.js'
+import type { FileRows } from '../../formats/reading/file-reader.js'
+import type { PartitionFolder } from '../../model/piece.js'
+import type { ConsecutiveFailures } from '../../model/ports.js'
 import { hiddenPath, syncDirectory, tryLock, withFile, writing } from './disk.js'
-import { storedStagesCodec } from './stored-stages.js'
+import { type StoredStages, storedStagesCodec } from './stored-stages.js'
+
+type FileMark = FileRows['mark']
+
+/** How far one input file has been read. */
+export interface FileEntry extends FileMark {
+  /** Set once the whole file has been read. While the file has this stamp, it need not be opened again. */
+  stamp?: string
+  missingSince?: number
+}
+
+/** An output file that may still be hidden. */
+interface OutputEntry {
+  /** Relative to the checkpoint's directory. */
+  path: string
+  /** How much of the file has committed. */
+  bytes: number
+  /** The folder that the file moves to when it is published. */
+  folder?: PartitionFolder
+}
+
+/** Which table log is in use, how much of the log has committed, and the size of the snapshot at its start. */
+interface TableLogEntry {
+  generation: number
+  bytes: number
+  snapshotBytes: number
+}
+
+export interface CheckpointContents {
+  /** Tells this checkpoint's hidden files from the hidden files of other checkpoints in the same directory. */
+  id: string
+  /** The main source's files, by name. */
+  files: Map<string, FileEntry>
+  /** The dead-letter files that have been replayed. */
+  replayed: Map<string, FileEntry>
+  failures: ConsecutiveFailures
+  starts?: number
+  outputs: OutputEntry[]
+  lastOutputTime: number
+  tables: TableLogEntry
+  /** As `files`, for the other sources, by the source's name. */
+  sources: Map<string, Map<string, FileEntry>>
+  stages?: StoredStages
+}
 
 /**
  * Version 1 lacks only a file's `place` and `head`. Version 3 adds `sources` and `stages`, and version 4 an output's `folder`.
- * The least that will do is written, so that a release which would misread it refuses it, and no other.
+ * A checkpoint gets the lowest version that can hold its contents, so only the releases that would misread it refuse it.
  */
 const VERSION = 4
 
-const fileEntry = z.object({
-  records: z.number(),
-  bytes: z.number(),
-  hash: z.string(),
-  head: z.object({ bytes: z.number(), hash: z.string() }).optional(),
-  place: z.tuple([z.number(), z.number(), z.number()]).optional(),
-  openRow: z.number().optional(),
-  /** Set once all of it has been read. While the file has this stamp, it need not be opened again. */
-  stamp: z.string().optional(),
-  missingSince: z.number().optional(),
-})
+const storedFiles = z.array(
+  z.tuple([
+    z.string(),
+    z.object({
+      records: z.number(),
+      bytes: z.number(),
+      hash: z.string(),
+      head: z.object({ bytes: z.number(), hash: z.string() }).optional(),
+      place: z.tuple([z.number(), z.number(), z.number()]).optional(),
+      openRow: z.number().optional(),
+      stamp: z.string().optional(),
+      missingSince: z.number().optional(),
+    }),
+  ]),
+)
 
-/** Its path below the sink's directory, and the fields that its name holds in place of the file. */
-const folder = z.object({ path: z.string(), fields: z.array(z.string()) })
+const storedFolder = z.object({ path: z.string(), fields: z.array(z.string()) })
 
-const stored = z.object({
+/** Validates a checkpoint's JSON. Its keys are the stored names, which the codecs below map to the names in the code. */
+const storedCheckpoint = z.object({
   version: z.literal([1, 2, 3, VERSION]),
-  /** Tells this checkpoint's hidden files from those of others in the same directory. */
   id: z.string(),
-  files: z.array(z.tuple([z.string(), fileEntry])),
-  /** The dead-letter files that have been replayed. */
-  replayed: z.array(z.tuple([z.string(), fileEntry])),
+  files: storedFiles,
+  replayed: storedFiles,
   streaks: z.array(z.tuple([z.string(), z.number()])),
   starts: z.number().optional(),
-  /** Output files that may still be hidden, relative to the checkpoint, how much of each has committed, and the folder that it will move to. */
-  outputs: z.array(z.object({ path: z.string(), bytes: z.number(), folder: folder.optional() })),
+  outputs: z.array(z.object({ path: z.string(), bytes: z.number(), folder: storedFolder.optional() })),
   lastOutputTime: z.number(),
   tables: z.object({ generation: z.number(), bytes: z.number(), snapshotBytes: z.number() }),
-  /** As `files`, for the other sources, by name. */
-  sources: z.array(z.tuple([z.string(), z.array(z.tuple([z.string(), fileEntry]))])).default([]),
-  stages: z.looseObject({}).transform(storedStagesCodec.decode).optional(),
+  sources: z.array(z.tuple([z.string(), storedFiles])).default([]),
+  stages: z.looseObject({}).optional(),
 })
 
-export type FileEntry = z.infer<typeof fileEntry>
-export type CheckpointContents = Omit<z.infer<typeof stored>, 'files' | 'replayed' | 'sources'> &
-  Record<'files' | 'replayed', Map<string, FileEntry>> & { sources: Map<string, Map<string, FileEntry>> }
+/** Stores a map as a list of [name, item] pairs. */
+const mapCodec = <Item>(item: Codec<Item>): Codec<Map<string, Item>> => ({
+  encode: items => Array.from(items, ([name, each]) => [name, item.encode(each)]),
+  decode: data => new Map((data as [string, unknown][]).map(([name, each]) => [name, item.decode(each)])),
+})
+
+const filesCodec = mapCodec(
+  objectCodec<FileEntry>({
+    records: 'records',
+    bytes: 'bytes',
+    hash: 'hash',
+    head: ['head', objectCodec<NonNullable<FileEntry['head']>>({ bytes: 'bytes', hash: 'hash' })],
+    place: 'place',
+    openRow: 'openRow',
+    stamp: 'stamp',
+    missingSince: 'missingSince',
+  }),
+)
+
+const outputCodec = objectCodec<OutputEntry>({
+  path: 'path',
+  bytes: 'bytes',
+  folder: ['folder', objectCodec<PartitionFolder>({ path: 'path', fields: 'fields' })],
+})
+
+const tablesCodec = objectCodec<TableLogEntry>({
+  generation: 'generation',
+  bytes: 'bytes',
+  snapshotBytes: 'snapshotBytes',
+})
+
+const sourcesCodec = mapCodec(filesCodec)
+
+const checkpointCodec = objectCodec<CheckpointContents & { version: number }>({
+  version: 'version',
+  id: 'id',
+  files: ['files', filesCodec],
+  replayed: ['replayed', filesCodec],
+  failures: 'streaks',
+  starts: 'starts',
+  outputs: ['outputs', listCodec(outputCodec)],
+  lastOutputTime: 'lastOutputTime',
+  tables: ['tables', tablesCodec],
+  // With no other sources, the key is left out of the JSON.
+  sources: ['sources', { ...sourcesCodec, encode: all => (all.size > 0 ? sourcesCodec.encode(all) : undefined) }],
+  stages: ['stages', storedStagesCodec],
+})
 
 /** Undefined if there is no checkpoint yet. */
 export async function readCheckpoint(path: string): Promise<CheckpointContents | undefined> {
@@ -60,9 +151,8 @@ export async function readCheckpoint(path: string): Promise<CheckpointContents |
     if (codeOf(error) === 'ENOENT') return undefined
     if (codeOf(error)) throw new Invalid(`cannot read the checkpoint ${shortPath(path)}: ${pathFault(error)}`)
   }
-  const found = stored.safeParse(data).data
-  const sources = new Map(found?.sources.map(([name, files]) => [name, new Map(files)]))
-  if (found) return { ...found, files: new Map(found.files), replayed: new Map(found.replayed), sources }
+  const stored = storedCheckpoint.safeParse(data).data
+  if (stored) return checkpointCodec.decode(stored)
   const isLater = Number((data as { version?: unknown } | undefined)?.version) > VERSION
   throw new Invalid(
     `the checkpoint ${shortPath(path)} ${isLater ? 'is from a later release of Millrace' : 'is damaged. Restore it, or remove it and the output to start again.'}`,
@@ -92,12 +182,11 @@ function versionOf({ outputs, stages, sources }: CheckpointContents): number {
 }
 
 const blank = (): CheckpointContents => ({
-  version: VERSION,
   id: randomBytes(4).toString('hex'),
   files: new Map(),
   replayed: new Map(),
   sources: new Map(),
-  streaks: [],
+  failures: [],
   outputs: [],
   lastOutputTime: 0,
   tables: { generation: 0, bytes: 0, snapshotBytes: 0 },
@@ -131,16 +220,7 @@ export class Checkpoint {
 
   async save(): Promise<void> {
     const { draft, path } = this
-    const sources =
-      draft.sources.size > 0 ? Array.from(draft.sources, ([name, files]) => [name, [...files]]) : undefined
-    const text = JSON.stringify({
-      ...draft,
-      version: versionOf(draft),
-      files: [...draft.files],
-      replayed: [...draft.replayed],
-      sources,
-      stages: draft.stages && storedStagesCodec.encode(draft.stages),
-    })
+    const text = JSON.stringify(checkpointCodec.encode({ ...draft, version: versionOf(draft) }))
     this.changed = false
     await writing(path, async () => {
       await withFile(`${path}.new`, 'w', handle => handle.writeFile(text).then(() => handle.sync()))

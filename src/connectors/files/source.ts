@@ -66,8 +66,8 @@ export class FileSource implements Source {
     for (const [name, entry] of inherited)
       if (entry.records > (entries.get(name)?.records ?? -1)) entries.set(name, entry)
     await tables?.restore()
-    const { streaks, starts = 0 } = checkpoint.draft
-    const counts = this.parts.name ? { failures: [] } : { failures: progress === 'files' ? streaks : [], starts }
+    const { failures, starts = 0 } = checkpoint.draft
+    const counts = this.parts.name ? { failures: [] } : { failures: progress === 'files' ? failures : [], starts }
     feed.open({ stage: 0, partition: 0, positions: [{ input: inputOf(this.parts), next: 0, ...counts }] })
     feed.ready({ stage: 0, partition: 0 })
     const session = new FileSession(this.parts, feed, signal)
@@ -157,7 +157,7 @@ class FileSession implements Session {
     }
     this.claims = this.claims.filter(claim => claim.to > next)
     this.uncommitted = true
-    if (progress === 'files' && !this.parts.name) checkpoint.draft.streaks = failures
+    if (progress === 'files' && !this.parts.name) checkpoint.draft.failures = failures
     if (!this.parts.name) checkpoint.draft.starts = starts || undefined
     checkpoint.changed = true
     await tables?.append(writes)

@@ -53,7 +53,8 @@ export async function resetFiles(
     }
     await confirm(moves, [])
     const { generation } = draft.tables
-    Object.assign(draft, { streaks: [], starts: undefined })
+    draft.failures = []
+    draft.starts = undefined
     if (!keepsState) draft.stages = undefined
     if (!keepsState) draft.tables = { generation: generation + 1, bytes: 0, snapshotBytes: 0 }
     if (!keepsState) await rm(tableLogPath(checkpoint, generation - 1), { force: true })
