@@ -26,7 +26,7 @@ async function endOf(
   return end
 }
 
-/** A file counts as read if it was last changed before the time. Positions and tables change in one checkpoint. */
+/** In a reset to a time, a file counts as read if it was last changed before that time. Positions and tables change in one save. */
 export async function resetFiles(
   plan: Plan,
   { to, keepsState, confirm }: ResetRequest,
@@ -53,7 +53,8 @@ export async function resetFiles(
     }
     await confirm(moves, [])
     const { generation } = draft.tables
-    Object.assign(draft, { streaks: [], starts: undefined })
+    draft.failures = []
+    draft.starts = undefined
     if (!keepsState) draft.stages = undefined
     if (!keepsState) draft.tables = { generation: generation + 1, bytes: 0, snapshotBytes: 0 }
     if (!keepsState) await rm(tableLogPath(checkpoint, generation - 1), { force: true })
