@@ -56,7 +56,7 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
         .default(10_000, '10s'),
     )
     .option('--latest', 'take a topic’s newest records, not its first')
-    .option('--input <file>', 'take the records from this file, not from the source')
+    .option('--input <file>', 'take each source’s records from this file')
     .option('--against <file>', 'show only the records on which this older pipeline differs')
     .option('--json', 'print JSON')
     .action(async (file, flags) => done(await (await import('./preview.js')).preview(file, flags, stopping)))
@@ -96,7 +96,7 @@ export function createProgram(stopping: AbortSignal, done: (exitCode: number) =>
   )
     .option('--records <count>', 'how many records to preview', positive, 10)
     .option('--latest', 'take a topic’s newest records, not its first')
-    .option('--input <file>', 'take the records from this file, not from the source')
+    .option('--input <file>', 'take each source’s records from this file')
     .action(async (file, flags) => done(await (await import('./dev.js')).dev(file, flags, stopping)))
 
   command(

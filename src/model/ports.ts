@@ -73,12 +73,12 @@ export interface Source {
 }
 
 export interface Session {
-  /** Gets ready for a commit, where that may take a while. `stage` works without it. */
+  /** Gets ready for a commit, where that may take a while. `addToCommit` works without it. */
   begin?(): Promise<void>
   /** Makes positions and table writes part of the coming commit of the source's own sink. */
-  stage(positions: Position[], writes: TableWrite[]): Promise<void>
+  addToCommit(positions: Position[], writes: TableWrite[]): Promise<void>
   /** All is written, and only the commit itself is left. */
-  closing?(): void
+  beforeCommit?(): void
   /** After a commit: where it has left the changelogs. */
   checkpoints?(): ChangelogCheckpoint[]
   committed(positions: Position[]): Promise<void>

@@ -105,9 +105,9 @@ export interface TaskRun {
   closedAt: number
   /** The times of what a run has closed here beyond `closedAt`, which only an earlier window's results can reach. */
   closedBeyond?: Period
-  /** How many tasks the task's stage has, and a digest of the pipeline's last stages. Together they tell when a run is complete. */
+  /** How many tasks the task's stage has, and a digest of the stages and their edges. Together they tell when a run is complete. */
   tasks: number
-  lastStages?: string
+  topology?: string
 }
 
 /** A task's place in time. It commits with the task's offsets. */

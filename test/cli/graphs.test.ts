@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { compile } from '../../src/config/compile/compile.js'
+import { warningsOf } from '../../src/config/plan/warnings.js'
 import { YamlFile } from '../../src/config/yaml-file.js'
 import { each, fileJob, filePipeline, jsonLines, numbered } from '../support/millrace.js'
 import { START } from '../support/time-model.js'
@@ -208,6 +209,48 @@ describe('a merge', () => {
     expect(job.lines('dead')[0].reason).toContain('sources.strict.time.grace is 0')
   })
 
+  test('breaks a tie between two stages by their names, whichever is read first', async () => {
+    const ends = {
+      name: 'ends',
+      window: { size: '1h', aggregate: { first: { first: 'value.n' }, last: { last: 'value.n' } } },
+    }
+    const tie = n => jsonLines([{ n, time: START }])
+    const results = []
+    for (const name of ['a', 'z']) {
+      const job = fileJob(
+        { 'in/a.jsonl': tie(1), 'other/a.jsonl': tie(2) },
+        { source: { time }, sources: { [name]: { directory: 'other', time } }, steps: [{ merge: name }, ends] },
+      )
+      await job.execute()
+      results.push(...job.lines())
+    }
+    expect(results).toMatchObject([
+      { first: 2, last: 1 },
+      { first: 1, last: 2 },
+    ])
+  })
+
+  test('does not ignore the time of a merged source when the main source has none', async () => {
+    const job = fileJob(
+      { 'in/a.jsonl': '', 'other/a.jsonl': '' },
+      { sources: { other: { directory: 'other', time } }, steps: [{ merge: 'other' }] },
+    )
+    const { stderr } = await job.expectExit(2, 'check', 'pipeline.yaml')
+    expect(stderr).toContain('source.time.field must name the field')
+  })
+
+  test('warns that a source which may have been renamed is read again', async () => {
+    const named = name => ({ sources: { [name]: { directory: 'other' } }, steps: [{ merge: name }] })
+    const job = fileJob({ 'in/a.jsonl': '', 'other/a.jsonl': at(1) }, named('old'))
+    await job.execute()
+    job.write({ 'pipeline.yaml': filePipeline(named('new')) })
+    const [first, second] = [await job.run('run', 'pipeline.yaml'), await job.run('run', 'pipeline.yaml')]
+    expect([first, second].map(({ stdout, stderr }) => (stdout + stderr).includes('under another name'))).toEqual([
+      true,
+      false,
+    ])
+  })
+
   test('is not needed by a source whose own steps end in a sink', async () => {
     const job = fileJob(
       { 'in/a.jsonl': at(1), 'side/a.jsonl': at(2, 3) },
@@ -286,6 +329,36 @@ describe('the file', () => {
     ],
   ])('is refused with the reason: %#', async (settings, reason) => {
     expect((await compiled(settings)).problems).toEqual([expect.stringMatching(reason)])
+  })
+
+  const onTopics = (other, more) => ({
+    source: { directory: undefined, topics: ['in'], ...more?.source },
+    kafka: { brokers: ['127.0.0.1:1'] },
+    sources: { other: { topics: ['other'], ...other } },
+    steps: more?.steps ?? [{ merge: 'other' }],
+    sink: { directory: undefined, topic: 'out', ...more?.sink },
+    sinks: { raw: { topic: 'raw' } },
+    deadLetter: { directory: undefined, topic: 'dead' },
+    schemaRegistry: { url: 'http://127.0.0.1:1' },
+  })
+
+  test('must say how a sink writes keys that two sources read differently', async () => {
+    const problemsOf = async more => (await compiled(onTopics({ keyFormat: 'json' }, more))).problems
+    expect(await problemsOf()).toEqual([expect.stringMatching(/^sink: needs a keyFormat, .* "other" as json/)])
+    expect(await problemsOf({ sink: { keyFormat: 'json' } })).toEqual([])
+    expect(await problemsOf({ steps: [{ merge: 'other' }, counting('counts', '1h')] })).toEqual([])
+  })
+
+  test.each([
+    [{}, { source: { format: 'avro' } }, /"other" are json with no schema, but the sink "\w+" writes avro/],
+    [
+      { tombstones: 'pass', steps: [{ to: 'raw' }] },
+      { steps: [] },
+      /tombstones of the source "other" go to the default sink/,
+    ],
+  ])('gets a warning for what another source would do to a sink: %#', async (other, more, warning) => {
+    const { plan, problems } = await compiled(onTopics(other, more))
+    expect([problems, warningsOf(plan)]).toEqual([[], [expect.stringMatching(warning)]])
   })
 
   test('may have a table before a merge, and after the repartition that follows one', async () => {

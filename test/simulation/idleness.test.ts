@@ -76,6 +76,28 @@ describe('a task that still has results to give is not passed by', () => {
       ])
     }),
   )
+
+  test(
+    'and a retried record that is rejected moves no other partition’s watermark',
+    situation({ in: 1, other: 1 }, async job => {
+      let isDown = true
+      job.write('in', 0, 1)
+      job.write('other', 0, [500, 'b'])
+      const steps = [
+        { name: 'lookup', transformer: 'gate', retry: { after: ['1s'] } },
+        { filter: 'value.k !== "b" || reject("no")' },
+        counting(),
+      ]
+      const settings = { source: { topics: ['in', 'other'], time: { grace: '0s', idleAfter: '1h' } }, steps }
+      await job.serve(settings, { gate: gate(({ k }) => isDown && k === 'b') })
+      await job.wait(10)
+      isDown = false
+      await job.until(() => job.deadLetters().length > 0)
+      job.write('in', 0, 2, 30)
+      await job.until(() => job.counts().length > 0)
+      expect([job.counts(), job.deadLetters().length]).toEqual([['a 0 2'], 1])
+    }),
+  )
 })
 
 describe('an outage is not idleness', () => {

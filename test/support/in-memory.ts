@@ -60,7 +60,7 @@ export async function runInMemory(plan, partitions) {
       feed.push(chunkOf(input, values))
     }
     return {
-      async stage() {},
+      async addToCommit() {},
       async committed(positions) {
         for (const { input, next } of positions)
           if (next === partitions[input.partition].length) left.delete(input.partition)

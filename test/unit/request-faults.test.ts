@@ -57,7 +57,7 @@ class World {
     for (const input of INPUTS) this.fetch(feed, input, commits).catch(error => feed.end(error))
     finishIfDone()
     return {
-      stage: positions =>
+      addToCommit: positions =>
         this.request(() => positions.map(({ input, next }) => (this.pending.positions[input.partition] = next))),
       committed: async () => {
         commits.notify()

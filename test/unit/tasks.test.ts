@@ -1,8 +1,10 @@
 import { describe, expect, test } from 'vitest'
+import { Outage } from '../../dist/common/errors.js'
 import { Loop } from '../../dist/core/tasks/loop.js'
 import { inCaller } from '../../dist/core/workers/runner.js'
 import { Runtime } from '../../dist/service/run/runtime.js'
 import { MIB } from '../../src/common/limits.js'
+import { Alignment } from '../../src/core/tasks/alignment.js'
 import { Budget } from '../../src/core/tasks/budget.js'
 import { CircuitBreaker } from '../../src/core/tasks/circuit-breaker.js'
 import { Dispatcher } from '../../src/core/tasks/dispatcher.js'
@@ -143,6 +145,33 @@ describe('the dispatcher', () => {
   })
 })
 
+test('a source that is ahead in event time is held back only for a source whose records it meets', async () => {
+  const time = { field: '/time' }
+  const window = name => ({ name, window: { size: '1h', aggregate: { count: 'count' } } })
+  const isHeld = async (own, steps) => {
+    const sources = { other: { directory: 'other', time, steps: own } }
+    const plan = await planOf({ source: { time }, sources, steps, sinks: { raw: { directory: 'raw' } } })
+    const alignment = new Alignment(plan)
+    for (const step of [1, 2, 3])
+      for (const [id, watermark] of Object.entries({ source: 1000 + step, other: step })) {
+        const stage = plan.stages.findIndex(({ name }) => name === id)
+        tasks[id] = Object.assign(tasks[id] ?? {}, {
+          stage,
+          queue: [],
+          state: 'running',
+          takesInput: true,
+          time: { inputs: { byName: { [id]: { watermark } } } },
+        })
+        alignment.read(tasks[id], { input: { id }, behind: true })
+        alignment.review()
+      }
+    return alignment.holds('source')
+  }
+  const tasks = {}
+  expect(await isHeld([], [{ merge: 'other' }, window('both')])).toBe(true)
+  expect(await isHeld([window('own'), { to: 'raw' }], [window('main')])).toBe(false)
+})
+
 describe('a task that is closed', () => {
   const STATEFUL = { tables: { t: null } }
 
@@ -204,7 +233,10 @@ describe('a task that is closed', () => {
         await feed.close(input(0))
         start(feed, 2)
       }
-      return { async stage() {}, committed: async ([{ next }]) => void (next === 2 ? reopen() : feed.end('finished')) }
+      return {
+        async addToCommit() {},
+        committed: async ([{ next }]) => void (next === 2 ? reopen() : feed.end('finished')),
+      }
     }
     const sink = {
       async reset() {},
@@ -228,4 +260,20 @@ describe('a task that is closed', () => {
     task.moveTo('closing')
     expect(() => task.moveTo('running')).toThrow('a task cannot go from closing to running')
   })
+})
+
+test('an outage in a session’s last commit does not hide the error that has ended the session', async () => {
+  const plan = await planOf({})
+  const monitor = silentMonitor(plan)
+  const runtime = await Runtime.create(plan, monitor, { bounded: true, startRunner: inCaller })
+  let sessions = 0
+  const open = async feed => {
+    feed.open(taskAt(input(0)))
+    feed.commitPosition(input(0))
+    feed.end(sessions++ === 0 ? new Error('for good') : 'finished')
+    return { addToCommit: async () => sessions === 1 && Promise.reject(new Outage('away')), async committed() {} }
+  }
+  const delivery = { source: { open }, sinks: [], destinations: () => new Map() }
+  const loop = new Loop(delivery, runtime, monitor, new AbortController().signal)
+  await expect(loop.run().finally(() => runtime.close())).rejects.toThrow('for good')
 })

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest'
-import { digestOfLastStages } from '../../src/config/plan/state-digests.js'
+import { digestOfTopology } from '../../src/config/plan/state-digests.js'
 import { SourceIdleness, UpstreamIdleness } from '../../src/core/tasks/idleness.js'
 import { Collector } from '../../src/core/time/collector.js'
 import { afterReset, Resumption } from '../../src/core/time/resume.js'
@@ -216,7 +216,8 @@ describe('a restart', () => {
     index,
     name: `stage${index}`,
     head,
-    outputs: receivers.map(receiver => ({ receiver })),
+    inputs: [],
+    outputs: receivers.map(receiver => ({ receiver, side: 0 })),
   })
   const source = { kind: 'source', time: { atEnd: 'close', whenIdle: 'wait' } }
   const [first, last] = [stageOf(0, source, [1]), stageOf(1, { kind: 'repartition' }, [])]
@@ -224,7 +225,7 @@ describe('a restart', () => {
   const fork = { stages: [stageOf(0, source, [1, 2]), last, stageOf(2, { kind: 'repartition' }, [])] }
   const stored = (stage, time, plan = line) => ({
     stage,
-    time: { ...startOfTime(), version: 1, atEnd: 'close', lastStages: digestOfLastStages(plan), ...time },
+    time: { ...startOfTime(), version: 1, atEnd: 'close', topology: digestOfTopology(plan), ...time },
   })
   const resuming = (...all) => new Resumption(line, all)
   const starting = ({ stage, time }, more = {}) => ({ stage, stored: time, inputs: ['in-0'], tasks: 1, ...more })
@@ -245,8 +246,8 @@ describe('a restart', () => {
   })
 
   test('joins a run that only some early tasks have ended, unless the stage after them is new', () => {
-    const runs = [digestOfLastStages(line), digestOfLastStages(fork), undefined].map(lastStages =>
-      resuming(stored(first, { endedRun: 1, lastStages })).nextRun(true),
+    const runs = [digestOfTopology(line), digestOfTopology(fork), undefined].map(topology =>
+      resuming(stored(first, { endedRun: 1, topology })).nextRun(true),
     )
     expect(runs).toEqual([1, 2, 2])
   })
@@ -258,6 +259,21 @@ describe('a restart', () => {
         stages.map(stage => stored(stage, { endedRun: 1 }, plan)),
       ).nextRun(true)
     expect([ended([first, last], fork), ended(fork.stages, fork), ended([first, last], line)]).toEqual([1, 2, 2])
+  })
+
+  test('begins a new run for a branch that has been removed and is added again', () => {
+    const [again, ended] = [stored(fork.stages[2], { endedRun: 1 }, fork), { run: 2, endedRun: 2 }]
+    expect(new Resumption(fork, [stored(first, ended), stored(last, ended), again]).nextRun(true)).toBe(3)
+  })
+
+  test('sends records whole to a stage that has gone on before a merge led there', () => {
+    const [other, merged] = [stageOf(2, source, [1]), { ...last, inputs: [{ side: 0 }, { side: 0 }] }]
+    const plan = { stages: [first, merged, other] }
+    const combineAfter = before => {
+      const [own, next] = [stored(other, {}, before), stored(merged, { watermark: 70 }, before)]
+      return new Resumption(plan, [own, next]).timeOf(starting(own), 1, NOW).combineAfter
+    }
+    expect([plan, { stages: [first, last, stageOf(2, source, [])] }].map(combineAfter)).toEqual([NEVER, NOW])
   })
 
   test('lets a source call a record late only for what every later stage has closed', () => {

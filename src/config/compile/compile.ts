@@ -26,6 +26,7 @@ import { type Resources, sizeResources } from '../machine.js'
 import type { Graph, SourceNode } from '../plan/graph.js'
 import { follow, lastCodeOf } from '../plan/graph.js'
 import type { DatasetPlan, Plan, SinkPlan, TopicUse } from '../plan/plan.js'
+import { waysOf } from '../plan/ways.js'
 import type { ReadingSettings, Settings, SinkSettings } from '../schema.js'
 import { buildGraph } from './graph.js'
 import { isModulePath, Modules, stopBundler } from './modules.js'
@@ -92,6 +93,7 @@ class Compiler {
       )
     for (const [name, sink] of [[DEFAULT_SINK, settings.sink] as const, ...sinkSettings])
       if (sink) sinks.push(await this.writing(name, sink, reading, flows))
+    this.checkKeyFormats(graph)
     const { stages, hasTicks, topicUses } = new Staging(file, this.settings, graph)
     await this.bundleTokenProvider(['kafka'], settings.kafka)
     const registry: RegistrySettings | undefined = settings.schemaRegistry
@@ -208,6 +210,29 @@ class Compiler {
     if (!sink.directory && keySchemas && keyFormat !== this.settings.source.keyFormat && !sink.keySchema)
       report(`${keySchemas.name} keys need a keySchema`)
     return writing
+  }
+
+  /** A sink that names no `keyFormat` takes the main source's, which would change the keys of a source that has another. */
+  private checkKeyFormats(graph: Graph): void {
+    const { source: main, sources, sink: defaultSink, sinks } = this.settings
+    const faults = new Map<string, string>()
+    for (const { source, sink: name, steps } of waysOf({ graph })) {
+      const [own, sink] = [
+        source.id > 0 ? sources[source.name] : main,
+        name === DEFAULT_SINK ? defaultSink : sinks[name],
+      ]
+      const keepsKeys = own.topics && !steps.some(({ groups }) => groups?.makesResults || groups?.setsKey)
+      if (keepsKeys && sink && !sink.directory && !sink.keyFormat && own.keyFormat !== main.keyFormat)
+        faults.set(
+          name,
+          `the main source reads keys as ${main.keyFormat}, and the source "${source.name}" as ${own.keyFormat}`,
+        )
+    }
+    for (const [name, fault] of faults)
+      this.file.report(
+        sinkPath(name),
+        `needs a keyFormat, since ${fault}. To keep every key as it is, read all keys as bytes.`,
+      )
   }
 
   private async datasets(): Promise<DatasetPlan[]> {

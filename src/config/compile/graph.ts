@@ -123,7 +123,7 @@ function checkNode(file: SettingsSource, graph: Graph, node: StepNode): void {
 }
 
 export const NO_STATE_AFTER_MERGE =
-  'it comes after a merge, where the records of one key are still spread over each source’s own partitions. Put a repartition step between the merge and it.'
+  'it comes after a merge, which moves no record, so the records of one key may be in several tasks. Put a repartition step between the merge and it.'
 
 export function buildGraph(file: SettingsSource, lines: Lines): Graph {
   const graph = new GraphBuilder(file, lines).build()

@@ -26,7 +26,9 @@ export class Staging {
     private readonly graph: Graph,
   ) {
     const steps = stepNodesOf(graph).map(node => node.step)
-    this.hasTime = settings.source.time !== undefined || steps.some(step => step.needsTime)
+    this.hasTime =
+      [settings.source, ...Object.values(settings.sources)].some(source => source.time) ||
+      steps.some(step => step.needsTime)
     this.hasTicks =
       this.hasTime || steps.some(step => step.stateSettings) || Object.values(settings.tables).some(table => table?.ttl)
     for (const node of graph.nodes)

@@ -133,6 +133,15 @@ export const laterStagesOf = ({ stages }: Plan): Stage[] => stages.filter(stage 
 export const receiversOf = ({ stages }: Pick<Plan, 'stages'>, { outputs }: Stage): Stage[] =>
   stages.filter(stage => outputs.some(edge => edge.receiver === stage.index))
 
+const stagesAfter = (plan: Pick<Plan, 'stages'>, stage: Stage): Set<Stage> =>
+  new Set(receiversOf(plan, stage).flatMap(receiver => [receiver, ...stagesAfter(plan, receiver)]))
+
+/** The sources' stages whose records meet this stage's in a later stage. A source that feeds a later stage is among its own. */
+export function sourcesMeeting(plan: Pick<Plan, 'stages'>, stage: Stage): Stage[] {
+  const later = [...stagesAfter(plan, stage)]
+  return plan.stages.filter(other => readsSource(other) && later.some(each => stagesAfter(plan, other).has(each)))
+}
+
 /** Whether a later stage has several inputs, as a join has, so that another input there could be waiting for this stage. */
 export const leadsToSeveralInputs = (plan: Plan, stage: Stage): boolean =>
   receiversOf(plan, stage).some(receiver => receiver.inputs.length > 1 || leadsToSeveralInputs(plan, receiver))

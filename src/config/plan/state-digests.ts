@@ -4,7 +4,7 @@ import { crc32 } from '@node-rs/crc32'
 import { tableStep } from '../../model/piece.js'
 import type { TaskTime } from '../../model/time.js'
 import { type Plan, stepsOf } from './plan.js'
-import { groupingOf, isLastStage, stepsIn } from './stage.js'
+import { groupingOf, stepsIn } from './stage.js'
 
 /** A digest for each step that has state, and for each table. */
 export type StateDigests = Record<string, string>
@@ -30,17 +30,14 @@ export function stateDigestsOf({ stages }: Pick<Plan, 'stages'>): StateDigests {
 /** Replicas can share a group only if they agree on this. A table or a stateless step may be added or removed while they do. */
 export function digestOfStages(plan: Plan): string {
   const steps = Object.entries(stateDigestsOf(plan)).filter(([name]) => !name.startsWith(tableStep('')))
-  const edges = plan.stages.flatMap(({ name, inputs }) =>
-    inputs.map(edge => `${plan.stages[edge.sender].name} ${edge.side} ${name}`),
-  )
-  return digestOf(steps.sort(), edges.sort())
+  return digestOf(steps.sort(), digestOfTopology(plan))
 }
 
-export const digestOfLastStages = ({ stages }: Pick<Plan, 'stages'>): string =>
+/** The stages, and the edges between them. */
+export const digestOfTopology = ({ stages }: Pick<Plan, 'stages'>): string =>
   digestOf(
     stages
-      .filter(isLastStage)
-      .map(stage => stage.name)
+      .map(({ name, outputs }) => [name, ...outputs.map(edge => `${stages[edge.receiver].name} ${edge.side}`).sort()])
       .sort(),
   )
 
@@ -68,7 +65,7 @@ export async function findChange(
     const change = isGone
       ? 'has been renamed or removed'
       : 'has changed in a way that its state cannot survive (its key, lengths of time, aggregates or stage)'
-    return `the step "${name}" ${change}, but it still has ${hasUnread ? 'unread records' : 'stored state'}. ${advice}`
+    return `the step "${name}" ${change}, but it still has ${hasUnread ? 'unread records' : 'stored state'}. ${advice}${isGone ? ' A step can be removed once it has nothing left, as after a run that ends with atEnd: close.' : ''}`
   }
   return undefined
 }

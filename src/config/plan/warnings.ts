@@ -69,6 +69,29 @@ function keySchemaWarnings(plan: Plan): string[] {
   )
 }
 
+/** The sink has schemas for the main source's records, but another source's format may bring none. */
+function missingSchemaWarnings(plan: Plan): string[] {
+  return waysOf(plan).flatMap(({ source, sink: name, steps }) => {
+    const sink = plan.sinks.find(each => each.name === name)
+    if (source.id === 0 || !sink || sink.schema || sink.useLatest || !formatNamed(sink.format).schemas) return []
+    const { format, schema } = plan.readings[source.name]
+    const mayHaveSchema = schema || formatNamed(format).schemas || formatNamed(format).givesSchemas
+    if (mayHaveSchema || steps.some(step => step.outputSchema || step.findsSchemas || step.groups?.makesResults))
+      return []
+    return `records of the source "${source.name}" are ${format} with no schema, but the sink "${name}" writes ${sink.format}, so each will be a dead letter. Give the sink a schema, or another format.`
+  })
+}
+
+/** A tombstone that is passed skips `to`, as it skips every step. */
+function strayTombstoneWarnings(plan: Plan): string[] {
+  const ways = waysOf(plan).filter(way => way.sink === DEFAULT_SINK)
+  return Object.entries(plan.settings.sources).flatMap(([name, { tombstones }]) =>
+    tombstones === 'pass' && ways.length > 0 && !ways.some(way => way.source.name === name)
+      ? `the tombstones of the source "${name}" go to the default sink, though none of its other records do. To have them follow its steps, set sources.${name}.tombstones to transform.`
+      : [],
+  )
+}
+
 /** The end of a run fires no clock timer early, but it does close the windows that the timer's results would belong to. */
 function clockTimerWarnings(plan: Plan): string[] {
   if (!isBounded(plan) || mainTimeOf(plan)?.atEnd !== 'close') return []
@@ -102,8 +125,14 @@ function rekeyWarnings(plan: Plan, stage: Stage): string[] {
 }
 
 export function warningsOf(plan: Plan): string[] {
-  const ofPlan = [rangeWarnings, lostSinkWarnings, keySchemaWarnings, clockTimerWarnings, schemaWarnings].flatMap(
-    find => find(plan),
-  )
+  const ofPlan = [
+    rangeWarnings,
+    lostSinkWarnings,
+    keySchemaWarnings,
+    missingSchemaWarnings,
+    strayTombstoneWarnings,
+    clockTimerWarnings,
+    schemaWarnings,
+  ].flatMap(find => find(plan))
   return [...new Set([...plan.stages.flatMap(stage => rekeyWarnings(plan, stage)), ...ofPlan])]
 }

@@ -34,7 +34,7 @@ function waysThrough(step: StepPlan, before: Way[]): Way[] {
 }
 
 /** `visit` is given each step of the graph, with the ways that lead to it. */
-export const waysOf = ({ graph }: Plan, visit?: (step: StepPlan, ways: Way[]) => void): Way[] =>
+export const waysOf = ({ graph }: Pick<Plan, 'graph'>, visit?: (step: StepPlan, ways: Way[]) => void): Way[] =>
   follow<Way[]>(graph, (node, inputs) => {
     if (node.kind === 'source') return [{ sink: DEFAULT_SINK, source: node, steps: [] }]
     visit?.(node.step, inputs.flat())

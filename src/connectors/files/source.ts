@@ -34,6 +34,8 @@ export interface FileSourceParts {
   progress: 'files' | 'replayed'
   /** The source's name under `sources`. Unset for the main source. */
   name?: string
+  /** The names of all the sources under `sources`. */
+  allNames: string[]
   /** Progress from other checkpoints. An entry here replaces this checkpoint's entry if it has read further. */
   inherited?: Map<string, FileEntry>
   tables: TableLog | undefined
@@ -54,6 +56,15 @@ export function entriesIn(
   return (name && draft.sources.get(name)) || draft[progress]
 }
 
+/** A source's progress is stored under the source's name, and a new name cannot be told from a new source. */
+function warnOfRenaming({ checkpoint: { draft }, name, allNames, reporter }: FileSourceParts): void {
+  const gone = [...draft.sources.keys()].find(stored => !allNames.includes(stored))
+  if (name && gone && !draft.sources.has(name))
+    reporter.warn(
+      `the source "${name}" is new, so all of its files are read. If it is the source "${gone}" under another name, they are read for a second time.`,
+    )
+}
+
 /** A directory's files, in the order of their names. Offsets just count the rows of one session. */
 export class FileSource implements Source {
   private firstNames: Set<string> | undefined
@@ -62,6 +73,7 @@ export class FileSource implements Source {
 
   async open(feed: Feed, signal: AbortSignal): Promise<Session> {
     const { checkpoint, progress, tables, inherited = [] } = this.parts
+    warnOfRenaming(this.parts)
     const entries = entriesIn(checkpoint.draft, this.parts)
     for (const [name, entry] of inherited)
       if (entry.records > (entries.get(name)?.records ?? -1)) entries.set(name, entry)
@@ -143,7 +155,7 @@ class FileSession implements Session {
     this.finishIfDone()
   }
 
-  async stage([{ next, failures, starts }]: Position[], writes: TableWrite[]): Promise<void> {
+  async addToCommit([{ next, failures, starts }]: Position[], writes: TableWrite[]): Promise<void> {
     const { checkpoint, progress, tables } = this.parts
     const stored = entriesIn(checkpoint.draft, this.parts)
     for (const { from, to, name, entry, stretch } of this.claims) {

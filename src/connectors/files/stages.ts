@@ -167,9 +167,9 @@ export class LocalStages implements Source, Sink {
       )
     const stageOf = ({ input }: Position): Stage => owners.get(input.id)?.stage as Stage
     return {
-      stage: async (positions: Position[], writes: TableWrite[]) => {
+      addToCommit: async (positions: Position[], writes: TableWrite[]) => {
         for (const position of positions) this.store(stageOf(position), position)
-        await allSettled([bySource(positions, (session, own) => session.stage(own, [])), tables?.append(writes)])
+        await allSettled([bySource(positions, (session, own) => session.addToCommit(own, [])), tables?.append(writes)])
       },
       committed: async positions => {
         const read = this.committed.filter(segment => !stored.segments.includes(segment))

@@ -73,6 +73,10 @@ export class Attempt implements Pass {
     this.reader = new BatchReader(parts, raws, this.failures, message => this.warn(message))
   }
 
+  get stage(): string {
+    return this.parts.stage.name
+  }
+
   get time(): TaskTime {
     return this.pending?.time as TaskTime
   }
@@ -140,8 +144,10 @@ export class Attempt implements Pass {
   fail(failure: Failure): AttemptResult {
     const { plan, program } = this.parts
     const { step: name } = failure
-    this.flow?.withdrawAll(name)
-    this.withdrawFailedRows(() => true)
+    if (program.forks) {
+      this.flow?.withdrawAll(name)
+      this.withdrawFailedRows(() => true)
+    } else this.failedRows = []
     if (stepsOf(plan).some(step => step.name === name)) {
       const counts = countsOf(this.counts, name)
       if (countsAsInput(program.steps.find(step => step.name === name) ?? { name }, this.raws[0].content))

@@ -68,7 +68,7 @@ export class BatchReader {
     const hasFailed = this.failures.size > 0 && this.failures.has(index)
     switch (content.kind) {
       case 'source':
-        if (hasFailed) this.observeAgain(index, reading)
+        if (hasFailed) this.observeAgain(raw, index, reading)
         else this.readFromSource(raw, index, reading)
         break
       case 'report':
@@ -87,9 +87,10 @@ export class BatchReader {
     }
   }
 
-  private observeAgain(index: number, { pending, now }: ReadState): void {
+  /** A retried record moved its partition's watermark when it was first read, and this job may be for another partition. */
+  private observeAgain({ arrival }: RawRecord, index: number, { pending, now }: ReadState): void {
     const stamp = this.stamps[index]
-    if (stamp && pending) this.parts.timekeeper?.observe(pending, stamp.time, now)
+    if (stamp && pending && arrival.kind !== 'retry') this.parts.timekeeper?.observe(pending, stamp.time, now)
   }
 
   private readFromSource(raw: RawRecord, index: number, reading: ReadState): void {

@@ -34,7 +34,7 @@ function takeBatch(records: Records, maxRecords: number, areInternal: boolean): 
     const raw = records.next()
     if (!raw) break
     batch.push(raw)
-    bytes += dueOf(raw)?.bytes ?? raw.valueEnd - raw.valueStart
+    bytes += dueOf(raw)?.bytes ?? (raw.valueStart < 0 ? 0 : raw.valueEnd - raw.valueStart)
     // The records that follow the end of a run must not be closed with that run.
     if (areInternal && endsRun(readContent(raw))) break
   }

@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer'
 import type { Header } from '../../api/types.js'
 import type { ByteWriter } from '../../common/bytes/byte-writer.js'
 import { BadData, messageOf } from '../../common/errors.js'
@@ -32,6 +33,12 @@ export type ResultWriter = Pick<
   SinkWriter,
   'step' | 'registers' | 'aim' | 'warningOfAge' | 'caveats' | 'prepare' | 'write'
 >
+
+/** Two keys that are not UTF-8 could become the same text. */
+function textOfKey(key: Buffer): string {
+  if (!isUtf8(key)) throw new Error('it is bytes that are not UTF-8 text. Set the sink’s keyFormat to bytes.')
+  return key.toString()
+}
 
 /** Encodes results for one sink. */
 export class SinkWriter {
@@ -180,7 +187,7 @@ export class SinkWriter {
       if (spelled) out.copy(spelled)
       else
         this.codecs.keys.encode(
-          Buffer.isBuffer(key) && this.writing.keyFormat === 'json' ? key.toString() : key,
+          Buffer.isBuffer(key) && this.writing.keyFormat === 'json' ? textOfKey(key) : key,
           this.codecs.keySchema ?? input?.keySchema,
           out,
         )

@@ -1,3 +1,5 @@
+import type { Plan } from '../../config/plan/plan.js'
+import { sourcesMeeting } from '../../config/plan/plan.js'
 import type { Chunk } from '../../model/chunk.js'
 import { NEVER } from '../../model/time.js'
 import type { Task } from './task.js'
@@ -18,7 +20,13 @@ interface Backlog {
  */
 export class Alignment {
   private readonly backlogs = new Map<string, Backlog>()
-  private least = Number.POSITIVE_INFINITY
+  /** By stage: the least watermark among the sources whose records meet that stage's. */
+  private least: number[] = []
+  private readonly partners: number[][]
+
+  constructor(plan: Pick<Plan, 'stages'>) {
+    this.partners = plan.stages.map(stage => sourcesMeeting(plan, stage).map(({ index }) => index))
+  }
 
   read(task: Task, { input, behind }: Chunk): void {
     const { watermarks = [NEVER, NEVER, NEVER] } = this.backlogs.get(input.id) ?? {}
@@ -32,19 +40,20 @@ export class Alignment {
 
   review(): void {
     const now = performance.now()
-    let least = Number.POSITIVE_INFINITY
+    const least = this.partners.map(() => Number.POSITIVE_INFINITY)
     for (const [id, backlog] of this.backlogs) {
       const { task, watermarks } = backlog
       const watermark = task.time?.inputs.byName[id]?.watermark ?? NEVER
       if (watermark > watermarks[0]) backlog.watermarks = [watermark, watermarks[0], watermarks[1]]
       if (task.queue.length > 0 || this.holds(id)) backlog.readAt = now
       if (task.state === 'running' && task.takesInput && now - backlog.readAt < PATIENCE_MS && watermark > NEVER)
-        least = Math.min(least, watermark)
+        for (const stage of this.partners[task.stage]) least[stage] = Math.min(least[stage], watermark)
     }
     this.least = least
   }
 
   holds(input: string): boolean {
-    return (this.backlogs.get(input)?.watermarks[2] ?? NEVER) > this.least
+    const backlog = this.backlogs.get(input)
+    return backlog !== undefined && backlog.watermarks[2] > this.least[backlog.task.stage]
   }
 }

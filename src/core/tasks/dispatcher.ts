@@ -1,5 +1,5 @@
 import { Notifier } from '../../common/time/waiting.js'
-import { isLastStage, readsSource, repartitionTopicOf, sourceTimeOf } from '../../config/plan/stage.js'
+import { readsSource, repartitionTopicOf, sourceTimeOf } from '../../config/plan/stage.js'
 import type { Chunk, InputPartition } from '../../model/chunk.js'
 import { emptyChunk, holdsRecords } from '../../model/chunk.js'
 import type { TaskId } from '../../model/origin.js'
@@ -49,7 +49,7 @@ export class Dispatcher implements Feed {
   private readonly scheduler: Scheduler
   private readonly tasks = new Map<Task, Companions>()
   private readonly byInput = new Map<string, Task>()
-  private readonly alignment = new Alignment()
+  private readonly alignment: Alignment
   private readonly stopReviews: (() => void) | undefined
   private readonly room = new Notifier()
   private nextDispatch: Promise<void> | undefined
@@ -63,6 +63,7 @@ export class Dispatcher implements Feed {
     const { plan, clock, state, pool } = dependencies
     this.news = new Notifier(clock)
     this.budget = new Budget(plan.fetchBudgetBytes, plan.workers)
+    this.alignment = new Alignment(plan)
     this.finished = new CommitQueue(this.budget)
     this.pauses = new Pauses(dependencies, () => this.dispatch())
     this.scheduler = new Scheduler(dependencies, this.budget, destinations, {
@@ -167,8 +168,7 @@ export class Dispatcher implements Feed {
       this.countStart(task, task.inputOf(chunk.input))
       if (chunk.behind) this.tickerOf(chunk.input)?.sources?.interrupt(chunk.input.id)
     }
-    const stage = this.dependencies.plan.stages[task.stage]
-    if (sourceTimeOf(stage) && !isLastStage(stage)) this.alignment.read(task, chunk)
+    if (sourceTimeOf(this.dependencies.plan.stages[task.stage])) this.alignment.read(task, chunk)
     this.enqueue(task, chunk, { kind: 'input' })
   }
 

@@ -137,8 +137,8 @@ export class Loop {
       await transaction.fill(session, started + commitIntervalMs, this.stopping)
       const positions = [...new Map(all.map(({ position }) => [position.input.id, position])).values()]
       const writes = all.flatMap(each => each.piece.writes)
-      await allSettled([transaction.write(), session.stage(positions, writes)])
-      session.closing?.()
+      await allSettled([transaction.write(), session.addToCommit(positions, writes)])
+      session.beforeCommit?.()
       outcome = 'unknown'
       this.inDoubt = all
       for (const sink of sinks) await sink.commit()

@@ -5,7 +5,7 @@ import type { Plan } from '../../config/plan/plan.js'
 import { receiversOf } from '../../config/plan/plan.js'
 import type { Stage, TimePlan } from '../../config/plan/stage.js'
 import { groupingOf, isLastStage, readsSource, sourceTimeOf } from '../../config/plan/stage.js'
-import { digestOfLastStages } from '../../config/plan/state-digests.js'
+import { digestOfTopology } from '../../config/plan/state-digests.js'
 import type { InputWatermark } from '../../model/time.js'
 import { LATEST_TIME, NEVER, startOfTime, type TaskTime } from '../../model/time.js'
 import { isClosing } from './run-end.js'
@@ -36,6 +36,8 @@ const closedAtOf = (time: TaskTime): number => Math.max(time.closedAt, isClosing
 
 const closedUpTo = (time: TaskTime): number => Math.max(closedAtOf(time), time.closedBeyond?.[1] ?? NEVER)
 
+const mergesStages = ({ inputs }: Stage): boolean => inputs.filter(edge => edge.side === 0).length > 1
+
 const greatest = (times: TaskTime[], of: (time: TaskTime) => number, least = NEVER): number =>
   times.reduce((most, time) => Math.max(most, of(time)), least)
 
@@ -54,12 +56,14 @@ export class Resumption {
   readonly completedRun: number
   private readonly times: TaskTime[]
   private readonly settings: Partial<TimePlan>
+  private readonly topology: string
 
   constructor(
     private readonly plan: Pick<Plan, 'stages'>,
     private readonly stored: StoredTime[],
   ) {
     this.settings = sourceTimeOf(plan.stages[0]) ?? {}
+    this.topology = digestOfTopology(plan)
     this.times = stored.map(({ time }) => time)
     this.latestRun = greatest(this.times, time => time.run, 1)
     const ended = Math.min(...plan.stages.filter(isLastStage).map(stage => this.lastRunEndedBy(stage)))
@@ -74,11 +78,8 @@ export class Resumption {
     const { latestRun, times, settings } = this
     const begun = times.filter(time => time.run === latestRun && hasEnd(time))
     const isAlike = begun.every(time => (time.atEnd ?? settings.atEnd) === settings.atEnd)
-    // A last stage that is new to the pipeline has stored nothing. Nor has a stage whose replica is slow to start, though.
-    const hasNewLastStage =
-      times.every(time => time.endedRun >= latestRun) &&
-      times.some(time => time.lastStages !== digestOfLastStages(this.plan))
-    const isOver = this.completedRun >= latestRun || hasNewLastStage || (begun.length > 0 && !(continues && isAlike))
+    const isOver =
+      this.completedRun >= latestRun || this.hasEndedWithOtherStages() || (begun.length > 0 && !(continues && isAlike))
     return isOver ? latestRun + 1 : latestRun
   }
 
@@ -100,7 +101,7 @@ export class Resumption {
       run,
       tasks,
       atEnd,
-      lastStages: digestOfLastStages(this.plan),
+      topology: this.topology,
       completedRun: this.completedRun,
       combineAfter: greatest(after.flat(), closedUpTo, this.passedByUpTo(starting, run, soon)),
       // A task that has begun to close must finish, or what it has closed could be opened again.
@@ -140,6 +141,19 @@ export class Resumption {
     }
   }
 
+  /**
+   * Whether the latest run was complete before the stages were changed. A new stage has stored nothing, but nor has a stage whose
+   * replica is slow to start. A stage that has been removed and added again has stored an earlier run's topology.
+   */
+  private hasEndedWithOtherStages(): boolean {
+    const { latestRun, times } = this
+    const topologies = times.filter(time => time.run === latestRun).map(time => time.topology)
+    return (
+      topologies.some(topology => topology !== this.topology) &&
+      times.every(time => time.endedRun >= latestRun || !topologies.includes(time.topology))
+    )
+  }
+
   private timesOf({ index }: Stage): TaskTime[] {
     return this.stored.flatMap(({ stage, time }) => (stage.index === index ? time : []))
   }
@@ -156,14 +170,16 @@ export class Resumption {
   }
 
   /**
-   * How far a later stage may have gone on without a task. A new task may have been passed by without limit. A running task can only
-   * guess by the wall clock, and the guess stands while the later stage may still act on the task's last report. Otherwise the
+   * How far a later stage may have gone on without a task. A new task may have been passed by without limit, and so may a task
+   * that a new merge leads to that stage. A running task can only guess by the wall clock, and the guess stands while the later stage may still act on the task's last report. Otherwise the
    * stored watermarks show how far the later stage really went. After a run that closed everything, only advancing time can be
    * past `closedAt`.
    */
   private passedByUpTo({ stage, stored, isAdded }: StartingTask, run: number, soon: number): number {
     const reached = greatest(this.times, time => time.watermark)
     if (!stored) return isAdded || this.hasGoneOn(stage) ? Math.max(soon, reached) : NEVER
+    const mayBeNewInput = stored.topology !== this.topology && receiversOf(this.plan, stage).some(mergesStages)
+    if (mayBeNewInput && this.hasGoneOn(stage)) return Math.max(soon, reached, stored.combineAfter)
     const [isComplete, advances] = [this.completedRun >= stored.run, this.settings.whenIdle === 'advance']
     const mayStillBePassed = stored.version === 0 || stored.endedRun >= run || (advances && !isComplete)
     if (mayStillBePassed) return stored.combineAfter

@@ -49,7 +49,7 @@ const taskTime = objectCodec<Omit<TaskTime, 'isReplay'>>({
   closedAt: 'closedAt',
   closedBeyond: 'closedBeyond',
   tasks: 'tasks',
-  lastStages: 'lastStages',
+  topology: 'topology',
   dueCount: 'fired',
   entries: 'entries',
   parked: 'parked',

@@ -239,16 +239,17 @@ export class Wiring {
 
   /** `wrap` is for a replay, whose one source is the dead letters. */
   protected fromFiles(
-    directories: Omit<FileSourceParts, 'checkpoint' | 'tables' | 'reporter'>[],
+    directories: Omit<FileSourceParts, 'allNames' | 'checkpoint' | 'tables' | 'reporter'>[],
     checkpoint: Checkpoint,
     transactions: Transactions | undefined,
     wrap?: (source: Source) => Source,
   ): Delivery {
     const { plan, monitor: reporter } = this
     const tables = hasState(plan) ? new TableLog(checkpoint, this.state, plan.stages) : undefined
+    const allNames = Object.keys(plan.settings.sources)
     const isStaged = plan.hasTicks || directories.length > 1
     const sources = directories
-      .map(parts => new FileSource({ ...parts, checkpoint, reporter, tables: isStaged ? undefined : tables }))
+      .map(parts => new FileSource({ ...parts, allNames, checkpoint, reporter, tables: isStaged ? undefined : tables }))
       .map(source => wrap?.(source) ?? source)
     if (!isStaged) return this.deliver(sources[0], transactions, checkpoint, 'files')
     const stages = new LocalStages({

@@ -202,6 +202,8 @@ export interface Pass {
   counts: Map<string, StepCounts>
   preview: PreviewEvent[] | undefined
   madeAggregate: boolean
+  /** The name of the stage that is running. */
+  stage: string
   /** The task's time, with what this batch has added. Only a plan with ticks has one. */
   time: TaskTime
   lateness: Pick<Tally, 'late' | 'graces'>

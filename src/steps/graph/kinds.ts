@@ -3,9 +3,16 @@
 import { z } from 'zod'
 import type { StepPlan } from '../contract/kind.js'
 import { defineStep } from '../contract/kind.js'
-import type { Step } from '../contract/row.js'
+import type { Pass, Row, Step } from '../contract/row.js'
+import { orderOf } from '../contract/row.js'
 
-const passing = async ({ name }: StepPlan): Promise<Step> => ({ name, uses: [], isPerRecord: true, run: rows => rows })
+const passing = ({ name }: StepPlan, run: Step['run']): Step => ({ name, uses: [], isPerRecord: true, run })
+
+/** Records from two stages can have the same time and order, as two windows' results for one key do. The stage's name breaks that tie. */
+function merging(rows: Row[], { stage }: Pass): Row[] {
+  for (const row of rows) row.stamp &&= { ...row.stamp, order: `${orderOf(row)}\t${stage}` }
+  return rows
+}
 
 export const branch = defineStep({
   name: 'branch',
@@ -20,7 +27,7 @@ export const branch = defineStep({
     branch: { steps: await steps(step.branch, [...at, 'branch']), stream: (step as { name?: string }).name },
     makes: [],
   }),
-  build: passing,
+  build: async step => passing(step, rows => rows),
 })
 
 export const merge = defineStep({
@@ -34,5 +41,5 @@ export const merge = defineStep({
     reads: { stream: step.merge, side: 0, where: file.where([...at, 'merge']) },
     makes: [],
   }),
-  build: passing,
+  build: async step => passing(step, merging),
 })

@@ -85,7 +85,6 @@ export class FlowRun {
 
   /** For a batch of one input that has failed at a step, or on its way out. */
   withdrawAll(failedStep: string): void {
-    if (!this.flow.forks) return
     for (const node of this.waiting.keys()) if (node.step?.name !== failedStep) this.withdraw(node, () => true)
   }
 

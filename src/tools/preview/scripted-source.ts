@@ -59,7 +59,7 @@ export class ScriptedSource implements Source {
         feed.open({ stage: index, partition: 0, positions: inputs.map(input => ({ input, next: 0, failures: [] })) })
         feed.ready({ stage: index, partition: 0 })
         this.feeds.set(index, feed)
-        return { async stage() {}, async committed() {} }
+        return { async addToCommit() {}, async committed() {} }
       },
       async close() {},
     })

@@ -42,7 +42,7 @@ async function holdTables(
   { cluster, membership, plan, changelogs, transactions, reporter }: TableHold,
   feed: Feed,
   signal: AbortSignal,
-): Promise<{ time: TaskTime | undefined; stage(): Promise<void>; committed(): void }> {
+): Promise<{ time: TaskTime | undefined; addToCommit(): Promise<void>; committed(): void }> {
   const refusal = new Invalid(
     `the pipeline is running, or stopped less than kafka.sessionTimeoutMs ago. ${TABLES_IN_USE}`,
   )
@@ -87,7 +87,7 @@ async function holdTables(
     time: plan.hasTicks
       ? (await new Runs(cluster, () => plan, groupId, reporter).survey(signal)).forReplay()
       : undefined,
-    stage: () => transactions.sendOffsets(generation, witness.slice(0, 1)),
+    addToCommit: () => transactions.sendOffsets(generation, witness.slice(0, 1)),
     committed: () => changelogs.stored(changelogs.checkpointsOf(transactions.lastCommit)),
   }
 }
@@ -127,7 +127,7 @@ export class ReplaySource implements Source {
       signal,
     )
     return {
-      stage: (positions, writes) => allSettled([session.stage(positions, writes), tables?.stage()]),
+      addToCommit: (positions, writes) => allSettled([session.addToCommit(positions, writes), tables?.addToCommit()]),
       committed(positions) {
         tables?.committed()
         return session.committed(positions)

@@ -186,7 +186,7 @@ export class TopicSession implements Session {
     return this.parts.transactions.addGroup(this.generation.groupId)
   }
 
-  async stage(positions: Position[]): Promise<void> {
+  async addToCommit(positions: Position[]): Promise<void> {
     const offsets = positions.map(each => ({
       ...(each.input as TopicInput),
       offset: each.next,
@@ -202,7 +202,7 @@ export class TopicSession implements Session {
     return this.parts.changelogs.checkpointsOf(this.parts.transactions.lastCommit)
   }
 
-  closing(): void {
+  beforeCommit(): void {
     this.fetcher.linger.written()
   }
 
