@@ -157,7 +157,7 @@ describe.skipIf(noBroker)('a running service', () => {
     })
     const page = await newPage()
     await page.goto(await job.start().url('/'))
-    await page.locator('.node', { hasText: 'pairs7 in6 stored1 late' }).waitFor()
+    await page.locator('.node', { hasText: 'pairs7 in1 late6 stored' }).waitFor()
     expect(await page.locator('.fork.first .node').allTextContents()).toEqual([
       `source${job.in}4 in`,
       'filterreal4 in4 out',

@@ -70,7 +70,8 @@ class GraphDrawing {
     own.classList.toggle('stage', startsStage)
     if (branch) {
       const copy = chain(make('small', {}, 'a copy'), edge(), ...this.line([], branch.steps), endOf(branch))
-      return [own, edge(), make('div', { class: 'fork last' }, copy, chain(edge())), edge()]
+      copy.classList.add('copy')
+      return [own, edge(), make('div', { class: 'branch' }, chain(edge()), copy), edge()]
     }
     if (!branches) return [own, edge()]
     const rows = branches.map((arm, index) =>
